@@ -1,0 +1,20 @@
+"""A real-time, closed-loop ECoG decoder that learns a sparse tensor model online."""
+
+from importlib import import_module
+from typing import Any
+
+# Loaded on first use, so that the command line and an effector's client start without scikit-learn.
+_HOMES = {
+    "Effector": "bci_rt.effector.client",
+    "Model": "bci_rt.decoding.model",
+    "PREWNPLS": "bci_rt.pls.estimators",
+    "REWNPLS": "bci_rt.pls.estimators",
+    "read_recording": "bci_rt.sources.readers",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bci_rt' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

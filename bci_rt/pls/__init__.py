@@ -1,0 +1,1 @@
+"""Recursive N-way partial least squares: the tensor estimators."""

@@ -1,0 +1,48 @@
+"""Recursive validation: each block tests the models before they learn from it."""
+
+import numpy as np
+
+from bci_rt.arrays import Array
+
+MEMORY = 0.95  # gamma: how much of the errors so far is carried to the next block
+TOLERANCE = 0.02  # the share of the best model's explained variance that a sparser model may give up
+PATIENCE = 3  # blocks in a row in which a change of candidate must be called for
+
+
+class Validation:
+    """Scores every pair of candidate penalty and factor count, and chooses one."""
+
+    def __init__(self, candidates: int, max_factors: int) -> None:
+        self.errors = np.zeros((candidates, max_factors + 1))  # column 0: predicting the mean
+        self.choice = np.zeros((), int)
+        self.doubts = np.zeros((), int)
+
+    def record(self, errors: list[Array]) -> None:
+        """Add a block's squared errors: for each candidate, those of its models with 0 to F factors.
+
+        A count that had no model is charged as the largest that had one, so it cannot win by default.
+        """
+        width = self.errors.shape[1]
+        self.errors = MEMORY * self.errors + [np.pad(row, (0, width - len(row)), "edge") for row in errors]
+
+    def choose(self, slices: list[Array]) -> tuple[int, int]:
+        """Return a candidate and a factor count, given how many slices each model with 1 to F factors uses.
+
+        Each candidate is taken at its best count. The sparsest within the tolerance of the best takes
+        over only if the present choice has been clearly worse or clearly denser for several blocks.
+        """
+        counts = [
+            1 + int(row[1 : len(used) + 1].argmin()) if len(used) else 0
+            for row, used in zip(self.errors, slices, strict=True)
+        ]
+        errors = self.errors[np.arange(len(counts)), counts]
+        sizes = np.array([used[:count].max(initial=0) for used, count in zip(slices, counts, strict=True)])
+        margin = TOLERANCE * (self.errors[0, 0] - errors.min())
+        if margin > 0:  # until some model beats the mean, there is nothing to tell them apart
+            sparsest = np.lexsort((errors, np.where(errors <= errors.min() + margin, sizes, np.inf)))[0]
+            worse = errors[self.choice] > errors.min() + 2 * margin
+            denser = sizes[sparsest] <= 0.8 * sizes[self.choice]
+            self.doubts = np.asarray(self.doubts + 1 if worse or denser else 0)
+            if self.doubts >= PATIENCE:
+                self.choice, self.doubts = np.asarray(sparsest), np.zeros((), int)
+        return int(self.choice), counts[int(self.choice)]
