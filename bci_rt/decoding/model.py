@@ -1,0 +1,197 @@
+"""A model: an immutable value with a version, and its file."""
+
+import io
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, NonNegativeFloat, NonNegativeInt
+
+from bci_rt.arrays import Array
+from bci_rt.decoding.archive import read_archive, write_archive
+from bci_rt.decoding.layout import Layout
+from bci_rt.errors import BadInput
+from bci_rt.files import atomic_write
+from bci_rt.settings import IDLE
+
+FORMAT, FORMAT_VERSION = "bci-rt model", 1
+
+
+class Fit(BaseModel):
+    """How a readout came about."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    factors: NonNegativeInt
+    strength: NonNegativeFloat
+    cosine: float | None = None  # of its predecessor, on the block that it had not yet seen
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """A linear map from an epoch to outputs: coefficients . (epoch - mean epoch) + mean."""
+
+    coefficients: Array  # (outputs, bins, bands, channels), float32
+    offsets: Array  # (outputs, channels): coefficients . mean epoch, by channel, so that one can be left out
+    mean: Array  # (outputs,)
+    deviation: Array  # (bands, channels): of the features, which makes coefficients comparable
+    fit: Fit
+
+    def intercept(self, live: Array) -> Array:
+        """Return the constant term, given which channels are in the epoch; the others are zero there."""
+        return self.mean - self.offsets[:, live].sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Gate:
+    """Tells states apart: a readout of one-hot labels, and the hidden Markov model that smooths it."""
+
+    readout: Readout
+    prior: Array  # (states,): zero for a state that has had no data
+    transitions: Array  # (from, to)
+    temperature: Array  # ()
+
+
+class _Header(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    version: NonNegativeInt
+    layout: Layout
+    limbs: dict[str, NonNegativeInt]
+    gated: bool
+    seconds: NonNegativeFloat
+    experts: dict[str, Fit]
+    gate: Fit | None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """One expert per limb that has had data, a gate if there are states, and the input that they need."""
+
+    layout: Layout
+    limbs: dict[str, int]
+    gated: bool
+    levels: Array  # (channels,): each channel's usual level in calibration; 0 where unknown
+    version: int = 0
+    seconds: float = 0.0  # of labelled signal behind it
+    experts: dict[str, Readout] = field(default_factory=dict)
+    gate: Gate | None = None
+
+    @classmethod
+    def untrained(cls, layout: Layout, limbs: dict[str, int], gated: bool) -> Self:
+        return cls(layout, limbs, gated, np.zeros(len(layout.channels)))
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return (IDLE, *self.limbs) if self.gated else tuple(self.limbs)
+
+    @property
+    def readouts(self) -> list[Readout]:
+        return [*self.experts.values(), *([self.gate.readout] if self.gate else [])]
+
+    @cached_property
+    def used(self) -> Array:
+        """Which entries of a frame (bands x channels) have any weight."""
+        used = np.zeros(self.layout.shape[1:], bool)
+        for readout in self.readouts:
+            used |= readout.coefficients.any(axis=(0, 1))
+        return used
+
+    @property
+    def channels_used(self) -> list[str]:
+        return [name for name, used in zip(self.layout.channels, self.used.any(axis=0), strict=True) if used]
+
+    @property
+    def sparsity(self) -> float:
+        """The share of the channels that have no weight anywhere."""
+        return 1 - len(self.channels_used) / len(self.layout.channels)
+
+    def summary(self) -> dict[str, Any]:
+        """Return the figures that logs, status and reports show. With several readouts, the mean of each."""
+        fits = [readout.fit for readout in self.experts.values() or self.readouts]
+        cosines = [fit.cosine for fit in fits if fit.cosine is not None]
+        return {
+            "model": self.version,
+            "seconds_learned": round(self.seconds, 1),
+            "factors": round(np.mean([fit.factors for fit in fits])) if fits else 0,
+            "strength": round(float(np.mean([fit.strength for fit in fits])), 4) if fits else 0.0,
+            "sparsity": round(self.sparsity, 4),
+            "cosine": round(float(np.mean(cosines)), 3) if cosines else None,
+        }
+
+    def require_task(self, limbs: dict[str, int], gated: bool) -> None:
+        if (self.limbs, self.gated) != (limbs, gated):
+            own, other = (f"{each} {'with' if idle else 'without'} idle" for each, idle in
+                          ((self.limbs, self.gated), (limbs, gated)))  # fmt: skip
+            raise BadInput(f"The model drives {own}, but the task is {other}. Make [task] match the model.")
+
+    def to_bytes(self) -> bytes:
+        header = _Header(
+            **{name: getattr(self, name) for name in ("version", "layout", "limbs", "gated", "seconds")},
+            experts={limb: expert.fit for limb, expert in self.experts.items()},
+            gate=self.gate.readout.fit if self.gate else None,
+        )
+        parts: dict[str, Any] = {f"expert{index}.": expert for index, expert in enumerate(self.experts.values())}
+        parts |= {"gate.": self.gate.readout, "hmm.": self.gate} if self.gate else {}
+        arrays = {
+            prefix + name: value
+            for prefix, part in ({"": self} | parts).items()
+            for name, value in ((entry.name, getattr(part, entry.name)) for entry in fields(part))
+            if isinstance(value, np.ndarray)
+        }
+        file = io.BytesIO()
+        write_archive(file, FORMAT, FORMAT_VERSION, header.model_dump(mode="json"), arrays)
+        return file.getvalue()
+
+    @classmethod
+    def from_bytes(cls, content: bytes, name: str = "The model") -> Self:
+        with read_archive(io.BytesIO(content), FORMAT, FORMAT_VERSION, name) as (document, arrays):
+            header = _Header.model_validate(document)
+            shape, states = header.layout.shape, len(header.limbs) + 1
+
+            def take(key: str, *expected: int, least: float = -np.inf) -> Array:
+                array = arrays[key]
+                if array.shape != expected or not (np.isfinite(array) & (array >= least)).all():
+                    raise ValueError(f"{key} has the wrong shape or impossible values")
+                array.flags.writeable = False
+                return array
+
+            def readout(prefix: str, outputs: int, fit: Fit) -> Readout:
+                return Readout(
+                    take(f"{prefix}.coefficients", outputs, *shape),
+                    take(f"{prefix}.offsets", outputs, shape[-1]),
+                    take(f"{prefix}.mean", outputs),
+                    take(f"{prefix}.deviation", *shape[1:], least=0),
+                    fit,
+                )
+
+            experts = {
+                limb: readout(f"expert{index}", header.limbs[limb], fit)
+                for index, (limb, fit) in enumerate(header.experts.items())
+            }
+            gate = None
+            if header.gated and header.gate:
+                gate = Gate(
+                    readout("gate", states, header.gate),
+                    take("hmm.prior", states, least=0),
+                    take("hmm.transitions", states, states, least=1e-300),
+                    take("hmm.temperature", least=1e-6),
+                )
+            levels = take("levels", shape[-1], least=0)
+            return cls(
+                header.layout, header.limbs, header.gated, levels, header.version, header.seconds, experts, gate
+            )
+
+    def save(self, path: str | Path) -> None:
+        with atomic_write(Path(path)) as file:
+            file.write(self.to_bytes())
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        try:
+            content = Path(path).read_bytes()
+        except OSError as error:
+            raise BadInput(f"Cannot read the model {path}: {error.strerror}. Check the path.") from None
+        return cls.from_bytes(content, str(path))

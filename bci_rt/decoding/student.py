@@ -1,0 +1,74 @@
+"""One estimator, and the epochs that wait for it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bci_rt.arrays import Array
+from bci_rt.decoding.model import Fit, Readout
+from bci_rt.decoding.scores import cosines
+from bci_rt.pls.estimators import PREWNPLS
+from bci_rt.settings import ModelSettings
+
+
+def make_estimator(settings: ModelSettings) -> PREWNPLS:
+    return PREWNPLS(
+        settings.max_factors,
+        settings.penalty,
+        settings.strength,
+        settings.forgetting,
+        max_slices=settings.max_channels,
+        sliding=True,
+    )
+
+
+class Student:
+    """Learns in blocks of its own epochs, so that forgetting means the same for a limb that is seldom used."""
+
+    def __init__(self, settings: ModelSettings, block: int) -> None:
+        self.estimator = make_estimator(settings)
+        self.epochs: list[Array] = []
+        self.targets: list[Array] = []
+        self.readout: Readout | None = None
+        self.unseen: tuple[Array, Array] | None = None  # predictions and targets of the last blocks, beforehand
+        self._block = block
+
+    def add(self, epoch: Array, target: Array) -> None:
+        self.epochs.append(epoch)
+        self.targets.append(target)
+
+    def learn(self, ignore: Array, flush: bool) -> None:
+        """Learn the whole blocks that wait, and with `flush` the short one after them."""
+        count = len(self.epochs) if flush else len(self.epochs) // self._block * self._block
+        self.unseen = None
+        if not count:
+            return
+        x, y = np.array(self.epochs[:count]), np.array(self.targets[:count])
+        del self.epochs[:count], self.targets[:count]
+        cosine = None
+        if self.readout:
+            self.unseen = self.estimator.predict(x), y
+            defined = cosines(*self.unseen)
+            cosine = float(defined.mean()) if len(defined) else None
+        cuts = range(self._block, count, self._block)
+        self.estimator.partial_fit_blocks(zip(np.split(x, cuts), np.split(y, cuts), strict=True), ignore)
+        self.readout = self._readout(cosine)
+
+    def _readout(self, cosine: float | None) -> Readout:
+        estimator, moments = self.estimator, self.estimator.moments_
+        coefficients = estimator.coef_.astype(np.float32)
+        offsets = np.einsum("otbc,tbc->oc", coefficients, moments.x_mean.reshape(moments.shape))
+        if not np.isfinite(offsets).all():
+            raise FloatingPointError("the update gave coefficients that are not finite")
+        deviation = np.sqrt(moments.x_squares.reshape(moments.shape).mean(axis=0) / moments.count)
+        fit = Fit(factors=estimator.n_factors_, strength=estimator.strength_, cosine=cosine)
+        return Readout(coefficients, offsets, moments.y_mean, deviation.astype(np.float32), fit)
+
+    def get_state(self) -> dict[str, Array]:
+        learned = self.estimator.get_state() if self.readout else {}
+        return {"epochs": np.array(self.epochs), "targets": np.array(self.targets), **learned}
+
+    def set_state(self, state: Mapping[str, Array], readout: Readout | None) -> None:
+        self.epochs, self.targets, self.readout = list(state["epochs"]), list(state["targets"]), readout
+        if readout:
+            self.estimator.set_state(state)

@@ -1,0 +1,1 @@
+"""From raw samples to frames of band amplitudes."""

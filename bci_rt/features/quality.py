@@ -1,0 +1,96 @@
+"""Judging each channel of each tick of raw signal."""
+
+import math
+
+import numpy as np
+
+from bci_rt.arrays import Array
+from bci_rt.jit import kernel
+
+GOOD, INVALID, FLAT, CLIPPED, NOISY, FAINT = range(6)
+VERDICTS = ("good", "not a number", "flat", "clipped", "noisy", "faint")
+
+_STUCK_SECONDS = 0.04  # this long without a change is flat; a third of a tick at its extremes is clipped
+_FEWEST = 8  # samples, for both of those: fewer happen by chance in a coarsely quantised signal
+_LARGEST = 1e12  # µV; nothing beyond it is a measurement
+_ADAPTATION = 0.03  # per tick, of the usual level while no model gives one
+
+
+class Inspector:
+    """Finds the channels that are not fit to decode.
+
+    A channel's *level* is the root mean square of its sample-to-sample change, which offsets and slow
+    waves hardly touch. It is noisy at `ratio` times its usual level, and faint at 1 / ratio^2 times.
+    """
+
+    def __init__(self, rate: float, channels: int, ratio: float) -> None:
+        self._longest, self._ratio = max(_FEWEST, round(_STUCK_SECONDS * rate)), ratio
+        self._last = np.full(channels, np.nan)
+        self._repeats = np.zeros(channels, np.int64)
+        self._usual = np.zeros(channels)
+        self._fixed = np.zeros(channels, bool)
+        self.watched = np.ones(channels, bool)
+        self.levels = np.zeros(channels)
+        self.verdicts = np.zeros(channels, np.int8)
+
+    def expect(self, levels: Array) -> None:
+        """Hold channels to the levels that a model was calibrated on. Where that is 0, follow the signal."""
+        self._fixed = levels > 0
+        self._usual = np.where(self._fixed, levels, self._usual)
+
+    def inspect(self, samples: Array) -> int:
+        """Set `levels` and `verdicts` from one tick (n, channels). Return how many channels are not good."""
+        return _inspect(
+            samples, self.watched, self._last, self._repeats, self._longest,
+            self._usual, self._fixed, self._ratio, self.levels, self.verdicts,
+        )  # fmt: skip
+
+
+@kernel
+def _inspect(
+    samples: Array,
+    watched: Array,
+    last: Array,
+    repeats: Array,
+    longest: int,
+    usual: Array,
+    fixed: Array,
+    ratio: float,
+    levels: Array,
+    verdicts: Array,
+) -> int:
+    faults = 0
+    for channel in range(len(watched)):
+        verdict = GOOD
+        if watched[channel]:
+            signal = samples[:, channel]
+            verdict, level, repeats[channel] = _shape(signal, last[channel], repeats[channel], longest)
+            last[channel], levels[channel] = signal[-1], level
+            if verdict == GOOD and level > 0:
+                change = level / usual[channel] if usual[channel] > 0 else 1.0
+                verdict = NOISY if change > ratio else FAINT if change < ratio**-2 else GOOD
+                if not fixed[channel]:
+                    usual[channel] = level / change * min(2.0, max(0.5, change)) ** _ADAPTATION
+        verdicts[channel] = verdict
+        faults += verdict != GOOD
+    return faults
+
+
+@kernel
+def _shape(signal: Array, previous: float, repeats: int, longest: int) -> tuple[int, float, int]:
+    """Return the verdict that needs no usual level, the level, and the run of equal samples at the end."""
+    low = high = before = signal[0]
+    squares, stuck = 0.0, False
+    for value in signal:
+        if not abs(value) < _LARGEST:
+            return INVALID, 0.0, 0
+        repeats = repeats + 1 if value == previous else 1
+        stuck |= repeats >= longest
+        squares += (value - before) ** 2
+        low, high, before, previous = min(low, value), max(high, value), value, value
+    at_limit = 0
+    for value in signal:
+        at_limit += value in (low, high)
+    clipped = at_limit >= max(_FEWEST, len(signal) / 3)
+    verdict = FLAT if stuck or low == high else CLIPPED if clipped else GOOD
+    return verdict, math.sqrt(squares / (len(signal) - 1)), repeats

@@ -1,0 +1,28 @@
+"""Frozen, validated settings."""
+
+from bci_rt.settings.loading import dump_settings, load_settings
+from bci_rt.settings.schema import (
+    IDLE,
+    EffectorSettings,
+    FeatureSettings,
+    ModelSettings,
+    SafetySettings,
+    Settings,
+    SimulationSettings,
+    SourceSettings,
+    TaskSettings,
+)
+
+__all__ = [
+    "IDLE",
+    "EffectorSettings",
+    "FeatureSettings",
+    "ModelSettings",
+    "SafetySettings",
+    "Settings",
+    "SimulationSettings",
+    "SourceSettings",
+    "TaskSettings",
+    "dump_settings",
+    "load_settings",
+]

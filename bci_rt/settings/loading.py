@@ -1,0 +1,84 @@
+"""From a TOML file and `section.key=value` overrides to settings, and back."""
+
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import BaseModel, ValidationError
+
+from bci_rt.errors import BadInput, suggestion
+from bci_rt.settings.schema import Settings
+from bci_rt.text import canonical, read_text
+
+_SECTIONS = {name: type(value) for name, value in Settings() if isinstance(value, BaseModel)}
+_KEYS = [f"{name}.{key}" for name, section in _SECTIONS.items() for key in section.model_fields]
+
+
+def load_settings(
+    path: Path | None = None, overrides: Iterable[str] = (), defaults: Iterable[str] = ()
+) -> Settings:
+    """Read settings. Overrides beat the file, and the file beats `defaults`, which are written alike."""
+    values: dict[str, Any] = {}
+    for assignment in defaults:
+        _assign(values, *_parse(assignment))
+    if path is not None:
+        try:
+            document = tomllib.loads(read_text(path))
+        except tomllib.TOMLDecodeError as error:
+            raise BadInput(f"{path} is not valid TOML: {error}. Correct that line.") from None
+        if document.pop("version", 1) != 1:
+            raise BadInput(f"{path} is not in version 1 of the settings format. Upgrade bci-rt.")
+        for section, table in document.items():
+            entries = table.items() if isinstance(table, dict) else [(None, table)]
+            for key, value in entries:
+                _assign(values, [section] if key is None else [section, key], value)
+    for assignment in overrides:
+        _assign(values, *_parse(assignment))
+    try:
+        return Settings.model_validate(values)
+    except ValidationError as error:
+        raise BadInput(_explain(error)) from None
+
+
+def dump_settings(settings: Settings) -> str:
+    """Return TOML that loads as the same settings."""
+    return tomli_w.dumps(settings.model_dump(exclude_none=True))
+
+
+def _parse(assignment: str) -> tuple[list[str], Any]:
+    name, equals, text = assignment.partition("=")
+    if not equals:
+        raise BadInput(f"--set {assignment} has no value. Write it as section.key=value.")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = text.strip()  # a word needs no quotes
+    return name.split(".", 2), value
+
+
+def _assign(values: dict[str, Any], path: list[str], value: Any) -> None:
+    name = ".".join(map(canonical, path[:2]))
+    if name not in _KEYS:
+        misplaced = [key for key in _KEYS if key.endswith("." + canonical(path[:2][-1]))]
+        raise BadInput(f"There is no setting {name}. {suggestion((misplaced or [name])[0], _KEYS)}")
+    section, key = name.split(".")
+    table = values.setdefault(section, {})
+    if len(path) == 3:  # one entry of a table, such as task.limbs.hand
+        earlier = table.get(key)
+        value = (earlier if isinstance(earlier, dict) else {}) | {path[2].strip(): value}
+    table[key] = value
+
+
+def _explain(error: ValidationError) -> str:
+    first = error.errors()[0]
+    name = ".".join(map(str, first["loc"][:2]))
+    if first["type"] == "value_error":
+        return f"{first['ctx']['error']}".rstrip(".") + ("" if str(first["ctx"]["error"]).endswith("?") else ".")
+    if first["type"] == "string_pattern_mismatch":
+        return f"{name} cannot be {first['input']!r}. Write an address such as tcp://127.0.0.1:5550."
+    demands = dict.fromkeys(
+        problem["msg"].removeprefix("Input ") for problem in error.errors() if problem["loc"][:2] == first["loc"][:2]
+    )
+    return f"{name} cannot be {first['input']!r}: it {', or '.join(demands)}."

@@ -1,0 +1,167 @@
+"""Every setting, with its type, range and default. docs/settings.md explains them."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from bci_rt.errors import BadInput, suggestion
+from bci_rt.text import canonical
+
+IDLE = "idle"
+DEFAULT_BANDS_HZ = tuple(float(band) for band in range(10, 151, 10))
+HIGHEST_BAND = 0.45  # of the rate
+
+
+def _word(value: Any) -> Any:
+    return canonical(value) if isinstance(value, str) else value
+
+
+def _names(value: Any) -> Any:
+    """Take a list of names, or one string of them with commas between."""
+    if isinstance(value, int):
+        value = [value]
+    if isinstance(value, str):
+        value = [name for name in value.split(",") if name.strip()]
+    return tuple(str(name).strip() for name in value) if isinstance(value, list | tuple) else value
+
+
+Word = BeforeValidator(_word)
+Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
+Positive = Annotated[float, Field(gt=0, le=1e9)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Endpoint = Annotated[str, Field(pattern=r"^(tcp://.+:([0-9]{1,5}|\*)|ipc://.+)$")]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class SourceSettings(Section):
+    kind: Annotated[Literal["lsl", "simulated"], Word] = "lsl"
+    name: str | None = None
+    channels: Names | None = None
+    exclude: Names = ()
+    scope: Annotated[Literal["machine", "lab"], Word] = "machine"
+    unit: str | None = None
+    jitter_ms: Positive = 100
+
+
+class FeatureSettings(Section):
+    bands_hz: Annotated[tuple[Annotated[float, Field(ge=0.5)], ...], Field(min_length=1)] | None = None
+    cycles: Annotated[float, Field(ge=2, le=50)] = 5
+    bins: Annotated[int, Field(ge=1, le=1000)] = 10
+    step_ms: Annotated[int, Field(ge=10, le=1000)] = 100
+    reference: Annotated[Literal["average", "none"], Word] | None = None
+    compression: Annotated[Literal["sqrt", "none"], Word] = "sqrt"
+    notch_hz: Annotated[float, Field(ge=10)] | None = None
+
+    def resolved(self, rate: float, channels: int) -> Self:
+        """Fill in the defaults that depend on the signal, and refuse what it cannot carry."""
+        limit = HIGHEST_BAND * rate
+        bands = self.bands_hz or tuple(band for band in DEFAULT_BANDS_HZ if band <= limit)
+        if not bands or max(bands) > limit:
+            raise BadInput(
+                f"A signal at {rate:g} Hz carries bands up to {limit:g} Hz, not "
+                f"{max(bands or DEFAULT_BANDS_HZ):g} Hz. Set features.bands_hz to lower ones."
+            )
+        if rate * self.step_ms < 2000:
+            raise BadInput(f"A tick at {rate:g} Hz holds less than two samples. Raise features.step_ms.")
+        if self.notch_hz is not None and self.notch_hz >= rate / 2:
+            raise BadInput(f"features.notch_hz is beyond half the rate of {rate:g} Hz. Remove it.")
+        if self.reference == "average" and channels < 2:
+            raise BadInput('One channel minus its own average is zero. Set features.reference = "none".')
+        reference = self.reference or ("average" if channels >= 3 else "none")
+        return self.model_copy(update={"bands_hz": bands, "reference": reference})
+
+
+class ModelSettings(Section):
+    max_factors: Annotated[int, Field(ge=1, le=10_000)] = 100
+    penalty: Annotated[Literal["l1", "l0", "l0.5", "none"], Word] = "l1"
+    strength: Annotated[Share | Literal["auto"], Word] = "auto"
+    forgetting: Annotated[float, Field(gt=0, le=1)] = 1.0
+    block_seconds: Annotated[float, Field(gt=0, le=120)] = 10
+    max_channels: Annotated[int, Field(ge=1)] | None = None
+
+
+class TaskSettings(Section):
+    limbs: Annotated[dict[str, Annotated[int, Field(ge=1, le=64)]], Field(min_length=1)] = {"hand": 3}
+    idle: bool = False
+    assistance: Share = 0.0
+    assistance_seconds: Positive = 300
+
+    @model_validator(mode="after")
+    def _limbs_are_not_idle(self) -> Self:
+        if IDLE in self.limbs:
+            raise ValueError(f'"{IDLE}" is the state in which no limb moves; give the limb another name')
+        return self
+
+    @property
+    def gated(self) -> bool:
+        return self.idle or len(self.limbs) > 1
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The states that the decoder tells apart."""
+        return (IDLE, *self.limbs) if self.gated else tuple(self.limbs)
+
+
+class SafetySettings(Section):
+    gain: Positive = 2.0
+    max_speed: Positive | dict[str, Positive] = 0.5
+    smoothing_ms: Annotated[float, Field(ge=0, le=10_000)] = 0
+    ttl_ms: Annotated[int, Field(ge=10, le=10_000)] = 300
+    artefact_ratio: Annotated[float, Field(gt=1)] = 10
+
+    def speed_limit(self, limb: str) -> float:
+        return self.max_speed[limb] if isinstance(self.max_speed, dict) else self.max_speed
+
+
+class EffectorSettings(Section):
+    commands: Endpoint = "tcp://127.0.0.1:5550"
+    feedback: Endpoint = "tcp://127.0.0.1:5551"
+    control: Endpoint = "tcp://127.0.0.1:5552"
+    keys: str | None = None
+    lsl_commands: str | None = None
+    lsl_feedback: str | None = None
+
+
+class ConsoleSettings(Section):
+    port: Annotated[int, Field(ge=0, le=65535)] = 8550
+
+
+class StorageSettings(Section):
+    directory: str = "sessions"
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 30
+
+
+class SimulationSettings(Section):
+    seed: Annotated[int, Field(ge=0)] = 0
+    channels: Annotated[int, Field(ge=8, le=1024)] = 64
+    rate: Annotated[float, Field(ge=400, le=30_000)] = 586
+    tuning: Share = 0.5
+    drift: Share = 0.05
+    artefacts_per_minute: Annotated[float, Field(ge=0, le=60)] = 0.2
+    retune_seconds: Positive | None = None
+    background: str | None = None
+
+
+class Settings(Section):
+    version: Literal[1] = 1
+    source: SourceSettings = SourceSettings()
+    features: FeatureSettings = FeatureSettings()
+    model: ModelSettings = ModelSettings()
+    task: TaskSettings = TaskSettings()
+    safety: SafetySettings = SafetySettings()
+    effector: EffectorSettings = EffectorSettings()
+    console: ConsoleSettings = ConsoleSettings()
+    storage: StorageSettings = StorageSettings()
+    simulation: SimulationSettings = SimulationSettings()
+
+    @model_validator(mode="after")
+    def _every_limb_has_a_speed_limit(self) -> Self:
+        if isinstance(limits := self.safety.max_speed, dict):
+            for name in sorted(limits.keys() - self.task.limbs.keys()):
+                raise ValueError(f"safety.max_speed names no limb in {name}. {suggestion(name, self.task.limbs)}")
+            for name in sorted(self.task.limbs.keys() - limits.keys()):
+                raise ValueError(f"safety.max_speed has no limit for {name}. Give one for every limb")
+        return self

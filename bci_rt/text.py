@@ -1,0 +1,44 @@
+"""Reading text files as editors and spreadsheets save them."""
+
+import codecs
+from pathlib import Path
+
+from bci_rt.errors import BadInput
+
+_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
+          (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))  # fmt: skip
+
+
+def encoding_of(path: Path) -> str:
+    """Return the encoding that a file marks, else UTF-8 if all of it is that, else Windows-1252."""
+    with path.open("rb") as file:
+        chunk = file.read(1 << 20)
+        for mark, encoding in _MARKS:
+            if chunk.startswith(mark):
+                return encoding
+        for encoding, high_bytes in (("utf-16-le", chunk[1:200:2]), ("utf-16-be", chunk[0:200:2])):
+            if high_bytes.count(0) > 0.8 * len(high_bytes):
+                return encoding
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            while chunk:
+                decoder.decode(chunk)
+                chunk = file.read(1 << 20)
+        except UnicodeDecodeError:
+            return "cp1252"
+    return "utf-8"
+
+
+def read_text(path: Path) -> str:
+    """Return a file's text, with plain line ends."""
+    try:
+        return path.read_text(encoding_of(path))
+    except OSError as error:
+        raise BadInput(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except UnicodeError:
+        raise BadInput(f"{path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.") from None
+
+
+def canonical(name: str) -> str:
+    """Return the form in which names are compared: letter case and stray spaces do not count."""
+    return " ".join(name.split()).casefold()
