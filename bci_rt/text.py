@@ -42,3 +42,8 @@ def read_text(path: Path) -> str:
 def canonical(name: str) -> str:
     """Return the form in which names are compared: letter case and stray spaces do not count."""
     return " ".join(name.split()).casefold()
+
+
+def inert(text: str) -> str:
+    """Return text for a CSV cell that a spreadsheet will not run as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

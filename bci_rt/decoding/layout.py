@@ -5,7 +5,7 @@ from typing import Annotated, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from bci_rt.errors import BadInput
-from bci_rt.settings import FeatureSettings
+from bci_rt.settings import DEFAULT_BANDS_HZ, FeatureSettings
 
 
 class Layout(BaseModel):
@@ -42,6 +42,12 @@ class Layout(BaseModel):
     def step(self) -> float:
         """The length of a tick, in seconds."""
         return self.features.step_ms / 1000
+
+    def bands_dropped(self, asked: FeatureSettings) -> str | None:
+        """Return a notice if the rate was too low for some of the default bands."""
+        if asked.bands_hz is None and self.bands != DEFAULT_BANDS_HZ:
+            return f"At {self.rate:g} Hz, the default bands above {self.bands[-1]:g} Hz are left out."
+        return None
 
     def require_features(self, wanted: FeatureSettings) -> None:
         """Refuse settings that ask for other features than a model was calibrated on."""

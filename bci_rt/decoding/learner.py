@@ -126,7 +126,9 @@ class Learner:
             totals["losses"] = MEMORY * totals["losses"] - (logs * truth).sum(axis=(1, 2))
         counts = totals["transitions"] + _TRANSITION_FLOOR
         temperature = np.asarray(_TEMPERATURES[totals["losses"].argmin()])
-        return Gate(readout, np.maximum(readout.mean, 0), counts / counts.sum(axis=1, keepdims=True), temperature)
+        return Gate(
+            readout, np.maximum(readout.mean, 0), counts / counts.sum(axis=1, keepdims=True), temperature
+        )
 
     def _students(self) -> dict[str, Student]:
         experts = {f"expert{index}": expert for index, expert in enumerate(self.experts.values())}

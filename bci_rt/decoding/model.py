@@ -133,7 +133,9 @@ class Model:
             experts={limb: expert.fit for limb, expert in self.experts.items()},
             gate=self.gate.readout.fit if self.gate else None,
         )
-        parts: dict[str, Any] = {f"expert{index}.": expert for index, expert in enumerate(self.experts.values())}
+        parts: dict[str, Any] = {
+            f"expert{index}.": expert for index, expert in enumerate(self.experts.values())
+        }
         parts |= {"gate.": self.gate.readout, "hmm.": self.gate} if self.gate else {}
         arrays = {
             prefix + name: value
@@ -181,7 +183,14 @@ class Model:
                 )
             levels = take("levels", shape[-1], least=0)
             return cls(
-                header.layout, header.limbs, header.gated, levels, header.version, header.seconds, experts, gate
+                header.layout,
+                header.limbs,
+                header.gated,
+                levels,
+                header.version,
+                header.seconds,
+                experts,
+                gate,
             )
 
     def save(self, path: str | Path) -> None:

@@ -75,7 +75,13 @@ class Pipeline:
     def restart(self, cause: str) -> None:
         """Begin a new run: the next sample does not follow on from the last."""
         self.ticker.restart()
-        self._refill(cause)
+        self.discard(cause)
+
+    def discard(self, cause: str) -> None:
+        """Forget the signal so far, so that no later epoch holds any of it."""
+        self._clean, self._cause = 0, cause
+        self._bank.restart()
+        self.decoder.restart()
 
     def push(self, samples: Array, timestamps: Array) -> list[Tick]:
         """Take samples (n, channels) in µV, and return the ticks that they finish."""
@@ -92,7 +98,7 @@ class Pipeline:
     def _tick(self, samples: Array) -> Tick:
         faults = self.inspector.inspect(samples)
         if (faults or self._leaving_out) and (fault := self._fault()):
-            self._refill(fault)
+            self.discard(fault)
             return Tick(self._command(fault, decoded=False), decoded=False)
         self._fresh = False
         frame = self._bank.frame(samples)
@@ -118,7 +124,7 @@ class Pipeline:
         self.seq += 1
         return Command(
             self.seq - 1, self._time, status, reason, self.model.version,
-            state, probabilities, output, delta, assistance,
+            state, probabilities, output, delta, assistance, self.adapting,
         )  # fmt: skip
 
     def _fault(self) -> str | None:
@@ -145,7 +151,7 @@ class Pipeline:
         wanted = (model.used | self.adapting) & live
         averaged = self.layout.features.reference == "average"
         if (wanted & ~bank.wanted).any() or (live != bank.live).any():
-            self._refill("a change of channels" if self.seq and not self._fresh else "start")
+            self.discard("a change of channels" if self.seq and not self._fresh else "start")
         bank.live, bank.wanted = live, wanted
         self.inspector.watched = (wanted.any(axis=0) | averaged | self._unborn) & ~self._excluded
         self.inspector.expect(model.levels)
@@ -153,8 +159,3 @@ class Pipeline:
         self._leaving_out = bool(self._unborn.any())
         fading = max(0.0, 1 - model.seconds / self._task.assistance_seconds)
         self._assistance = self._task.assistance * fading if self.adapting else 0.0
-
-    def _refill(self, cause: str) -> None:
-        self._clean, self._cause = 0, cause
-        self._bank.restart()
-        self.decoder.restart()

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from bci_rt.arrays import Array
+from bci_rt.decoding.values import Command, Label
+from bci_rt.settings import IDLE
 
 _SETTLED_TICKS = 3  # a decoded state counts as reached once it has lasted this long
 
@@ -68,3 +70,37 @@ def state_scores(predicted: Array, true: Array, step: float) -> dict[str, Any]:
         "switch_latency": float(np.mean(latencies)) if latencies else None,
         "error_blocks_per_minute": blocks / (len(true) * step / 60),
     }
+
+
+class Scorer:
+    """Collects labelled commands. Each limb is scored on the ticks in which it was meant to move."""
+
+    def __init__(self, limbs: dict[str, int], gated: bool, step: float) -> None:
+        self._limbs, self._gated, self._step = limbs, gated, step
+        self._pairs: dict[str, list[Any]] = {limb: [] for limb, size in limbs.items() if size}
+        self._states: list[tuple[str, str, str]] = []  # intended, decoded, and decoded by the gate alone
+
+    def add(self, command: Command, label: Label, gate_scores: Array | None = None) -> None:
+        if label.state in self._pairs:
+            self._pairs[label.state].append((command.output[label.state], label.target))
+        alone = (
+            (IDLE, *self._limbs)[gate_scores.argmax()] if gate_scores is not None and len(gate_scores) else ""
+        )
+        self._states.append((label.state, command.state, alone))
+
+    def scores(self) -> dict[str, Any]:
+        limbs = [
+            np.array(pairs).reshape(len(pairs), 2, self._limbs[limb]).swapaxes(0, 1)
+            for limb, pairs in self._pairs.items()
+        ]
+        scores: dict[str, Any] = {
+            "ticks_scored": len(self._states),
+            "pearson": [r for limb in limbs for r in pearson(*limb)],
+            "cosine": spread(np.concatenate([np.zeros(0), *(cosines(*limb) for limb in limbs)])),
+        }
+        if self._gated:
+            true, decoded, alone = np.array(self._states).reshape(-1, 3).T
+            scores |= state_scores(decoded, true, self._step)
+            if any(alone):
+                scores["gate_alone"] = state_scores(alone, true, self._step)
+        return scores

@@ -28,3 +28,4 @@ class Command:
     output: dict[str, list[float]]
     delta: dict[str, list[float]]
     assistance: float = 0.0
+    adapting: bool = False

@@ -24,12 +24,21 @@ class Ticker:
     def end_of(self, tick: int) -> int:
         return tick * self._samples // self._ticks
 
+    def ends(self, length: int) -> Array:
+        """Return where each whole tick of a run of this many samples ends."""
+        count = ((length + 1) * self._ticks - 1) // self._samples
+        return np.array([self.end_of(tick) for tick in range(1, count + 1)], int)
+
     def cut(self, samples: Array) -> list[tuple[int, Array]]:
         """Return each tick that these samples finish: the index of its last sample here, and its samples."""
         ticks, start = [], 0
         while len(samples) - start >= self.missing:
             stop = start + self.missing
-            whole = np.concatenate([*self._waiting, samples[start:stop]]) if self._waiting else samples[start:stop]
+            whole = (
+                np.concatenate([*self._waiting, samples[start:stop]])
+                if self._waiting
+                else samples[start:stop]
+            )
             ticks.append((stop - 1, whole))
             self._waiting, start = [], stop
             self._tick += 1

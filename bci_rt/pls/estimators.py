@@ -130,11 +130,21 @@ class REWNPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
         flat = (len(predicted), -1)
         return float(r2_score(np.reshape(y, flat), predicted.reshape(flat), sample_weight=sample_weight))
 
+    def precision(self, shape: tuple[int, ...]) -> np.dtype:
+        """Return the type in which XX is kept for epochs of this shape."""
+        if self.dtype is None:
+            return np.dtype(np.float64 if self._form().entries(shape) <= _SMALL else np.float32)
+        if np.dtype(self.dtype) not in (np.float32, np.float64):
+            raise BadInput(f"dtype is {self.dtype!r}. Give float32, float64 or None.")
+        return np.dtype(self.dtype)
+
     def memory_needed(self, shape: tuple[int, ...], outputs: int = 1) -> int:
         """Return about how many bytes learning takes for epochs of this shape."""
-        form, dtype = self._form(shape)
+        form, dtype = self._form(), self.precision(shape)
         per_candidate = self.max_factors * dtype.itemsize + 16 * outputs
-        per_feature = len(self._penalties(shape)) * per_candidate + 8 * self.max_factors + 32 * self.block_size
+        per_feature = (
+            len(self._penalties(shape)) * per_candidate + 8 * self.max_factors + 32 * self.block_size
+        )
         return form.entries(shape) * dtype.itemsize + math.prod(shape) * per_feature
 
     def get_state(self) -> dict[str, Array]:
@@ -143,7 +153,9 @@ class REWNPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
         state |= {"x_gain": self._x_gain, "y_gain": self._y_gain, "n_factors": np.array(self.n_factors_)}
         groups = {"moments": self.moments_.arrays(), "validation": vars(self._validation)}
         groups |= {f"factors{index}": vars(factors) for index, factors in enumerate(self._factors)}
-        return state | {f"{group}.{name}": a for group, arrays in groups.items() for name, a in arrays.items()}
+        return state | {
+            f"{group}.{name}": a for group, arrays in groups.items() for name, a in arrays.items()
+        }
 
     def set_state(self, state: Mapping[str, Array]) -> Self:
         """Carry on from `get_state` of an estimator with the same parameters."""
@@ -162,13 +174,8 @@ class REWNPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Return the candidates that validation chooses from."""
         return [Penalty((0.0,) * len(shape), shape)]
 
-    def _form(self, shape: tuple[int, ...]) -> tuple[type[Moments], np.dtype]:
-        form: type[Moments] = LaggedMoments if self.sliding else DenseMoments
-        if self.dtype is None:
-            return form, np.dtype(np.float64 if form.entries(shape) <= _SMALL else np.float32)
-        if np.dtype(self.dtype) not in (np.float32, np.float64):
-            raise BadInput(f"dtype is {self.dtype!r}. Give float32, float64 or None.")
-        return form, np.dtype(self.dtype)
+    def _form(self) -> type[Moments]:
+        return LaggedMoments if self.sliding else DenseMoments
 
     def _start(self, shape: tuple[int, ...], y_shape: tuple[int, ...]) -> None:
         for name in ("max_factors", "block_size", "max_iter"):
@@ -182,7 +189,7 @@ class REWNPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
             f"Learning from epochs of shape {shape}",
             "Use fewer features or factors, or sliding=True if the epochs overlap.",
         )
-        form, dtype = self._form(shape)
+        form, dtype = self._form(), self.precision(shape)
         self._candidates = self._penalties(shape)
         self._validation = Validation(len(self._candidates), self.max_factors)
         self._factors: list[Factors] = []

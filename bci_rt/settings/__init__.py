@@ -2,6 +2,7 @@
 
 from bci_rt.settings.loading import dump_settings, load_settings
 from bci_rt.settings.schema import (
+    DEFAULT_BANDS_HZ,
     IDLE,
     EffectorSettings,
     FeatureSettings,
@@ -14,6 +15,7 @@ from bci_rt.settings.schema import (
 )
 
 __all__ = [
+    "DEFAULT_BANDS_HZ",
     "IDLE",
     "EffectorSettings",
     "FeatureSettings",

@@ -75,10 +75,14 @@ def _explain(error: ValidationError) -> str:
     first = error.errors()[0]
     name = ".".join(map(str, first["loc"][:2]))
     if first["type"] == "value_error":
-        return f"{first['ctx']['error']}".rstrip(".") + ("" if str(first["ctx"]["error"]).endswith("?") else ".")
+        return f"{first['ctx']['error']}".rstrip(".") + (
+            "" if str(first["ctx"]["error"]).endswith("?") else "."
+        )
     if first["type"] == "string_pattern_mismatch":
         return f"{name} cannot be {first['input']!r}. Write an address such as tcp://127.0.0.1:5550."
     demands = dict.fromkeys(
-        problem["msg"].removeprefix("Input ") for problem in error.errors() if problem["loc"][:2] == first["loc"][:2]
+        problem["msg"].removeprefix("Input ")
+        for problem in error.errors()
+        if problem["loc"][:2] == first["loc"][:2]
     )
     return f"{name} cannot be {first['input']!r}: it {', or '.join(demands)}."

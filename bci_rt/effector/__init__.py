@@ -1,0 +1,1 @@
+"""Commands out and feedback in: the wire protocol, its sockets, and the clients."""

@@ -1,0 +1,53 @@
+"""CURVE keys on disk.
+
+KEYS/daemon.key_secret        the daemon's own pair
+KEYS/authorised/NAME.key      one public key per client that may connect
+KEYS/clients/NAME/            all that this client needs; copy it to the client's machine
+"""
+
+import os
+import re
+import shutil
+from pathlib import Path
+
+import zmq.auth
+
+from bci_rt.errors import BadInput
+
+OPERATOR = "operator"  # the client that the command line uses on the daemon's own machine
+
+
+def add_client(folder: Path, name: str) -> Path:
+    """Authorise a new client, and make the daemon's keys if there are none. Return the client's folder."""
+    if not re.fullmatch(r"\w[\w-]*", name):
+        raise BadInput(f"{name!r} cannot name a client. Use letters, digits, - and _.")
+    home = client_folder(folder, name)
+    if home.exists() or (folder / "authorised" / f"{name}.key").exists():
+        raise BadInput(f"The client {name} already has keys in {folder}. Choose another name.")
+    mask = os.umask(0o077)
+    try:
+        home.mkdir(parents=True)
+        (folder / "authorised").mkdir(exist_ok=True)
+        if not (folder / "daemon.key_secret").exists():
+            zmq.auth.create_certificates(folder, "daemon")
+        public, _ = zmq.auth.create_certificates(home, "client")
+        shutil.copy(folder / "daemon.key", home)
+        shutil.move(public, folder / "authorised" / f"{name}.key")
+    finally:
+        os.umask(mask)
+    return home
+
+
+def client_folder(folder: str | Path, name: str = OPERATOR) -> Path:
+    return Path(folder) / "clients" / name
+
+
+def read_key(path: Path) -> tuple[bytes, bytes]:
+    """Return the public and the secret key in a file. The secret is empty in a public file."""
+    try:
+        public, secret = zmq.auth.load_certificate(path)
+        if len(public) != 40 or (path.suffix == ".key_secret" and len(secret or b"") != 40):
+            raise ValueError
+    except (OSError, ValueError, IndexError):
+        raise BadInput(f"{path} is missing or holds no key. `bci-rt keys` makes keys.") from None
+    return public, secret or b""

@@ -1,0 +1,96 @@
+"""ZeroMQ sockets with the project's limits, encrypted where they leave the machine."""
+
+import ipaddress
+import socket as plain_socket
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from bci_rt.errors import BadInput
+
+_DISCONNECT_BYTES = 1 << 20  # ZeroMQ drops a peer that announces a larger frame, before reading it
+_QUEUE = 100  # messages per peer
+
+
+def is_local(endpoint: str) -> bool:
+    scheme, _, address = endpoint.partition("://")
+    try:
+        return scheme == "ipc" or ipaddress.ip_address(_host(address)).is_loopback
+    except ValueError:
+        return False
+
+
+def _host(address: str) -> str:
+    host = address.rpartition(":")[0].strip("[]")
+    return "127.0.0.1" if host == "localhost" else host
+
+
+def free_endpoints(count: int) -> list[str]:
+    """Return loopback addresses that nothing is bound to just now."""
+    probes = [plain_socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
+    endpoints = [f"tcp://127.0.0.1:{probe.getsockname()[1]}" for probe in probes]
+    for probe in probes:
+        probe.close()
+    return endpoints
+
+
+def connect(kind: int, endpoint: str, keys: str | Path | None = None, **options: Any) -> zmq.Socket:
+    """Return a client's socket. `keys` is the client's folder from `bci-rt keys`."""
+    if keys is not None:
+        from bci_rt.effector.keys import read_key
+
+        options["curve_publickey"], options["curve_secretkey"] = read_key(Path(keys) / "client.key_secret")
+        options["curve_serverkey"] = read_key(Path(keys) / "daemon.key")[0]
+    socket = zmq.Context.instance().socket(kind)
+    for name, value in {"linger": 0, "ipv6": "[" in endpoint, **options}.items():
+        setattr(socket, name, value)
+    try:
+        socket.connect(endpoint.replace("//*:", "//127.0.0.1:").replace("//0.0.0.0:", "//127.0.0.1:"))
+    except zmq.ZMQError:
+        socket.close()
+        raise BadInput(f"{endpoint} is not an address. Write one such as tcp://127.0.0.1:5552.") from None
+    return socket
+
+
+class Server:
+    """Binds the daemon's sockets. With keys, every one of them admits authorised clients only."""
+
+    def __init__(self, keys: str | None) -> None:
+        self._options: dict[str, Any] = {"maxmsgsize": _DISCONNECT_BYTES, "rcvhwm": _QUEUE, "sndhwm": _QUEUE}
+        self._context = zmq.Context()
+        self._guard = None
+        if keys is not None:
+            from zmq.auth.thread import ThreadAuthenticator
+
+            from bci_rt.effector.keys import read_key
+
+            public, secret = read_key(Path(keys) / "daemon.key_secret")
+            self._options |= {"curve_publickey": public, "curve_secretkey": secret, "curve_server": True}
+            self._guard = ThreadAuthenticator(self._context)
+            self._guard.start()
+            self._guard.configure_curve("*", Path(keys).resolve() / "authorised")
+
+    def bind(self, kind: int, endpoint: str, setting: str) -> zmq.Socket:
+        if self._guard is None and not is_local(endpoint):
+            raise BadInput(
+                f"{setting} = {endpoint} is open to other machines, which needs encryption. "
+                "Run `bci-rt keys`, and set effector.keys to the folder that it makes."
+            )
+        socket = self._context.socket(kind)
+        for name, value in {"linger": 200, "ipv6": "[" in endpoint, **self._options}.items():
+            setattr(socket, name, value)
+        try:
+            socket.bind(endpoint.replace("//localhost:", "//127.0.0.1:"))
+        except zmq.ZMQError as error:
+            socket.close()
+            raise BadInput(
+                f"Cannot listen on {endpoint}: {zmq.strerror(error.errno or 0)}. "
+                f"Stop whatever uses it (another daemon?), or change {setting}."
+            ) from None
+        return socket
+
+    def close(self) -> None:
+        if self._guard:
+            self._guard.stop()
+        self._context.destroy()

@@ -1,0 +1,1 @@
+"""Signal in: live streams and recordings."""

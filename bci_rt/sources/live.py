@@ -1,0 +1,28 @@
+"""What the daemon needs of a live source."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from bci_rt.arrays import Array
+from bci_rt.decoding.values import Label
+from bci_rt.sources.channels import Channel
+
+
+class SourceUnavailable(Exception):
+    """The source cannot be had just now. The message becomes the reason for the hold."""
+
+
+class Stream(Protocol):
+    """An open connection. Making one may block, and may raise `SourceUnavailable`."""
+
+    name: str
+    rate: float
+    channels: Sequence[Channel]
+
+    def read(self, timeout: float) -> tuple[Array, Array]:
+        """Return the samples (n, channels) and timestamps that wait, as soon as there is one; else none."""
+
+    def observe(self, label: Label | None) -> None:
+        """Hear what the user is trying to do. Only a simulated brain has a use for it."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,112 @@
+"""Signal from a Lab Streaming Layer outlet."""
+
+from typing import Any
+
+import numpy as np
+
+from bci_rt.arrays import Array
+from bci_rt.decoding.values import Label
+from bci_rt.errors import listing
+from bci_rt.lsl import load_lsl
+from bci_rt.settings import Settings
+from bci_rt.sources.channels import NEURAL_KINDS, Channel
+from bci_rt.sources.live import SourceUnavailable
+from bci_rt.text import canonical
+
+SEARCH_SECONDS = 1.5  # shorter searches miss streams, and with them a second one of the same name
+_BUFFER_SECONDS = 30
+_LOWEST_RATE = 25  # Hz; slower streams cannot carry the lowest default band
+_DTYPES = {1: np.float32, 2: np.float64, 4: np.int32, 5: np.int16, 6: np.int8, 7: np.int64}  # by LSL's code
+
+
+def describe(info: Any) -> dict[str, Any]:
+    return {
+        "name": info.name(),
+        "type": info.type(),
+        "channels": info.channel_count(),
+        "rate": info.nominal_srate(),
+        "host": info.hostname(),
+        "source_id": info.source_id(),
+    }
+
+
+def search(scope: str) -> list[Any]:
+    """Return every stream in reach, each once."""
+    return list({info.uid(): info for info in load_lsl(scope).resolve_streams(SEARCH_SECONDS)}.values())
+
+
+def only_stream(found: list[Any], name: str | None, setting: str) -> Any:
+    """Return the stream with this name or source id, or else the one that carries a signal. Never guess."""
+    if name is None:
+        signals = [i for i in found if i.nominal_srate() >= _LOWEST_RATE and i.channel_format() in _DTYPES]
+        matches = [info for info in signals if canonical(info.type()) in NEURAL_KINDS] or signals
+    else:
+        matches = [info for info in found if name in (info.name(), info.source_id())]
+    if len(matches) == 1:
+        return matches[0]
+    lines = [
+        "{name} (source id {source_id!r}, {channels} channels at {rate:g} Hz, on {host})".format(
+            **describe(info)
+        )
+        for info in matches or found
+    ]
+    if matches:
+        raise SourceUnavailable(
+            f"{len(matches)} streams fit: {listing(sorted(lines))}. "
+            f"Close all but one, or set {setting} to a name or source id that only one has"
+        )
+    wanted = "a signal" if name is None else f"the name {name}"
+    raise SourceUnavailable(
+        f"no LSL stream has {wanted}" + (f"; found {listing(sorted(lines))}" if lines else "")
+    )
+
+
+class LslStream:
+    """An inlet with no processing and no silent recovery, so that gaps stay visible."""
+
+    def __init__(self, info: Any, scope: str) -> None:
+        pylsl = load_lsl(scope)
+        self._lost = pylsl.util.LostError
+        if info.channel_format() not in _DTYPES:
+            raise SourceUnavailable(f"the stream {info.name()} carries text, not numbers")
+        self._inlet = pylsl.StreamInlet(info, max_buflen=_BUFFER_SECONDS, recover=False)
+        try:
+            full = self._inlet.info(timeout=1.0)  # before any pull, or a frozen outlet would hang it
+            self._inlet.open_stream(timeout=1.0)
+        except (pylsl.util.TimeoutError, self._lost):
+            raise SourceUnavailable(f"the stream {info.name()} does not answer") from None
+        self.name, self.rate = full.name(), full.nominal_srate()
+        self.channels = _channels(full)
+        self._buffer = np.empty((max(64, int(self.rate)), len(self.channels)), _DTYPES[full.channel_format()])
+
+    def read(self, timeout: float) -> tuple[Array, Array]:
+        try:
+            _, stamps = self._inlet.pull_chunk(
+                timeout, len(self._buffer), dest_obj=self._buffer, min_samples=1, as_numpy=True
+            )
+        except self._lost:
+            raise SourceUnavailable(f"the stream {self.name} was lost") from None
+        return self._buffer[: len(stamps)], np.asarray(stamps, dtype=float)
+
+    def observe(self, label: Label | None) -> None:
+        """A real brain sees the screen."""
+
+    def close(self) -> None:
+        self._inlet.close_stream()
+
+
+def open_lsl(settings: Settings) -> LslStream:
+    source = settings.source
+    info = only_stream(search(source.scope), source.name, "source.name")
+    if info.nominal_srate() <= 0:
+        raise SourceUnavailable(f"the stream {info.name()} has no regular rate")
+    return LslStream(info, source.scope)
+
+
+def _channels(info: Any) -> list[Channel]:
+    channels, node = [], info.desc().child("channels").child("channel")
+    for number in range(1, info.channel_count() + 1):
+        label, kind, unit = (node.child_value(key).strip() for key in ("label", "type", "unit"))
+        channels.append(Channel(label or f"ch{number}", canonical(kind), unit))
+        node = node.next_sibling("channel")
+    return channels

@@ -1,0 +1,124 @@
+"""Recordings in order, as one calibration: their common task, and their ticks with labels."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bci_rt.arrays import Array
+from bci_rt.decoding.model import Model
+from bci_rt.decoding.pipeline import Pipeline, Tick
+from bci_rt.decoding.values import Label
+from bci_rt.errors import BadInput
+from bci_rt.settings import Settings
+from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from
+from bci_rt.sources.labels import Labelling, bad_stretches, read_columns
+from bci_rt.sources.recording import Recording
+from bci_rt.text import canonical
+
+_TICKS_PER_READ = 50
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The names that the user gave."""
+
+    targets: Sequence[str] = ()
+    states: str | None = None
+    idle: str | None = None
+
+
+@dataclass(frozen=True)
+class Cue:
+    """One tick of a recording, ready for a pipeline."""
+
+    file: int
+    samples: Array
+    stamps: Array
+    label: Label | None
+    starts_run: bool
+    marked_bad: bool
+
+    def play(self, pipeline: Pipeline) -> Tick:
+        if self.starts_run:
+            pipeline.restart("the start of a recording, or a gap in it")
+        pipeline.label = self.label
+        pipeline.hold = "the recording marks this stretch as bad" if self.marked_bad else None
+        if self.marked_bad:
+            pipeline.discard("a stretch marked as bad")
+        return pipeline.push(self.samples, self.stamps)[0]
+
+
+class Playlist:
+    """Checks every file before any is played. `model` is the given one, or an untrained one that fits."""
+
+    def __init__(
+        self, recordings: Sequence[Recording], settings: Settings, wanted: Wanted, model: Model | None = None
+    ) -> None:
+        self.recordings, first = recordings, recordings[0]
+        named = [*wanted.targets, *filter(None, [wanted.states])]
+        if model:
+            model.layout.require_features(settings.features)
+            if inputs := excluded_from(model.layout, named):
+                raise BadInput(f"{inputs[0]} is an input of this model, so it cannot be its target too.")
+        layout = model.layout if model else choose_layout(first.details, first.rate, settings, named)
+        self._ends = [recording.tick_ends(layout.rate, layout.features.step_ms) for recording in recordings]
+        self.ticks_per_file = [len(ends) for ends in self._ends]
+        self._labels: list[Sequence[Label | None]] = [[None] * count for count in self.ticks_per_file]
+        if named:
+            pairs = zip(recordings, self._ends, strict=True)
+            columns = [
+                read_columns(recording, ends, wanted.targets, wanted.states) for recording, ends in pairs
+            ]
+            labelling = Labelling(columns, model.limbs if model else settings.task.limbs, wanted.idle)
+            self._labels = [labelling.labels(each) for each in columns]
+            model = model or Model.untrained(layout, labelling.limbs, labelling.gated)
+            if (model.limbs, model.gated) != (labelling.limbs, labelling.gated):
+                raise BadInput(
+                    f"The model has the states {', '.join(model.states)} and the outputs {model.limbs}, but "
+                    f"--target and --states give {labelling.limbs}. Name what it was calibrated with."
+                )
+        if model is None:
+            raise BadInput(
+                "There is nothing to learn. Give --target or --states; `bci-rt inspect` lists names."
+            )
+        self.model = model
+        self.excluded = [self._left_out(recording, settings) for recording in recordings]
+        self._maps = [self._map(index, settings) for index in range(len(recordings))]
+        self.notes = [f"{recording.path}: {note}" for recording in recordings for note in recording.notes]
+        self.notes += filter(None, [None if model.version else layout.bands_dropped(settings.features)])
+
+    def __len__(self) -> int:
+        return sum(self.ticks_per_file)
+
+    def __iter__(self) -> Iterator[Cue]:
+        for file, (recording, ends) in enumerate(zip(self.recordings, self._ends, strict=True)):
+            run_starts = np.array([start for start, _ in recording.runs()])
+            own_run = run_starts[np.searchsorted(run_starts, ends, "right") - 1]
+            starts = np.maximum(np.append(0, ends[:-1] + 1), own_run)
+            bad = bad_stretches(recording, recording.times(starts), recording.times(ends))
+            for first in range(0, len(ends), _TICKS_PER_READ):
+                ticks = range(first, min(first + _TICKS_PER_READ, len(ends)))
+                offset, stop = int(starts[first]), int(ends[ticks[-1]]) + 1
+                samples, stamps = (
+                    self._maps[file](recording.read(offset, stop)),
+                    recording.times(np.arange(offset, stop)),
+                )
+                for tick in ticks:
+                    own = slice(starts[tick] - offset, ends[tick] + 1 - offset)
+                    label, starts_run = self._labels[file][tick], starts[tick] == own_run[tick]
+                    yield Cue(file, samples[own], stamps[own], label, bool(starts_run), bool(bad[tick]))
+
+    def _left_out(self, recording: Recording, settings: Settings) -> list[str]:
+        asked_for = set(map(canonical, settings.source.channels or ()))
+        bad = [c.label for c in recording.details if c.bad and canonical(c.label) not in asked_for]
+        return excluded_from(self.model.layout, [*settings.source.exclude, *bad])
+
+    def _map(self, index: int, settings: Settings) -> ChannelMap:
+        recording = self.recordings[index]
+        try:
+            return ChannelMap(
+                recording.details, recording.rate, self.model, settings.source, self.excluded[index]
+            )
+        except BadInput as error:
+            raise BadInput(f"{recording.path}: {error}") from None
