@@ -1,0 +1,1 @@
+"""The daemon: its processes, shared memory, control requests and session folders. Also replay."""

@@ -1,0 +1,141 @@
+"""The adaptation process: labelled frames in, a model per block out, and checkpoints to the disk."""
+
+import math
+import os
+import time
+from typing import Any
+
+import numpy as np
+import structlog
+
+from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
+from bci_rt.decoding.learner import Learner
+from bci_rt.decoding.model import Model
+from bci_rt.decoding.student import make_estimator
+from bci_rt.service.child import Leaving
+from bci_rt.service.inputs import digest
+from bci_rt.service.ring import Reader
+from bci_rt.service.session import CHECKPOINT, RESUMED, STEP
+from bci_rt.service.shared import Shared, unpack_observation
+
+MAX_BACKLOG = 1800  # frames, three minutes by default; older ones are dropped
+_POLL_SECONDS = 0.05
+_NICENESS = 5  # when cores are short, commands come first
+_log = structlog.get_logger()
+
+
+def run(shared: Shared, leaving: Leaving) -> None:
+    os.nice(_NICENESS)
+    noise = np.random.default_rng(0).normal(size=(8, 2, 2, 2))
+    while not len(shared.in_use):  # the application process has not yet seen the source
+        if leaving():
+            return
+        time.sleep(_POLL_SECONDS)
+    adaptation = Adaptation(shared)
+    # Compile now, while the first block is still coming in.
+    make_estimator(shared.settings.model).set_params(dtype=adaptation.dtype).fit(noise, noise[:, 0, 0])
+    while not leaving():
+        if not adaptation.step():
+            time.sleep(_POLL_SECONDS)
+    adaptation.leave()
+
+
+class Adaptation:
+    """Each update is logged as a *step*: its parent, its frames and its result. That lets it be re-derived."""
+
+    def __init__(self, shared: Shared) -> None:
+        self._shared, settings = shared, shared.settings.model
+        notes: dict[str, Any] = {}
+        if (shared.folder / CHECKPOINT).exists():
+            self._learner, notes = load_checkpoint(shared.folder / CHECKPOINT, settings)
+        elif (shared.folder / RESUMED).exists():
+            self._learner, _ = load_checkpoint(shared.folder / RESUMED, settings)
+        else:
+            model = Model.from_bytes(shared.in_use.latest())
+            self._learner = Learner(Model.untrained(model.layout, model.limbs, model.gated), settings)
+        self.dtype = make_estimator(settings).precision(self._learner.model.layout.shape)
+        self._frames = Reader(shared.frames, notes.get("next_frame", 0))
+        self._step: int | None = notes.get("step")
+        self._ranges: list[list[int]] = []  # of `seq`, added since that step
+        self._saved_at, self._unsaved = -math.inf, False
+        counters = {"updates": 0, "failed_updates": 0, "frames_dropped": 0, "update_seconds": None}
+        self._progress = (
+            counters | {"published": 0, "checkpoint_error": None} | (shared.progress.latest() or {})
+        )
+        self._report()
+
+    def step(self) -> bool:
+        """Take in the frames that wait, and learn all whole blocks in one update. Return whether it did."""
+        self._take_frames()
+        if not self._learner.ready:
+            return False
+        started, blocks = time.monotonic(), self._learner.waiting // self._learner.block
+        self._report()
+        in_use = (self._shared.report.latest() or {}).get("model", 0)
+        version = 1 + max(self._learner.model.version, self._progress["published"], in_use)
+        try:
+            model = self._learner.update(version=version)
+            content = model.to_bytes()
+            Model.from_bytes(content)  # what the application process could not read is never published
+        except Exception:
+            _log.exception("the update failed, and the last good model stays in use")
+            self._progress["failed_updates"] += 1
+            self._log_step(version, None)
+        else:
+            seconds = round(time.monotonic() - started, 3)
+            self._progress |= {"published": version, "updates": self._progress["updates"] + 1}
+            self._progress["update_seconds"] = seconds
+            self._report()  # first, so that no restart can use this version again
+            self._log_step(version, digest(content))
+            self._shared.learned.put(content)
+            _log.info("model learned", **model.summary(), blocks=blocks, took=seconds)
+            if time.monotonic() - self._saved_at >= self._shared.settings.storage.checkpoint_seconds:
+                self._save()
+        self._report()
+        return True
+
+    def leave(self) -> None:
+        """Checkpoint everything, the epochs of an unfinished block included."""
+        self._take_frames()
+        if self._ranges and self._learner.unlearned:
+            self._log_step(None, None)
+        if self._unsaved:
+            self._save()
+
+    def _take_frames(self) -> None:
+        dropped = max(0, self._frames.behind - MAX_BACKLOG)
+        self._frames.position += dropped
+        waiting = self._learner.waiting
+        for packed in self._frames:
+            if packed is None:
+                dropped += 1
+                continue
+            observation = unpack_observation(packed)
+            self._learner.add(observation)
+            if not self._ranges or self._ranges[-1][1] != observation.seq:
+                self._ranges.append([observation.seq, observation.seq])
+            self._ranges[-1][1] += 1
+        if dropped:
+            _log.warning("the learner fell too far behind, and dropped the oldest frames", frames=dropped)
+            self._progress["frames_dropped"] += dropped
+        if dropped or self._learner.waiting != waiting:
+            self._report()
+
+    def _log_step(self, version: int | None, result: str | None) -> None:
+        parent, self._step = self._step, len(self._shared.logs["adaptation"])
+        _log.debug(STEP, step=self._step, parent=parent, frames=self._ranges, version=version, digest=result)
+        self._ranges, self._unsaved = [], True
+
+    def _save(self) -> None:
+        try:
+            notes = {"step": self._step, "next_frame": self._frames.position}
+            save_checkpoint(self._shared.folder / CHECKPOINT, self._learner, **notes)
+            self._progress["checkpoint_error"], self._unsaved = None, False
+        except OSError as error:
+            self._progress["checkpoint_error"] = error.strerror
+            _log.error("the checkpoint could not be written; the one before is intact", why=error.strerror)
+        self._saved_at = time.monotonic()
+
+    def _report(self) -> None:
+        place = {"next_frame": self._frames.position, "epochs_waiting": self._learner.waiting}
+        self._shared.progress.put(self._progress | place | {"calibrated": bool(self._learner.model.version)})

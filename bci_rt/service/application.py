@@ -1,0 +1,202 @@
+"""The application process: samples in, one command per tick out. It never waits for anything else."""
+
+import gc
+import math
+import time
+from contextlib import closing
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import structlog
+from threadpoolctl import threadpool_limits
+
+from bci_rt.arrays import Array
+from bci_rt.decoding.layout import Layout
+from bci_rt.decoding.model import Model
+from bci_rt.decoding.pipeline import Pipeline
+from bci_rt.decoding.values import Command
+from bci_rt.effector.publisher import Publisher, as_fields
+from bci_rt.effector.sockets import Server
+from bci_rt.errors import BadInput
+from bci_rt.service.child import Leaving
+from bci_rt.service.inputs import Driver, digest
+from bci_rt.service.link import Link
+from bci_rt.service.listener import Listener
+from bci_rt.service.report import Reporter
+from bci_rt.service.ring import Reader
+from bci_rt.service.shared import Orders, Shared, pack_label, pack_observation
+from bci_rt.settings import Settings
+from bci_rt.sources.channels import ChannelMap, choose_layout
+from bci_rt.sources.live import Stream
+from bci_rt.sources.timing import Continuity, Flow
+
+_PASS_SECONDS = 0.02  # the longest wait for samples, between looks at feedback and orders
+_GRACE_SECONDS = 0.15  # how overdue a tick may be before a hold takes its place
+_SILENCE_SECONDS = 3.0  # after which the source is sought afresh
+_log = structlog.get_logger()
+
+
+def placeholder(settings: Settings) -> Model:
+    """Return the model that holds the effector still until a source has shown its channels."""
+    features = settings.features.model_copy(update={"bands_hz": None, "reference": None, "notch_hz": None})
+    return Model.untrained(Layout.of(("",), 1000, features), settings.task.limbs, settings.task.gated)
+
+
+def run(shared: Shared, leaving: Leaving) -> None:
+    with closing(Server(shared.settings.effector.keys)) as server:
+        application = Application(shared, server)
+        try:
+            while not leaving():
+                application.step()
+        finally:
+            application.leave()
+
+
+class Application:
+    def __init__(self, shared: Shared, server: Server) -> None:
+        self._shared, self._settings = shared, shared.settings
+        self._link = Link(partial(shared.open_stream, self._settings), _SILENCE_SECONDS)
+        self._publisher = Publisher(server, self._settings, shared.folder.name, self._settings.task.limbs)
+        self._listener = Listener(server, self._settings)
+        self._reporter = Reporter(shared.report)
+        self._new_orders, self._new_models = (
+            Reader(shared.orders),
+            Reader(shared.learned, len(shared.learned)),
+        )
+        self._orders = Orders(**self._new_orders.newest())
+        self._warm_up()
+
+        # The first start takes the operator's model, if any. A restart takes up where the last one ended.
+        self._model, self._digest = placeholder(self._settings), ""
+        self._driver = Driver(self._settings, lambda _: self._model)
+        earlier = self._reporter.earlier
+        newly_loaded = self._orders.loaded > (earlier["loaded"] if earlier else 0)
+        if content := (shared.loaded if newly_loaded else shared.in_use).latest():
+            self._adopt(content)
+        self._start(self._reporter.next_seq(self._model.layout.step))
+        self._due = time.monotonic()
+
+    @property
+    def _pipeline(self) -> Pipeline:
+        return self._driver.pipeline
+
+    def step(self) -> None:
+        """One pass. What a command depends on comes first, and housekeeping after it has gone out."""
+        chunk = self._link.read(min(_PASS_SECONDS, max(0.0, self._due - time.monotonic())))
+        now = time.monotonic()
+        if orders := self._new_orders.newest():
+            self._obey(Orders(**orders))
+        if chunk:
+            self._decode(*chunk, now)
+        if now >= self._due:
+            step = self._model.layout.step
+            self._due = max(self._due + step, now + step / 2)
+            self._apply(
+                "wait", reason=self._link.problem or self._pipeline.hold or "the source sends no samples"
+            )
+
+        if feedback := self._listener.listen(now):
+            self._shared.journal.put(["feedback", now, feedback.model_dump(exclude_none=True)])
+        if (content := self._new_models.newest()) and self._orders.adapting:
+            self._adopt(content)
+            self._configure()
+        if stream := self._link.accept():
+            self._connect(stream)
+        if self._link.stream:
+            self._link.stream.observe(self._listener.label(now))
+
+    def leave(self) -> None:
+        self._apply("stop", reason="the daemon is shutting down")
+        self._apply("wait", reason="")
+
+    def _decode(self, raw: Array, stamps: Array, now: float) -> None:
+        samples, breaks = self._map(raw), self._continuity.breaks(stamps).tolist()
+        if breaks:
+            self._flow.restart()
+        hold, label = self._flow.fault(len(stamps), stamps[-1], now), self._listener.label(now)
+        if (hold, label) != (self._pipeline.hold, self._pipeline.label):
+            self._apply("conditions", hold=hold, label=pack_label(label))
+        for start, stop in pairwise(sorted({0, *breaks, len(stamps)})):
+            if start in breaks:
+                self._apply("restart", cause="a gap or jump in the source's timestamps")
+            piece, times = samples[start:stop], stamps[start:stop]
+            self._shared.journal.put(["samples", self._flow.offset, piece.tobytes(), times.tobytes()])
+            for tick in self._pipeline.push(piece, times):
+                self._send(tick.command, arrived=now)
+                self._due = now + self._model.layout.step + _GRACE_SECONDS
+                if tick.observation:
+                    self._shared.frames.put(pack_observation(tick.observation))
+
+    def _send(self, command: Command, arrived: float | None = None) -> None:
+        self._publisher.send(command, self._model.layout.features.step_ms)
+        now = time.monotonic()
+        self._shared.journal.put(["commands", now, as_fields(command)])
+        if arrived is not None:
+            self._reporter.time_tick(now - arrived, self._flow.age)
+        self._reporter.report(command, self._pipeline, self._orders, self._link, self._listener, now)
+
+    def _apply(self, op: str, **arguments: Any) -> None:
+        entry = {"op": op, **arguments}
+        self._shared.journal.put(["inputs", time.monotonic(), entry])
+        if command := self._driver.apply(entry):
+            self._send(command)
+
+    def _start(self, seq: int) -> None:
+        self._apply("start", model=self._digest, seq=seq)
+        self._obey(self._orders)
+
+    def _obey(self, orders: Orders) -> None:
+        if orders.stopped is None:
+            self._apply("arm")
+        else:
+            self._apply("stop", reason=orders.stopped)
+        if orders.loaded > self._orders.loaded:
+            self._adopt(self._shared.loaded.latest())
+        self._orders = orders
+        self._configure()
+
+    def _configure(self) -> None:
+        self._apply(
+            "configure", model=self._digest, adapting=self._orders.adapting, excluded=self._orders.excluded
+        )
+
+    def _adopt(self, content: bytes) -> None:
+        self._model, self._digest = Model.from_bytes(content), digest(content)
+        self._shared.in_use.put(content)
+
+    def _connect(self, stream: Stream) -> None:
+        """Check a stream against the session's layout, which the first stream sets unless a model has."""
+        settings = self._settings
+        if not self._digest:
+            layout = choose_layout(stream.channels, stream.rate, settings)
+            model = Model.untrained(layout, settings.task.limbs, settings.task.gated)
+            self._shared.require_room(model)
+            if dropped := layout.bands_dropped(settings.features):
+                _log.warning(dropped)
+            self._adopt(model.to_bytes())
+            self._start(self._pipeline.seq)
+        try:
+            self._map = ChannelMap(
+                stream.channels, stream.rate, self._model, settings.source, self._orders.excluded
+            )
+        except BadInput as error:
+            self._link.drop(str(error))
+            return
+        self._continuity, self._flow = (
+            Continuity(stream.rate, settings.source.jitter_ms / 1000),
+            Flow(stream.rate),
+        )
+        self._apply("restart", cause="connecting to the source")
+        _log.info("source connected", name=stream.name, channels=len(stream.channels), rate=stream.rate)
+
+    def _warm_up(self) -> None:
+        """Compile every kernel and finish every import before the first command."""
+        noise = np.random.default_rng(0).normal(size=(2000, 1))
+        Pipeline(placeholder(self._settings), self._settings).push(noise, noise[:, 0])
+        Continuity(1000, math.inf).breaks(noise[:, 0])
+        if self._settings.features.notch_hz:
+            import scipy.signal  # noqa: F401
+        threadpool_limits(1)
+        gc.freeze()  # a full collection of all that has been imported would take tens of milliseconds

@@ -1,0 +1,45 @@
+"""Every call that changes a pipeline, other than its samples, as a plain value.
+
+The daemon changes its pipeline only through `apply`, and records each value. Applying the same values at
+the same samples therefore reproduces the session.
+"""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+from bci_rt.decoding.model import Model
+from bci_rt.decoding.pipeline import Pipeline
+from bci_rt.decoding.values import Command
+from bci_rt.service.shared import unpack_label
+from bci_rt.settings import Settings
+
+
+def digest(content: bytes) -> str:
+    """Name a model by its bytes."""
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+class Driver:
+    pipeline: Pipeline
+
+    def __init__(self, settings: Settings, model_for: Callable[[str], Model]) -> None:
+        self._settings, self._model_for = settings, model_for
+
+    def apply(self, entry: dict[str, Any]) -> Command | None:
+        match entry["op"]:
+            case "start":
+                self.pipeline = Pipeline(self._model_for(entry["model"]), self._settings, entry["seq"])
+            case "configure":
+                self.pipeline.configure(self._model_for(entry["model"]), entry["adapting"], entry["excluded"])
+            case "arm":
+                self.pipeline.safety.arm()
+            case "stop":
+                self.pipeline.safety.stop(entry["reason"])
+            case "restart":
+                self.pipeline.restart(entry["cause"])
+            case "conditions":
+                self.pipeline.label, self.pipeline.hold = unpack_label(entry["label"]), entry["hold"]
+            case "wait":
+                return self.pipeline.wait(entry["reason"])
+        return None

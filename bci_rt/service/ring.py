@@ -1,0 +1,91 @@
+"""Messages in shared memory, from one writer to any readers. Nobody ever waits or holds a lock."""
+
+import ctypes
+import multiprocessing
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import msgpack
+
+_ENTRY = struct.Struct("<QQQQ")  # a message's number, offset, length and checksum
+_COUNT_BYTES = 8
+
+
+class Ring:
+    """Numbered messages, of which the newest overwrite the oldest.
+
+    A message counts once its bytes and its index entry are in place, so a writer may be killed at any
+    point. A reader checks its copy against the checksum, so it sees a whole message or none. The memory
+    has no name: it goes with the last process that maps it, however that ends.
+    """
+
+    def __init__(self, capacity: int, slots: int) -> None:
+        self._slots, self._start = slots, _COUNT_BYTES + slots * _ENTRY.size
+        self.largest = capacity // 3  # so that writing one message never reaches the one before
+        context = multiprocessing.get_context("spawn")
+        self._memory = context.RawArray(ctypes.c_uint64, (self._start + capacity) // 8)
+
+    def __len__(self) -> int:
+        """How many messages have ever been written."""
+        return self._memory[0]
+
+    def put(self, value: Any) -> None:
+        """Append a value that msgpack can hold."""
+        content, view, number = msgpack.packb(value, default=str), self._view(), len(self)
+        if len(content) > self.largest:
+            raise ValueError(f"a message of {len(content)} bytes exceeds the ring's limit of {self.largest}")
+        _, offset, length, _ = _ENTRY.unpack_from(view, self._slot(number - 1)) if number else (0, 0, 0, 0)
+        offset += length
+        if not self._start <= offset <= len(view) - len(content):
+            offset = self._start
+        view[offset : offset + len(content)] = content
+        _ENTRY.pack_into(view, self._slot(number), number, offset, len(content), zlib.crc32(content))
+        self._memory[0] = number + 1
+
+    def get(self, number: int) -> Any:
+        """Return a message, or None if it has been overwritten."""
+        view = self._view()
+        found, offset, length, checksum = _ENTRY.unpack_from(view, self._slot(number))
+        content = bytes(view[offset : offset + length])
+        whole = found == number and length and zlib.crc32(content) == checksum
+        return msgpack.unpackb(content) if whole else None
+
+    def latest(self) -> Any:
+        """Return the newest message, or None if there is none yet."""
+        for _ in range(100):  # it can only be missed if the writer has gone all the way round meanwhile
+            if not len(self) or (value := self.get(len(self) - 1)) is None:
+                continue
+            return value
+        return None
+
+    def _view(self) -> memoryview:
+        return memoryview(self._memory).cast("B")
+
+    def _slot(self, number: int) -> int:
+        return _COUNT_BYTES + number % self._slots * _ENTRY.size
+
+
+class Reader:
+    """One reader's place in a ring."""
+
+    def __init__(self, ring: Ring, position: int = 0) -> None:
+        self._ring, self.position = ring, position
+
+    @property
+    def behind(self) -> int:
+        return len(self._ring) - self.position
+
+    def __iter__(self) -> Iterator[Any]:
+        """Yield the messages written since the last call, with None for each that was lost."""
+        for _ in range(self.behind):
+            self.position += 1
+            yield self._ring.get(self.position - 1)
+
+    def newest(self) -> Any:
+        """Skip to the end. Return the last message, or None if nothing has been written since the last call."""
+        if not self.behind:
+            return None
+        self.position = len(self._ring)
+        return self._ring.latest()

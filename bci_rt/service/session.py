@@ -1,0 +1,102 @@
+"""A session's folder: settings, versions, log, models, checkpoint and recording."""
+
+import json
+import os
+import platform
+import secrets
+import shutil
+from contextlib import suppress
+from datetime import datetime
+from importlib import metadata
+from pathlib import Path
+
+import psutil
+
+from bci_rt.errors import BadInput
+from bci_rt.settings import Settings, dump_settings
+
+FORMAT_VERSION = 1
+MANIFEST, SETTINGS, LOG, RECORDING, MODELS = (
+    "session.json",
+    "settings.toml",
+    "log.jsonl",
+    "recording.xdf",
+    "models",
+)
+CHECKPOINT = "checkpoint.npz"
+RESUMED = "resumed.npz"  # the checkpoint that the session began with
+STEP = "learning step"  # the event from which a model can be re-derived
+_LIBRARIES = ("bci-rt", "numpy", "scipy", "numba", "scikit-learn", "pylsl", "pyzmq")
+
+
+def versions() -> dict[str, str]:
+    machine = {"python": platform.python_version(), "platform": platform.platform()}
+    return machine | {name: metadata.version(name) for name in _LIBRARIES}
+
+
+def create_session(settings: Settings, resumed: Path | None) -> Path:
+    root = Path(settings.storage.directory).expanduser().resolve()
+    folder = root / f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(2)}"
+    manifest = {"format": "bci-rt session", "format_version": FORMAT_VERSION, "versions": versions()}
+    manifest["started"] = datetime.now().astimezone().isoformat()
+    try:
+        (folder / MODELS).mkdir(parents=True)
+        (folder / SETTINGS).write_text(dump_settings(settings), "utf-8")
+        (folder / MANIFEST).write_text(json.dumps(manifest, indent=1), "utf-8")
+        if resumed:
+            try:
+                os.link(resumed, folder / RESUMED)  # checkpoints are replaced, never changed in place
+            except OSError:
+                shutil.copyfile(resumed, folder / RESUMED)
+    except OSError as error:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise BadInput(
+            f"Cannot create a session in {root}: {error.strerror}. Set storage.directory to a writable folder."
+        ) from None
+    _remove_drafts(root)
+    return folder
+
+
+def _remove_drafts(root: Path) -> None:
+    """Delete the half-written files that killed processes left in earlier sessions."""
+    for manifest in root.glob(f"*/{MANIFEST}"):
+        for draft in manifest.parent.rglob(".*.part"):
+            with suppress(OSError, ValueError):
+                if not psutil.pid_exists(int(draft.name.split(".")[-2])):
+                    draft.unlink()
+
+
+def is_session(path: Path) -> bool:
+    return (path / MANIFEST).is_file()
+
+
+def read_manifest(folder: Path) -> dict[str, object]:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_text("utf-8"))
+        version = manifest["format_version"]
+    except (OSError, ValueError, KeyError, TypeError):
+        raise BadInput(
+            f"{folder} is not a session folder: it has no readable {MANIFEST}. Check the path."
+        ) from None
+    if version != FORMAT_VERSION:
+        raise BadInput(f"{folder} is in session format {version}, newer than this bci-rt. Upgrade bci-rt.")
+    return manifest
+
+
+def find_checkpoint(settings: Settings, start: Path | None) -> Path:
+    """Return the checkpoint at or in `start`, or else that of the newest session that has one."""
+    if start is not None and start.is_file():
+        return start
+    root = Path(settings.storage.directory).expanduser()
+    sessions = sorted(root.glob(f"*/{MANIFEST}"), key=lambda manifest: manifest.parent.name, reverse=True)
+    for folder in [start] if start else [manifest.parent for manifest in sessions]:
+        for name in (CHECKPOINT, RESUMED):
+            if (folder / name).is_file():
+                return folder / name
+    raise BadInput(
+        f"There is no checkpoint to resume in {start or root}. Check the path, or start without it."
+    )
+
+
+def model_path(folder: Path, version: int, digest: str) -> Path:
+    return folder / MODELS / f"model-{version:05d}-{digest}.npz"

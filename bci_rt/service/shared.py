@@ -1,0 +1,86 @@
+"""All that the daemon's processes share. Each ring has one writer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bci_rt.decoding.model import Model
+from bci_rt.decoding.pipeline import Observation
+from bci_rt.decoding.values import Label
+from bci_rt.errors import BadInput
+from bci_rt.service.ring import Ring
+from bci_rt.settings import Settings
+from bci_rt.sources.live import Stream
+
+_MB = 1 << 20
+PROCESSES = ("supervisor", "application", "adaptation")
+
+
+@dataclass(frozen=True)
+class Orders:
+    """The state that the operator wants the application process to be in."""
+
+    stopped: str | None  # the reason; None is armed
+    adapting: bool
+    excluded: list[str]
+    loaded: int  # how many models the operator has loaded
+    serial: int = 0
+
+
+def _ring(megabytes: float, slots: int) -> Any:
+    return field(default_factory=lambda: Ring(int(megabytes * _MB), slots))
+
+
+@dataclass(frozen=True)
+class Shared:
+    """55 MB in all, which fits the 64 MB that a container gets by default."""
+
+    settings: Settings
+    folder: Path  # of the session
+    open_stream: Callable[[Settings], Stream]
+    # From the supervisor:
+    orders: Ring = _ring(0.25, 16)
+    loaded: Ring = _ring(9, 16)  # models
+    # From the application process:
+    frames: Ring = _ring(12, 8192)
+    journal: Ring = _ring(12, 65536)  # what the recording is made of
+    in_use: Ring = _ring(9, 256)  # models; the first fixes the session's layout
+    report: Ring = _ring(0.25, 16)
+    # From the adaptation process:
+    learned: Ring = _ring(9, 16)  # models
+    progress: Ring = _ring(0.125, 16)
+    logs: dict[str, Ring] = field(default_factory=lambda: {name: Ring(_MB // 4, 1024) for name in PROCESSES})
+
+    def require_room(self, model: Model) -> None:
+        """Refuse a layout and task whose trained model would not fit its ring."""
+        outputs = sum(model.limbs.values()) + len(model.states) * model.gated
+        size = 4 * outputs * int(np.prod(model.layout.shape)) * 1.1 + 65536
+        if size > self.learned.largest:
+            raise BadInput(
+                f"A model for these settings takes {size / 1e6:.1f} MB, and the daemon shares at most "
+                f"{self.learned.largest / 1e6:.1f} MB. Use fewer channels, bands or bins."
+            )
+
+
+def pack_label(label: Label | None) -> list[Any] | None:
+    return None if label is None else [label.state, list(label.target)]
+
+
+def unpack_label(packed: list[Any] | None) -> Label | None:
+    return None if packed is None else Label(packed[0], tuple(packed[1]))
+
+
+def pack_observation(observation: Observation) -> list[Any]:
+    frame, levels = observation.frame.tobytes(), observation.levels.tobytes()
+    return [observation.seq, frame, levels, pack_label(observation.label)]
+
+
+def unpack_observation(packed: list[Any]) -> Observation:
+    seq, frame, levels, label = packed
+    levels = np.frombuffer(levels)
+    return Observation(
+        seq, np.frombuffer(frame, np.float32).reshape(-1, len(levels)), levels, unpack_label(label)
+    )

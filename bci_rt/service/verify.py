@@ -1,0 +1,140 @@
+"""Reproducing a recorded session: every command from its samples, and every model from its frames."""
+
+import copy
+import json
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from bci_rt.decoding.checkpoint import load_checkpoint
+from bci_rt.decoding.learner import Learner
+from bci_rt.decoding.model import Model
+from bci_rt.decoding.pipeline import Observation
+from bci_rt.effector.publisher import as_fields
+from bci_rt.errors import BadInput
+from bci_rt.service.application import placeholder
+from bci_rt.service.inputs import Driver, digest
+from bci_rt.service.session import MODELS, RECORDING, RESUMED, SETTINGS, STEP, read_manifest, versions
+from bci_rt.settings import Settings, load_settings
+from bci_rt.sources.readers.session import SessionFile
+
+_SAMPLES_AT_ONCE = 10_000
+Progress = Callable[[str, int, int], None]
+
+
+class _Difference(Exception):
+    """Something that makes it pointless to go on."""
+
+
+def verify(folder: Path, progress: Progress = lambda *_: None) -> dict[str, Any]:
+    """Return how many commands and models were checked, and the differences that were found."""
+    recorded_with, settings = read_manifest(folder).get("versions"), load_settings(folder / SETTINGS)
+    file = SessionFile(folder / RECORDING)
+    check = _Check(folder, settings, file, progress)
+    try:
+        with threadpool_limits(1):
+            check.commands()
+        check.models()
+    except _Difference as difference:
+        check.differences.append(str(difference))
+    notes = list(file.notes)
+    if recorded_with != versions():
+        notes.append("The session was recorded with other software versions, so last digits may differ.")
+    counts = {"commands": check.commands_checked, "models": check.models_checked}
+    return {"verified": not check.differences, **counts, "differences": check.differences, "notes": notes}
+
+
+class _Check:
+    def __init__(self, folder: Path, settings: Settings, file: SessionFile, progress: Progress) -> None:
+        self._folder, self._settings, self._file, self._progress = folder, settings, file, progress
+        self._observations: dict[int, Observation] = {}
+        self._last_model: Model | None = None
+        self.commands_checked = self.models_checked = 0
+        self.differences: list[str] = []
+
+    def commands(self) -> None:
+        file, made, position = self._file, {}, 0
+        driver = Driver(self._settings, cache(partial(_model, self._folder, self._settings)))
+        for entry in [*file.entries("inputs"), {"op": "end", "sample": len(file.stamps)}]:
+            while position < min(entry["sample"], len(file.stamps)):
+                piece = slice(position, min(entry["sample"], position + _SAMPLES_AT_ONCE, len(file.stamps)))
+                for tick in driver.pipeline.push(file.samples[piece], file.stamps[piece]):
+                    made[tick.command.seq] = tick.command
+                    if tick.observation:
+                        self._observations[tick.command.seq] = tick.observation
+                position = piece.stop
+                self._progress("commands", position, len(file.stamps))
+            if entry["op"] == "lost":
+                raise _Difference(
+                    f"The disk fell behind after sample {position}, so the recording has a gap."
+                )
+            if command := driver.apply(entry):
+                made[command.seq] = command
+        recorded = file.entries("commands")
+        if not recorded:
+            raise BadInput(f"{self._folder} holds no commands to verify.")
+        self.commands_checked, self._last_model = len(recorded), driver.pipeline.model
+        wrong = [
+            fields["seq"]
+            for fields in recorded
+            if fields["seq"] not in made or json.dumps(as_fields(made[fields["seq"]])) != json.dumps(fields)
+        ]
+        if wrong:
+            self.differences.append(f"{len(wrong)} commands differ, the first with seq {wrong[0]}.")
+
+    def models(self) -> None:
+        """Follow the learning steps. After a restart from a checkpoint, a step's parent is not the step before."""
+        steps = [event for event in self._file.entries("events") if event["event"] == STEP]
+        if not steps:
+            return
+        children, states = Counter(step["parent"] for step in steps), {None: self._first_learner()}
+        for done, step in enumerate(steps):
+            self._progress("models", done, len(steps))
+            if step["parent"] not in states:
+                raise _Difference(f"The log lacks the learning step before model {step['version']}.")
+            children[step["parent"]] -= 1
+            learner = (
+                copy.deepcopy(states[step["parent"]])
+                if children[step["parent"]]
+                else states.pop(step["parent"])
+            )
+            for seq in (seq for first, stop in step["frames"] for seq in range(first, stop)):
+                if seq not in self._observations:
+                    if step["version"] is None:  # the last frames, which no model has learned
+                        break
+                    raise _Difference(
+                        f"Model {step['version']} learned tick {seq}, which was not reproduced."
+                    )
+                learner.add(self._observations[seq])
+            if step["digest"]:
+                self.models_checked += 1
+                if digest(learner.update(version=step["version"]).to_bytes()) != step["digest"]:
+                    self.differences.append(f"Model {step['version']} comes out differently.")
+            elif step["version"]:
+                with suppress(Exception):  # it failed in the session too
+                    learner.update(version=step["version"])
+            if children[step["step"]]:
+                states[step["step"]] = learner
+
+    def _first_learner(self) -> Learner:
+        if (self._folder / RESUMED).exists():
+            return load_checkpoint(self._folder / RESUMED, self._settings.model)[0]
+        model = self._last_model
+        assert model is not None
+        return Learner(Model.untrained(model.layout, model.limbs, model.gated), self._settings.model)
+
+
+def _model(folder: Path, settings: Settings, name: str) -> Model:
+    if not name:
+        return placeholder(settings)
+    for path in (folder / MODELS).glob(f"model-*-{name}.npz"):
+        if digest(content := path.read_bytes()) == name:
+            return Model.from_bytes(content, str(path))
+    raise _Difference(
+        f"The model {name}, which the session used, is missing from {MODELS}/ or has been changed."
+    )
