@@ -1,0 +1,116 @@
+"""`ctl`: operating a running daemon."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bci_rt.cli.options import Config, Json, Set, settings_from
+from bci_rt.cli.output import model_line, notice, number, print_json, print_rows
+from bci_rt.errors import BadInput
+
+_OPERATIONS = """Operate a running daemon.
+
+\b
+status              what it is doing, and why
+arm                 let the effector move
+stop                halt the effector until `arm`
+adapt on|off        learn, or freeze the model
+save FILE           write the model in use
+load FILE|VERSION   use another model, with learning off
+exclude CHANNEL...  leave channels out, and keep the calibration
+include CHANNEL...  take them in again
+"""
+Operation = StrEnum("Operation", "status arm stop adapt save load exclude include")
+
+
+def ctl(
+    operation: Annotated[Operation, typer.Argument(metavar="OPERATION")],
+    arguments: Annotated[list[str] | None, typer.Argument(metavar="[ARGUMENT...]")] = None,
+    endpoint: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="The daemon's control socket.")
+    ] = None,
+    keys: Annotated[Path | None, typer.Option(metavar="FOLDER", help="This client's keys.")] = None,
+    config: Config = None,
+    overrides: Set = None,
+    as_json: Json = False,
+) -> None:
+    from bci_rt.effector import wire
+    from bci_rt.effector.control import request
+
+    if config or overrides:
+        from bci_rt.effector.keys import client_folder
+
+        effector = settings_from([config], overrides).effector
+        endpoint = endpoint or effector.control
+        keys = keys or (client_folder(effector.keys) if effector.keys else None)
+    timeout = 15 if operation in ("save", "load") else 3
+    status = request(
+        operation.value, endpoint or wire.CONTROL, keys, timeout, **_fields(operation, arguments or [])
+    )
+    if as_json:
+        print_json(status)
+        return
+    print_rows(_rows(status))
+    if operation == "save":
+        notice(f"Saved the model in {(arguments or [])[0]}")
+    if (
+        operation == "adapt"
+        and status["adapting"]
+        and status["model"]
+        and not status["learner"].get("calibrated")
+    ):
+        notice("A new calibration begins. Its first model will replace the one in use.")
+
+
+ctl.__doc__ = _OPERATIONS
+
+
+def _fields(operation: str, arguments: list[str]) -> dict[str, Any]:
+    match operation, arguments:
+        case ("status" | "arm", []) | ("stop", _):
+            return {}
+        case "adapt", ["on" | "off" as switch]:
+            return {"on": switch == "on"}
+        case "load", [version] if version.isdecimal() and not Path(version).exists():
+            return {"path": version}
+        case "save" | "load", [path]:
+            return {"path": str(Path(path).resolve())}
+        case "exclude" | "include", [_, *_]:
+            return {"channels": [name for argument in arguments for name in argument.split(",") if name]}
+    usage = next(line for line in _OPERATIONS.splitlines() if line.startswith(operation))
+    raise BadInput(f"Write it as: bci-rt ctl {usage[:20].strip()}")
+
+
+def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
+    learner, feedback = status["learner"], status.get("feedback", {})
+    source = status.get("source") and "{source}: {channels} channels at {rate:g} Hz".format(**status)
+    learning = "on" if status["adapting"] else "off"
+    if learner.get("updates"):
+        learning += (
+            f"; the last update took {learner['update_seconds']:.1f} s, cosine {number(status['cosine'])}"
+        )
+    heard = "none yet" if feedback.get("age_ms") is None else f"{feedback['age_ms']:.0f} ms old"
+    dropped = feedback.get("malformed", 0) + feedback.get("late", 0)
+    return [
+        ("Status", status["status"].upper() + (f": {status['reason']}" if status["reason"] else "")),
+        ("Source", source or "not connected"),
+        (
+            "Bad channels",
+            ", ".join(f"{n} ({why})" for n, why in status.get("bad_channels", {}).items()) or None,
+        ),
+        ("Excluded", ", ".join(status["excluded"]) or None),
+        (
+            "Feedback",
+            (feedback.get("problem") or heard) + (f"; {dropped} messages dropped" if dropped else ""),
+        ),
+        ("Model", model_line(status)),
+        ("Learning", learning),
+        (
+            "Tick",
+            status.get("tick_ms") and "{median:.1f} ms, at most {max:.1f} ms".format(**status["tick_ms"]),
+        ),
+        ("Session", status["folder"]),
+        ("Disk", status["recording"]["problem"] or learner.get("checkpoint_error")),
+    ]

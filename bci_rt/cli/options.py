@@ -1,0 +1,36 @@
+"""The options that several commands share."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bci_rt.errors import BadInput
+
+if TYPE_CHECKING:
+    from bci_rt.settings import Settings
+
+ConfigArgument = Annotated[Path | None, typer.Argument(metavar="[CONFIG]", help="A settings file (TOML).")]
+Config = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="A settings file (TOML).")]
+Set = Annotated[
+    list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change one setting.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on stdout.")]
+
+
+def settings_from(
+    files: Iterable[Path | None], overrides: list[str] | None, defaults: Iterable[str] = ()
+) -> "Settings":
+    from bci_rt.settings import load_settings
+
+    given = list(dict.fromkeys(file for file in files if file is not None))
+    if len(given) > 1:
+        raise BadInput(f"Two settings files were given, {given[0]} and {given[1]}. Give one.")
+    return load_settings(given[0] if given else None, overrides or (), defaults)
+
+
+def positive(value: float | None) -> float | None:
+    if value is not None and not 0 < value < float("inf"):
+        raise typer.BadParameter("it must be a number above 0.")
+    return value

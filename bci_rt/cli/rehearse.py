@@ -1,0 +1,136 @@
+"""`demo` and `simulate`."""
+
+import math
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from bci_rt.cli.options import Config, ConfigArgument, Json, Set, positive, settings_from
+from bci_rt.cli.output import model_line, notice, number, print_json, print_rows, progress_bar, score_rows
+
+if TYPE_CHECKING:
+    from bci_rt.simulation.rehearsal import Rehearsal
+
+Seed = Annotated[
+    int | None, typer.Option(metavar="N", min=0, help="Chooses the simulated user and the targets.")
+]
+
+
+def demo(
+    minutes: Annotated[float, typer.Option(metavar="M", callback=positive, help="Of calibration.")] = 2,
+    fast: Annotated[
+        bool, typer.Option("--fast", help="Drop the wall clock, and run in one process.")
+    ] = False,
+    seed: Seed = None,
+    no_browser: Annotated[bool, typer.Option("--no-browser", help="Do not open the console.")] = False,
+    config: Config = None,
+    overrides: Set = None,
+    as_json: Json = False,
+) -> None:
+    """Watch a simulated user calibrate the decoder, then score it frozen for half as long again."""
+    from tomli_w import dumps
+
+    from bci_rt.effector.sockets import free_endpoints
+
+    calibration, scoring = 60 * minutes, min(600, max(25, 30 * minutes))
+    with tempfile.TemporaryDirectory(prefix="bci-rt-demo-") as scratch:
+        # Ports of its own, so that the demo never moves a real effector that listens on the usual ones.
+        sockets = zip(("commands", "feedback", "control"), free_endpoints(3), strict=True)
+        defaults = [f"effector.{name}={endpoint}" for name, endpoint in sockets]
+        defaults += [f"storage.{dumps({'directory': scratch})}", "task.assistance=0.3"]
+        defaults += [f"task.assistance_seconds={calibration}"]
+        settings = settings_from(
+            [config], [*(overrides or []), "source.kind=simulated", *_seed(seed)], defaults
+        )
+        notice(
+            f"A simulated user calibrates for {calibration:g} s. Then the frozen model is scored for {scoring:g} s."
+        )
+        with _learning_curve(calibration, calibration + scoring) as watch:
+            if fast:
+                from bci_rt.simulation.rehearsal import Lockstep
+
+                loop = Lockstep(settings)
+                loop.run(calibration, adapting=True, watch=watch)
+                loop.run(scoring, adapting=False, watch=watch)
+                scores = loop.rehearsal.scores()
+            else:
+                from bci_rt.simulation.rig import live_demo
+
+                scores = live_demo(settings, calibration, scoring, watch)
+    _print(scores, as_json)
+
+
+def simulate(
+    file: ConfigArgument = None,
+    minutes: Annotated[
+        float | None, typer.Option(metavar="M", callback=positive, help="Default: until Ctrl-C.")
+    ] = None,
+    seed: Seed = None,
+    config: Config = None,
+    overrides: Set = None,
+    as_json: Json = False,
+) -> None:
+    """Run the simulated user and avatar alone, against a daemon, over LSL and ZeroMQ."""
+    from bci_rt.simulation import rig
+
+    settings = settings_from([file, config], [*(overrides or []), *_seed(seed)])
+    seconds = 60 * minutes if minutes else math.inf
+    notice(
+        "Sending simulated ECoG. Trials begin when the daemon is armed, and count once its learning is off."
+    )
+    with _learning_curve(math.inf, seconds) as watch:
+        scores = rig.simulate(settings, seconds, watch)
+    _print(scores, as_json)
+
+
+def _seed(seed: int | None) -> list[str]:
+    return [] if seed is None else [f"simulation.seed={seed}"]
+
+
+@contextmanager
+def _learning_curve(calibration: float, total: float) -> Iterator[Callable[["Rehearsal"], None]]:
+    """Print a line for each new model, under which a bar shows the trials."""
+    shown: dict[str, Any] = {}
+    with progress_bar() as bar:
+
+        def watch(rehearsal: "Rehearsal") -> None:
+            nonlocal shown
+            if rehearsal.model != shown:
+                if not shown:
+                    notice(" time  model  factors  dropped  recent hits  cosine on unseen signal")
+                shown, cosine = rehearsal.model, rehearsal.model["cosine"]
+                minute, second = divmod(round(rehearsal.seconds), 60)
+                notice(
+                    f"{minute:2}:{second:02}  {shown['model']:5}  {shown['factors']:7}  {shown['sparsity']:7.0%}  "
+                    f"{number(rehearsal.avatar.recent(), '.0%'):>11}  {number(cosine):>5} {'#' * round(25 * (cosine or 0))}"
+                )
+            marks = "".join("o" if trial.hit else "x" for trial in rehearsal.avatar.trials[-15:])
+            phase = (
+                "running"
+                if math.isinf(calibration)
+                else "scoring"
+                if rehearsal.seconds > calibration
+                else "learning"
+            )
+            bar(f"{phase:8} {marks:15}", rehearsal.seconds, total if math.isfinite(total) else 0)
+
+        yield watch
+
+
+def _print(scores: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(scores)
+        return
+    print(f"\nSimulated user: {scores['trials']} trials with the model frozen and no assistance")
+    print_rows(
+        [
+            ("Success", f"{scores['success_rate']:.0%} (chance {scores['chance_rate']:.0%})"),
+            ("R-ratio", number(scores["r_ratio"])),
+            ("Time to target", f"{number(scores['time_to_target'], '.1f')} s"),
+            *score_rows(scores),
+            ("Model", model_line(scores)),
+        ]
+    )

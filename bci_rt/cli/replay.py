@@ -1,0 +1,114 @@
+"""`replay`."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bci_rt.cli.options import Config, Json, Set, positive
+from bci_rt.cli.output import model_line, notice, print_json, print_rows, progress_bar, score_rows
+from bci_rt.cli import recordings as given
+from bci_rt.errors import BadInput
+
+
+def replay(
+    paths: given.Paths,
+    target: given.Target = None,
+    states: given.States = None,
+    idle: given.Idle = None,
+    train: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="To learn from: 0.7, or 0 with --model.")
+    ] = None,
+    model: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Score this model instead of learning.")
+    ] = None,
+    save_model: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the model.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write every command.")] = None,
+    speed: Annotated[
+        float | None,
+        typer.Option(metavar="X", callback=positive, help="Publish commands at X times real time."),
+    ] = None,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Reproduce a session, and exit 1 if it differs.")
+    ] = False,
+    config: Config = None,
+    overrides: Set = None,
+    as_json: Json = False,
+) -> None:
+    """Learn block by block on the first part of some recordings, then score the rest frozen."""
+    if verify:
+        if len(paths) > 1 or any([target, states, train, model, save_model, out, speed, config, overrides]):
+            raise BadInput(
+                "--verify reruns one session exactly as it was. Give its folder and no other option."
+            )
+        _verify(paths[0], as_json)
+        return
+    from bci_rt.files import require_new
+
+    if train is not None and not 0 <= train <= 1:
+        raise BadInput(f"--train is {train:g}. Give a share from 0 to 1, such as 0.7.")
+    if out and save_model and out.resolve() == save_model.resolve():
+        raise BadInput("--out and --save-model name the same file. Give each its own.")
+    for path in filter(None, [out, save_model]):
+        require_new(path)
+    settings, playlist = given.open_playlist(paths, config, overrides, target, states, idle, model)
+
+    from bci_rt.service import replay as service
+    from bci_rt.service.command_table import command_table
+
+    with ExitStack() as stack:
+        bar = stack.enter_context(progress_bar())
+        watchers: list[service.Watcher] = [
+            lambda tick, _, scored: bar("scoring" if scored else "learning", tick.command.seq, len(playlist))
+        ]
+        if out:
+            watchers.append(stack.enter_context(command_table(out, playlist.model)))
+        if speed:
+            watchers.append(stack.enter_context(service.paced_publisher(settings, playlist.model, speed)))
+        final, result = service.replay(
+            playlist, settings, (0 if model else 0.7) if train is None else train, watchers
+        )
+        if save_model:
+            final.save(save_model)
+    _print(result, as_json)
+
+
+def _print(result: dict[str, Any], as_json: bool) -> None:
+    held = sum(result["held"].values())
+    if held > max(50, 0.2 * result["ticks"]):
+        notice(
+            f"{held} of {result['ticks']} ticks were held, most of them after: {next(iter(result['held']))}. "
+            "A bad channel can be left out with --set source.exclude=NAME."
+        )
+    if as_json:
+        print_json(result)
+        return
+    updates = f"{result['updates']}, {result['update_seconds']:.2f} s each" if result["updates"] else None
+    print_rows(
+        [
+            (
+                "Ticks",
+                f"{result['ticks']}, {result['tick_ms']:.2f} ms each: {result['ticks_scored']} scored, {held} held",
+            ),
+            ("Updates", updates),
+            ("Model", model_line(result)),
+            *(score_rows(result) if result["ticks_scored"] else []),
+        ]
+    )
+
+
+def _verify(folder: Path, as_json: bool) -> None:
+    from bci_rt.service.verify import verify
+
+    with progress_bar() as bar:
+        result = verify(folder, bar)
+    for note in result["notes"]:
+        notice(note)
+    if as_json:
+        print_json(result)
+    elif result["verified"]:
+        print(f"All {result['commands']} commands and {result['models']} models were reproduced exactly.")
+    else:
+        print("The session was not reproduced.", *result["differences"], sep="\n")
+    raise typer.Exit(0 if result["verified"] else 1)

@@ -1,0 +1,1 @@
+"""A simulated user and avatar, for trying the decoder without a participant."""

@@ -1,0 +1,72 @@
+"""Ongoing ECoG, synthetic or from a recording, in segments that follow on from each other."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.signal import lfilter
+
+from bci_rt.arrays import Array
+from bci_rt.settings import Settings
+from bci_rt.sources.channels import choose_layout, find
+from bci_rt.sources.readers import read_recording
+from bci_rt.sources.recording import numbered
+
+BETA_HZ, GAMMA_HZ = (13, 30), (60, 150)
+_SEGMENT_SECONDS = 2
+_CORNERS_HZ = np.array([1, 4, 16, 64])  # equal relaxations at these corners add up to a 1/f spectrum
+_LOCAL_UV, _COMMON_UV, _LINE_UV, _SENSOR_UV = 40, 30, 20, 2
+_LINE_HZ = 50
+
+
+def band(signal: Array, rate: float, limits: tuple[float, float]) -> Array:
+    """Return the part of a signal (n, channels) that lies in a band, with no change of phase."""
+    spectrum = np.fft.rfft(signal, axis=0)
+    frequencies = np.fft.rfftfreq(len(signal), 1 / rate)
+    spectrum[(frequencies < limits[0]) | (frequencies > limits[1])] = 0
+    return np.fft.irfft(spectrum, len(signal), axis=0)
+
+
+class Background:
+    """`segments` yields the signal, and the part of it that is local to each electrode and can be tuned."""
+
+    def __init__(self, settings: Settings, random: np.random.Generator) -> None:
+        simulation = settings.simulation
+        self.rate, self.channels = simulation.rate, numbered(simulation.channels)
+        self.segments = self._synthetic(random)
+        if simulation.background:
+            recording = read_recording(simulation.background)
+            layout = choose_layout(recording.details, recording.rate, Settings())
+            self.rate, self.channels = recording.rate, list(layout.channels)
+            self._recording, self._columns = recording, find(self.channels, recording.channels, "background")
+            self.segments = self._recorded()
+
+    def _synthetic(self, random: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+        count, channels = round(_SEGMENT_SECONDS * self.rate), len(self.channels)
+        poles = np.exp(-2 * np.pi * _CORNERS_HZ / self.rate)
+        states = np.zeros((len(poles), 1, channels + 1))  # the last column is the common mode
+        sizes, pickup = random.lognormal(0, 0.2, channels), random.uniform(0.7, 1.3, (2, channels))
+        for start in range(0, 1 << 62, count):
+            pink = np.zeros((count, channels + 1))
+            for index, pole in enumerate(poles):
+                gain, white = (
+                    np.sqrt((1 - pole**2) / len(poles)),
+                    random.standard_normal(pink.shape, np.float32),
+                )
+                relaxed, states[index] = lfilter([gain], [1, -pole], white, axis=0, zi=states[index])
+                pink += relaxed
+            phase = 2 * np.pi * _LINE_HZ * np.arange(start, start + count)[:, None] / self.rate
+            line = _LINE_UV * (np.sin(phase) + 0.2 * np.sin(3 * phase))
+            local, sensor = _LOCAL_UV * sizes * pink[:, :-1], random.normal(0, _SENSOR_UV, (count, channels))
+            yield local + _COMMON_UV * pink[:, -1:] * pickup[0] + line * pickup[1] + sensor, local
+
+    def _recorded(self) -> Iterator[tuple[Array, Array]]:
+        """Play forwards, then backwards, and so on: unlike a loop, that leaves no jump."""
+        length, count = self._recording.length, round(_SEGMENT_SECONDS * self.rate)
+        starts = range(0, length, count)
+        while True:
+            for direction in (1, -1):
+                for start in starts[::direction]:
+                    segment = self._recording.read(start, min(start + count, length))[
+                        ::direction, self._columns
+                    ]
+                    yield segment, np.nan_to_num(segment - segment.mean(axis=1, keepdims=True))

@@ -1,0 +1,96 @@
+"""The simulated user's cortex: raw ECoG that follows what the user is trying to do."""
+
+from collections import deque
+
+import numpy as np
+
+from bci_rt.arrays import Array
+from bci_rt.decoding.values import Label
+from bci_rt.settings import Settings
+from bci_rt.simulation.avatar import reach
+from bci_rt.simulation.background import BETA_HZ, GAMMA_HZ, Background, band
+
+REACTION_SECONDS = 0.2
+_POOL, _PER_LIMB = 3 / 8, 3 / 16  # shares of the electrodes: all that are tuned, and those of one limb
+_EFFORT_GAMMA, _EFFORT_BETA = 0.5, -0.8  # log gain of a limb's electrodes while it is in use, at tuning 1
+_DRIFT_SECONDS = 300
+_ARTEFACT_UV, _ARTEFACT_SECONDS = 3000, 0.3
+
+
+class Brain:
+    """Scales each tuned electrode's own high gamma by the intended direction, and its beta by effort.
+
+    Limbs draw their electrodes from one pool, so their tuning overlaps.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._limbs = settings.simulation, settings.task.limbs
+        noise, self._random = np.random.default_rng([self._settings.seed, 0]).spawn(2)
+        self._background = Background(settings, noise)
+        self.rate, self.channels = self._background.rate, self._background.channels
+        self._parts = np.zeros((3, 0, len(self.channels)))  # the signal, and its local gamma and beta
+        self._seen: deque[tuple[int, Label | None]] = deque([(0, None)])  # from which sample on each applies
+        self._made = 0
+        self._tune()
+
+    def observe(self, label: Label | None) -> None:
+        """See the avatar. The cortex follows after the reaction time, and so corrects what the avatar does."""
+        if label != self._seen[-1][1]:
+            self._seen.append((self._made + round(REACTION_SECONDS * self.rate), label))
+
+    def samples(self, count: int) -> Array:
+        """Return the next samples (count, channels), in µV."""
+        while self._parts.shape[1] < count:
+            self._extend()
+        (signal, gamma, beta), self._parts = self._parts[:, :count], self._parts[:, count:]
+        signal, start = signal.copy(), 0
+        while start < count:
+            while len(self._seen) > 1 and self._seen[1][0] <= self._made + start:
+                self._seen.popleft()
+            stop = min(count, self._seen[1][0] - self._made) if len(self._seen) > 1 else count
+            gamma_gain, beta_gain = np.expm1(self._settings.tuning * self._log_gains(self._seen[0][1]))
+            signal[start:stop] += gamma_gain * gamma[start:stop] + beta_gain * beta[start:stop]
+            start = stop
+        retune = self._settings.retune_seconds
+        if retune and self._made < retune * self.rate <= self._made + count:
+            self._tune()
+        self._made += count
+        return signal
+
+    def _tune(self) -> None:
+        """Choose each limb's electrodes, and their preferred directions."""
+        channels, random = len(self.channels), self._random
+        pool = random.permutation(channels)[: max(3, round(_POOL * channels))]
+        self.electrodes = {
+            limb: random.permutation(pool)[: max(3, round(_PER_LIMB * channels))] for limb in self._limbs
+        }
+        self._preferred, self._drift = {}, {}
+        for limb, size in self._limbs.items():
+            directions = random.normal(size=(len(self.electrodes[limb]), size))
+            self._preferred[limb] = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+            self._drift[limb] = np.zeros_like(directions)
+
+    def _log_gains(self, label: Label | None) -> Array:
+        gains = np.zeros((2, len(self.channels)))
+        if label is not None and label.state in self._limbs:
+            limb, wish = label.state, np.array(label.target)
+            intent = wish / max(np.linalg.norm(wish), reach(len(wish)) / 2)  # eases off near the target
+            gains[0, self.electrodes[limb]] = (
+                self._preferred[limb] + self._drift[limb]
+            ) @ intent + _EFFORT_GAMMA
+            gains[1, self.electrodes[limb]] = _EFFORT_BETA
+        return gains
+
+    def _extend(self) -> None:
+        signal, local = next(self._background.segments)
+        seconds, random = len(signal) / self.rate, self._random
+        parts = np.array([signal, band(local, self.rate, GAMMA_HZ), band(local, self.rate, BETA_HZ)])
+        if random.random() < self._settings.artefacts_per_minute * seconds / 60:
+            start, hit = random.integers(len(signal)), random.random(len(self.channels)) < 0.25
+            burst = parts[0, start : start + round(_ARTEFACT_SECONDS * self.rate)]
+            burst += _ARTEFACT_UV * hit * random.normal(size=burst.shape)
+        self._parts = np.concatenate([self._parts, parts], axis=1)
+        kept = np.exp(-seconds / _DRIFT_SECONDS)
+        for limb, drift in self._drift.items():
+            wander = self._settings.drift * np.sqrt(1 - kept**2) * random.normal(size=drift.shape)
+            self._drift[limb] = kept * drift + wander

@@ -1,0 +1,41 @@
+"""Closed-loop scores, from the trials that were frozen and unassisted."""
+
+from typing import Any
+
+import numpy as np
+
+from bci_rt.simulation.avatar import Trial
+
+_SHUFFLES = 20
+
+
+def reaching_scores(trials: list[Trial], seed: int) -> dict[str, Any]:
+    """The R-ratio is the length of the path over the straight distance between its ends, for hits."""
+    trials = [trial for trial in trials if trial.fair]
+    hits = [trial for trial in trials if trial.hit]
+    ratios = [trial.path / np.linalg.norm(trial.position - trial.start) for trial in hits]
+    return {
+        "trials": len(trials),
+        "success_rate": len(hits) / len(trials) if trials else 0.0,
+        "chance_rate": chance_rate(trials, seed),
+        "r_ratio": float(np.mean(ratios)) if hits else None,
+        "time_to_target": float(np.mean([trial.seconds for trial in hits])) if hits else None,
+    }
+
+
+def chance_rate(trials: list[Trial], seed: int) -> float:
+    """Run each trial again on the same limb's own decoded movements, taken from a random other moment.
+
+    That keeps their speed and smoothness, and cuts only their link with the target.
+    """
+    random, hits = np.random.default_rng([seed, 2]), []
+    for limb in dict.fromkeys(trial.limb for trial in trials):
+        own = [trial for trial in trials if trial.limb == limb]
+        for trial in own:
+            moves = [move for other in own if other is not trial or len(own) == 1 for move in other.moves]
+            for start in random.integers(len(moves), size=_SHUFFLES):
+                blind = Trial(limb, trial.start, trial.target, trial.step)
+                while not blind.over:
+                    blind.advance(moves[(start + len(blind.moves)) % len(moves)])
+                hits.append(blind.hit)
+    return float(np.mean(hits)) if hits else 0.0

@@ -1,0 +1,40 @@
+"""The simulated brain as a live source, in real time."""
+
+import time
+
+import numpy as np
+
+from bci_rt.arrays import Array
+from bci_rt.decoding.values import Label
+from bci_rt.settings import Settings
+from bci_rt.simulation.brain import Brain
+from bci_rt.sources.channels import Channel
+
+_CHUNK_SECONDS = 0.02
+
+
+class SimulatedStream:
+    """An amplifier on a user who attempts whatever the feedback shows."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._brain = Brain(settings)
+        self.name, self.rate = "simulated", self._brain.rate
+        self.channels = [Channel(label, "ecog", "microvolts") for label in self._brain.channels]
+        self._start: float | None = None
+        self._sent = 0
+
+    def read(self, timeout: float) -> tuple[Array, Array]:
+        self._start = self._start or time.monotonic()
+        wait = self._start + self._sent / self.rate + _CHUNK_SECONDS - time.monotonic()
+        time.sleep(max(0.0, min(wait, timeout)))
+        count = (
+            0 if wait > timeout else min(int((time.monotonic() - self._start) * self.rate) - self._sent, 1000)
+        )
+        self._sent += count
+        return self._brain.samples(count), self._start + np.arange(self._sent - count, self._sent) / self.rate
+
+    def observe(self, label: Label | None) -> None:
+        self._brain.observe(label)
+
+    def close(self) -> None:
+        """There is nothing to release."""
