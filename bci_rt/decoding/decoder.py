@@ -5,7 +5,7 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.decoding.model import Gate, Model
 from bci_rt.decoding.safety import Vectors
-from bci_rt.settings import IDLE
+from bci_rt.jit import kernel
 
 
 def posterior(gate: Gate, scores: Array) -> Array:
@@ -23,29 +23,38 @@ def forward(gate: Gate, belief: Array | None, scores: Array) -> Array:
 
 
 class Decoder:
-    """Keeps the newest epoch and the belief about the state."""
+    """Keeps the newest epoch, as far as it is computed, and the belief about the state."""
 
     def __init__(self, model: Model) -> None:
-        self._epoch = np.zeros(model.layout.shape)
-        self._flat = self._epoch.reshape(-1)
+        self._entries = np.zeros(0, int)  # of a flattened frame
+        self._epoch = np.zeros((model.layout.features.bins, 0), np.float32)
         self._belief: Array | None = None
         self.gate_scores = np.zeros(0)  # of the newest epoch
-        self.use(model, np.ones(len(model.layout.channels), bool))
 
-    def use(self, model: Model, live: Array) -> None:
-        """Switch to a model. Channels that are not live count as being at their calibration mean."""
-        self._model, self._states = model, model.states
-        readouts = model.readouts
-        rows = [readout.coefficients.reshape(len(readout.mean), -1) for readout in readouts]
-        self._coefficients = np.concatenate([np.zeros((0, len(self._flat))), *rows])
-        self._intercept = np.concatenate([np.zeros(0), *(readout.intercept(live) for readout in readouts)])
+    def use(self, model: Model, wanted: Array, live: Array) -> None:
+        """Switch to a model, of which `wanted` (bands x channels) has all live entries.
+
+        Channels that are not live count as being at their calibration mean.
+        """
+        self._model, self._states, bins = model, model.states, len(self._epoch)
+        whole = np.zeros((bins, wanted.size), np.float32)
+        whole[:, self._entries] = self._epoch
+        self._entries = np.flatnonzero(wanted)
+        self._epoch = whole.take(self._entries, axis=1)
+        rows = [readout.coefficients.reshape(-1, *whole.shape) for readout in model.readouts]
+        self._coefficients = np.concatenate([np.zeros((0, *whole.shape), np.float32), *rows]).take(
+            self._entries, 2
+        )
+        self._intercept = np.concatenate(
+            [np.zeros(0), *(readout.intercept(live) for readout in model.readouts)]
+        )
+        self._values = np.zeros(len(self._intercept))
 
     def restart(self) -> None:
         self._belief = None
 
     def add(self, frame: Array) -> None:
-        self._epoch[:-1] = self._epoch[1:]
-        self._epoch[-1] = frame
+        _advance(self._epoch, frame, self._entries, self._coefficients, self._intercept, self._values)
 
     def rest(self) -> tuple[str, dict[str, float], Vectors]:
         """Return the state, probabilities and outputs that stand for no decoding."""
@@ -54,17 +63,35 @@ class Decoder:
 
     def decode(self) -> tuple[str, dict[str, float], Vectors]:
         """Return the likeliest state, each state's probability, and each limb's output."""
-        model = self._model
+        model, numbers = self._model, self._values.tolist()
+        if not model.gated and model.experts:
+            (limb,) = self._states
+            return limb, {limb: 1.0}, {limb: numbers}
         state, probabilities, outputs = self.rest()
-        values = self._coefficients @ self._flat + self._intercept
         if model.gate:
-            self.gate_scores = values[-len(self._states) :]
+            self.gate_scores = self._values[-len(self._states) :]
             self._belief = forward(model.gate, self._belief, self.gate_scores)
             probabilities = dict(zip(self._states, self._belief.tolist(), strict=True))
-            state = max(probabilities, key=probabilities.__getitem__, default=IDLE)
-        numbers, start = values.tolist(), 0
+            state = self._states[self._belief.argmax()]
         for limb in model.experts:
-            stop = start + model.limbs[limb]
-            outputs[limb] = [probabilities[limb] * number for number in numbers[start:stop]]
-            start = stop
+            own, numbers = numbers[: model.limbs[limb]], numbers[model.limbs[limb] :]
+            outputs[limb] = [probabilities[limb] * number for number in own]
         return state, probabilities, outputs
+
+
+@kernel
+def _advance(
+    epoch: Array, frame: Array, entries: Array, coefficients: Array, intercept: Array, values: Array
+) -> None:
+    """Slide the epoch on by one frame, and set values = coefficients . epoch + intercept, summed in float64."""
+    flat, new, width = epoch.reshape(-1), frame.reshape(-1), len(entries)
+    later = flat[width:]
+    for i in range(len(later)):
+        flat[i] = later[i]
+    for i in range(width):
+        epoch[-1, i] = new[entries[i]]
+    for output in range(len(values)):
+        row, total = coefficients[output].reshape(-1), intercept[output]
+        for i in range(len(flat)):
+            total += np.float64(row[i]) * flat[i]
+        values[output] = total

@@ -86,7 +86,7 @@ class Pipeline:
     def push(self, samples: Array, timestamps: Array) -> list[Tick]:
         """Take samples (n, channels) in µV, and return the ticks that they finish."""
         ticks = []
-        for last, whole in self.ticker.cut(np.ascontiguousarray(samples, dtype=float)):
+        for last, whole in self.ticker.cut(np.ascontiguousarray(samples, np.float32)):
             self._time = float(timestamps[last])
             ticks.append(self._tick(whole))
         return ticks
@@ -150,12 +150,11 @@ class Pipeline:
         live = ~(self._excluded | (self._unborn & ~model.used.any(axis=0)))
         wanted = (model.used | self.adapting) & live
         averaged = self.layout.features.reference == "average"
-        if (wanted & ~bank.wanted).any() or (live != bank.live).any():
-            self.discard("a change of channels" if self.seq and not self._fresh else "start")
-        bank.live, bank.wanted = live, wanted
+        if not bank.select(live, wanted.any(axis=1), wanted.any(axis=0)):
+            self.discard("start" if self._fresh else "a change of channels")
         self.inspector.watched = (wanted.any(axis=0) | averaged | self._unborn) & ~self._excluded
         self.inspector.expect(model.levels)
-        self.decoder.use(model, live)
+        self.decoder.use(model, wanted, live)
         self._leaving_out = bool(self._unborn.any())
         fading = max(0.0, 1 - model.seconds / self._task.assistance_seconds)
         self._assistance = self._task.assistance * fading if self.adapting else 0.0

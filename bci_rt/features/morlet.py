@@ -9,7 +9,7 @@ from bci_rt.features.notch import Notch
 from bci_rt.jit import kernel
 from bci_rt.settings import FeatureSettings
 
-_LANES = 16  # a tick is padded to a multiple of this many samples, so that no loop has a scalar tail
+_LANES = 32  # loops are padded to a multiple of this, so that none ends in a slow scalar tail
 _GROUP = 4  # taps applied per pass over a tick
 
 
@@ -26,8 +26,8 @@ def wavelet(frequency: float, rate: float, cycles: float) -> Array:
 class FilterBank:
     """Reference, filter, take the magnitude, average over the tick, compress.
 
-    `wanted` (bands x channels) says which entries of a frame to compute; the others are zero. `live` says
-    which channels enter the average reference. Samples in either must be finite.
+    The filters run in float32, on the signal less its first sample. The wavelets ignore a constant, and
+    without it an amplifier's offset costs no precision.
     """
 
     def __init__(self, settings: FeatureSettings, rate: float, channels: int) -> None:
@@ -35,87 +35,149 @@ class FilterBank:
         wavelets = [wavelet(band, rate, settings.cycles) for band in settings.bands_hz or ()]
         # The real part is even and the imaginary part odd, so the first half of each says it all.
         self._delays = np.array([len(taps) // 2 for taps in wavelets])
-        self._taps = np.zeros((len(wavelets), 2, self._delays.max() + _GROUP))
+        self._taps = np.zeros((len(wavelets), 2, self._delays.max() + _GROUP), np.float32)
         for table, taps, delay in zip(self._taps, wavelets, self._delays, strict=True):
             table[:, : delay + 1] = taps[: delay + 1].real, taps[: delay + 1].imag
             table[:, delay] /= 2
-        self._past = 2 * int(self._delays.max()) + _GROUP
         per_tick = rate * settings.step_ms / 1000
-        self._history = np.zeros((channels, self._past + math.ceil(per_tick) + _LANES + _GROUP))
+        self._past = 2 * int(self._delays.max()) + _GROUP
+        self._history = _aligned(np.zeros((self._past + math.ceil(per_tick) + _GROUP + _LANES, channels)))
+        self._origin = np.full(channels, np.nan)
         self._average, self._sqrt = settings.reference == "average", settings.compression == "sqrt"
         self._notch = Notch(settings.notch_hz, rate) if settings.notch_hz else None
         memory = 2 * int(self._delays.max()) + (self._notch.memory if self._notch else 0)
         self.settling_ticks = math.ceil(memory / math.floor(per_tick))
         self.live = np.ones(channels, bool)
-        self.wanted = np.ones((len(wavelets), channels), bool)
+        self._bands, self._channels = np.arange(len(wavelets)), np.arange(channels)
+
+    def select(self, live: Array, bands: Array, channels: Array) -> bool:
+        """Set which channels enter the reference, and which bands and channels are computed (all masks).
+
+        Return whether the frames from here on can join those so far, which they can if work is only dropped.
+        """
+        new_bands, new_channels = np.flatnonzero(bands), np.flatnonzero(channels)
+        kept = np.isin(self._channels, new_channels)
+        joins = kept.sum() == len(new_channels) and np.isin(new_bands, self._bands).all()
+        joins &= not self._average or np.array_equal(live, self.live)
+        self.live, self._bands, self._channels = live, new_bands, new_channels
+        if joins:
+            self._history, self._origin = _aligned(self._history[:, kept]), self._origin[kept]
+        else:
+            self.restart()
+        return bool(joins)
 
     def restart(self) -> None:
         """Forget the past. The next `settling_ticks` frames show the filters filling, not the signal."""
-        self._history[:] = 0
+        self._history = _aligned(np.zeros((len(self._history), len(self._channels))))
+        self._origin = np.full(len(self._channels), np.nan)
         if self._notch:
             self._notch.restart()
 
     def frame(self, samples: Array) -> Array:
-        """Return the frame of one tick's samples (n, channels; float64)."""
+        """Return the frame of one tick (n, channels; float32). Entries that are not selected are zero."""
         if self._notch:
             samples = self._notch.apply(samples)
         return _frame(
-            samples, self._history, self._past, self._taps, self._delays,
-            self.live, self.wanted, self._average, self._sqrt,
+            samples, self.live, self._average, self._channels, self._origin, self._history,
+            self._past, self._bands, self._taps, self._delays, self._sqrt,
         )  # fmt: skip
+
+
+def _aligned(values: Array) -> Array:
+    """Return a float32 copy that starts on a cache line. Loads that straddle two slow the filter by a third."""
+    room = np.empty(values.size + 16, np.float32)
+    start = -room.ctypes.data % 64 // 4
+    copy = room[start : start + values.size].reshape(values.shape)
+    copy[:] = values
+    return copy
 
 
 @kernel
 def _frame(
     samples: Array,
+    live: Array,
+    average: bool,
+    channels: Array,
+    origin: Array,
     history: Array,
     past: int,
+    bands: Array,
     taps: Array,
     delays: Array,
-    live: Array,
-    wanted: Array,
-    average: bool,
     sqrt: bool,
 ) -> Array:
-    count, channels = samples.shape
-    reference = np.zeros(count)
-    if average:
-        members = max(1, live.sum())
-        for n in range(count):
-            total = 0.0
-            for channel in range(channels):
-                total += samples[n, channel] if live[channel] else 0.0
-            reference[n] = total / members
-    frame = np.zeros(wanted.shape, np.float32)
-    real, imag = np.empty(-(-count // _LANES) * _LANES), np.empty(-(-count // _LANES) * _LANES)
-    for channel in range(channels):
-        if not wanted[:, channel].any():
-            continue
-        signal = history[channel]
-        for n in range(count):
-            signal[past + n] = samples[n, channel] - reference[n]
-        for band in range(len(delays)):
-            if wanted[band, channel]:
-                _convolve(signal, past, taps[band], delays[band], real, imag)
-                total = 0.0
-                for n in range(count):
-                    total += math.sqrt(real[n] * real[n] + imag[n] * imag[n])
-                frame[band, channel] = math.sqrt(total / count) if sqrt else total / count
-        for n in range(past):
-            signal[n] = signal[n + count]
+    count, width = len(samples), len(channels)
+    for n in range(count):
+        reference = _mean(samples[n], live) if average else 0.0
+        for column in range(width):
+            value = samples[n, channels[column]] - reference
+            if math.isnan(origin[column]):
+                origin[column] = value
+            history[past + n, column] = value - origin[column]
+
+    signal = history.reshape(-1)
+    frame = np.zeros((len(delays), len(live)), np.float32)
+    padded = -(-count * width // _LANES) * _LANES
+    both = np.empty((2, padded), np.float32)
+    real, imag = both[0], both[1]
+    for band in bands:
+        _convolve(signal, past * width, width, taps[band], delays[band], real, imag)
+        for i in range(len(real)):
+            real[i] = np.sqrt(real[i] * real[i] + imag[i] * imag[i])
+        rows = count
+        while rows > 1:  # add the later half of the samples to the earlier, until one row is left
+            half = rows // 2
+            rows -= half
+            second = real[rows * width :]
+            for i in range(half * width):
+                real[i] += second[i]
+        for column in range(width):
+            frame[band, channels[column]] = math.sqrt(real[column] / count) if sqrt else real[column] / count
+    later = signal[count * width :]
+    for i in range(past * width):
+        signal[i] = later[i]
     return frame
 
 
 @kernel
-def _convolve(signal: Array, start: int, taps: Array, delay: int, real: Array, imag: Array) -> None:
-    """Filter `signal[start:]` into real and imag, pairing each tap with its mirror image."""
-    real[:], imag[:] = 0.0, 0.0
+def _mean(sample: Array, live: Array) -> float:
+    total, members = 0.0, 0
+    for channel in range(len(sample)):
+        total += sample[channel] if live[channel] else 0.0
+        members += live[channel]
+    return total / members
+
+
+@kernel
+def _convolve(
+    signal: Array, start: int, width: int, taps: Array, delay: int, real: Array, imag: Array
+) -> None:
+    """Filter `signal[start:]` into real and imag, pairing each tap with its mirror image.
+
+    A sample's `width` channels lie side by side, so one long loop serves them all, however few they are.
+    """
+    for i in range(len(real)):
+        real[i] = imag[i] = 0
     for tap in range(0, delay + 1, _GROUP):
-        new, old = signal[start - tap - 3 :], signal[start - 2 * delay + tap :]
+        new, old = start - tap * width, start - (2 * delay - tap) * width
+        a0, a1, a2, a3 = (
+            signal[new:],
+            signal[new - width :],
+            signal[new - 2 * width :],
+            signal[new - 3 * width :],
+        )
+        b0, b1, b2, b3 = (
+            signal[old:],
+            signal[old + width :],
+            signal[old + 2 * width :],
+            signal[old + 3 * width :],
+        )
         r0, r1, r2, r3 = taps[0, tap], taps[0, tap + 1], taps[0, tap + 2], taps[0, tap + 3]
         i0, i1, i2, i3 = taps[1, tap], taps[1, tap + 1], taps[1, tap + 2], taps[1, tap + 3]
-        for n in range(len(real)):
-            a0, a1, a2, a3 = new[n + 3], new[n + 2], new[n + 1], new[n]
-            b0, b1, b2, b3 = old[n], old[n + 1], old[n + 2], old[n + 3]
-            real[n] += r0 * (a0 + b0) + r1 * (a1 + b1) + r2 * (a2 + b2) + r3 * (a3 + b3)
-            imag[n] += i0 * (a0 - b0) + i1 * (a1 - b1) + i2 * (a2 - b2) + i3 * (a3 - b3)
+        for i in range(len(real)):
+            real[i] += (
+                r0 * (a0[i] + b0[i]) + r1 * (a1[i] + b1[i]) + r2 * (a2[i] + b2[i]) + r3 * (a3[i] + b3[i])
+            )
+            imag[i] += (
+                i0 * (a0[i] - b0[i]) + i1 * (a1[i] - b1[i]) + i2 * (a2[i] - b2[i]) + i3 * (a3[i] - b3[i])
+            )

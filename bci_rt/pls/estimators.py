@@ -38,7 +38,8 @@ class REWNPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
     sliding : True if the first mode is a window that moves by one frame from each epoch to the next, gaps
         aside. XX is then kept by lag, and a feature's deviation is pooled over that mode.
     warm_start : start ALS from the previous update's projectors.
-    tol, max_iter : ALS stops when no entry moves by `tol`, or after `max_iter` sweeps.
+    tol, max_iter : ALS stops when no entry moves by `tol`, or after `max_iter` sweeps. None is the square
+        root of the rounding error of `dtype`.
     dtype : the precision of XX. None is float64 for small problems and float32 for large ones.
 
     Attributes
@@ -59,8 +60,8 @@ class REWNPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
         block_size: int = 100,
         sliding: bool = False,
         warm_start: bool = True,
-        tol: float = 1e-6,
-        max_iter: int = 100,
+        tol: float | None = None,
+        max_iter: int = 200,
         dtype: DTypeLike | None = None,
     ) -> None:
         self.max_factors = max_factors
@@ -218,8 +219,9 @@ class REWNPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
         moments, shape = self.moments_, self.moments_.shape
         x_gain, y_gain = np.where(ignored, 0.0, moments.x_gain()), moments.y_gain()
         most = min(self.max_factors, self.n_features_in_)
+        tol = math.sqrt(np.finfo(moments.dtype).eps) if self.tol is None else self.tol
         problem = Problem(
-            moments.xy * x_gain * y_gain[:, None], shape, most, moments.dtype, self.tol, self.max_iter
+            moments.xy * x_gain * y_gain[:, None], shape, most, moments.dtype, tol, self.max_iter
         )
         warm = [factors.projectors for factors in self._factors if self.warm_start]
         starts = warm or [np.empty(0)] * len(self._candidates)
@@ -280,8 +282,8 @@ class PREWNPLS(REWNPLS):
         block_size: int = 100,
         sliding: bool = False,
         warm_start: bool = True,
-        tol: float = 1e-6,
-        max_iter: int = 100,
+        tol: float | None = None,
+        max_iter: int = 200,
         dtype: DTypeLike | None = None,
     ) -> None:
         super().__init__(

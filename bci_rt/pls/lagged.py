@@ -100,7 +100,7 @@ def _lag_product(lags: Array, time: Array, vectors: Array) -> Array:
     total = np.zeros((len(vectors), bins, frame), lags.dtype)
     for lag in range(bins):
         forward, backward = np.zeros_like(vectors), np.zeros_like(vectors)
-        both_products(lags[lag], vectors, vectors, forward, backward)
+        both_products(lags[lag], 0, vectors, forward, backward)
         for k in range(len(vectors)):
             for early in range(bins - lag):
                 _add_scaled(total[k, early + lag], time[k, early], forward[k])

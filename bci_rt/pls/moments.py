@@ -74,7 +74,7 @@ class Moments(ABC):
 class DenseMoments(Moments):
     """Moments of any tensors. XX = A + A', where A is its lower triangle, kept in panels of rows."""
 
-    PANEL_ROWS = 64
+    PANEL_ROWS = 256
 
     def __init__(self, shape: tuple[int, ...], outputs: int, dtype: DTypeLike) -> None:
         super().__init__(shape, outputs, dtype)
@@ -104,14 +104,10 @@ class DenseMoments(Moments):
 
     def product(self, projectors: list[Array], gain: Array) -> Array:
         vectors = (outer(projectors) * gain).astype(self.dtype)
-        total = np.zeros(vectors.shape)
-        backward = np.zeros_like(vectors)
+        forward, backward = np.zeros_like(vectors), np.zeros_like(vectors)
         for own, panel in self._panels():
-            left = np.ascontiguousarray(vectors[:, own])
-            forward = np.zeros_like(left)
-            both_products(panel, vectors, left, forward, backward)
-            total[:, own] = forward
-        return (total + backward) * gain
+            both_products(panel, own.start, vectors, forward, backward)
+        return (forward + backward) * gain
 
 
 def accumulate(matrix: Array, forgetting: float, left: Array, right: Array) -> None:

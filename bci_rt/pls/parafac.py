@@ -3,6 +3,7 @@
 A factor's projectors, one per mode, lie end to end in one vector.
 """
 
+import math
 from dataclasses import dataclass
 from functools import reduce
 
@@ -94,45 +95,78 @@ def _alternate(
     max_iter: int,
 ) -> float:
     """Sweep over the modes in place until no entry moves by `tol`. Return the fit: tensor . w."""
-    modes = len(bounds) - 1
-    fit = 0.0
+    modes, fit = len(bounds) - 1, 0.0
+    later, rest, raw, shrunk = (
+        np.empty(len(tensor)),
+        np.empty(len(tensor)),
+        projectors.copy(),
+        projectors.copy(),
+    )
     for _ in range(max_iter):
-        before = projectors.copy()
-        rest = tensor  # the tensor, contracted with the modes that this sweep has done
+        moved, source, size = 0.0, tensor, len(tensor)  # `source`: contracted with the modes that are done
         for mode in range(modes):
-            own = slice(bounds[mode], bounds[mode + 1])
-            later = np.ones(1)
-            for other in range(modes - 1, mode, -1):
-                later = np.outer(projectors[bounds[other] : bounds[other + 1]], later).ravel()
-            unfolded = rest.reshape(-1, len(later))
-            projector = _penalise(unfolded @ later, strengths[mode], limits[mode], rule, exempt[own])
-            norm = np.sqrt(np.sum(projector * projector))
+            first, stop = bounds[mode], bounds[mode + 1]
+            size //= stop - first
+            _outer_after(projectors, bounds, mode, later)
+            for index in range(first, stop):
+                row, total = source[(index - first) * size :], 0.0
+                for j in range(size):
+                    total += row[j] * later[j]
+                raw[index] = total
+            own = shrunk[first:stop]
+            norm = _penalise(raw[first:stop], strengths[mode], limits[mode], rule, exempt[first:stop], own)
             if norm == 0:
                 return 0.0
-            projectors[own] = projector / norm
-            rest = projectors[own] @ unfolded
-        fit = rest[0]
-        if np.abs(projectors - before).max() < tol:
+            for j in range(size):
+                later[j] = 0.0
+            for index in range(first, stop):
+                row, entry = source[(index - first) * size :], shrunk[index] / norm
+                moved, projectors[index] = max(moved, abs(entry - projectors[index])), entry
+                for j in range(size):
+                    later[j] += entry * row[j]
+            source, rest, later = later, later, rest
+        fit = source[0]
+        if moved < tol:
             break
     return fit
 
 
 @kernel
-def _penalise(projector: Array, strength: float, limit: int, rule: int, exempt: Array) -> Array:
-    """Shrink a least-squares projector, and admit no more new slices than the limit leaves room for."""
-    if strength == 0 and limit >= len(projector):
-        return projector
-    shrunk = projector.copy()
-    room, new = limit, 0
-    for index in range(len(projector)):
-        if exempt[index]:
-            room -= 1
-        else:
-            shrunk[index] = shrink(projector[index], strength, rule)
-            new += shrunk[index] != 0
+def _outer_after(projectors: Array, bounds: Array, mode: int, product: Array) -> None:
+    """Write the outer product of the projectors after `mode` at the start of `product`."""
+    product[0], size = 1.0, 1
+    for other in range(len(bounds) - 2, mode, -1):
+        for index in range(
+            bounds[other + 1] - 1, bounds[other] - 1, -1
+        ):  # the first part is overwritten last
+            part, entry = product[(index - bounds[other]) * size :], projectors[index]
+            for j in range(size):
+                part[j] = entry * product[j]
+        size *= bounds[other + 1] - bounds[other]
+
+
+@kernel
+def _penalise(raw: Array, strength: float, limit: int, rule: int, exempt: Array, shrunk: Array) -> float:
+    """Shrink a least-squares projector into `shrunk`, and return its norm.
+
+    No more new slices are admitted than the limit leaves room for. If all would go, the largest stays.
+    """
+    room, new, largest = limit, 0, 0
+    for index in range(len(raw)):
+        shrunk[index] = raw[index] if exempt[index] or strength == 0 else shrink(raw[index], strength, rule)
+        room -= exempt[index]
+        new += shrunk[index] != 0 and not exempt[index]
+        largest = index if abs(raw[index]) > abs(raw[largest]) else largest
     for _ in range(new - room):
-        shrunk[np.argmin(np.where(exempt | (shrunk == 0), np.inf, np.abs(shrunk)))] = 0.0
-    if room > 0 and not shrunk.any():
-        largest = np.argmax(np.abs(projector))
-        shrunk[largest] = projector[largest]
-    return shrunk
+        smallest, least = 0, math.inf
+        for index in range(len(raw)):
+            if 0 < abs(shrunk[index]) < least and not exempt[index]:
+                smallest, least = index, abs(shrunk[index])
+        shrunk[smallest] = 0.0
+    squares = 0.0
+    for entry in shrunk:
+        squares += entry * entry
+    if squares == 0 and room > 0:
+        shrunk[largest] = raw[largest]
+        return abs(raw[largest])
+    return math.sqrt(squares)

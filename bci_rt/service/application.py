@@ -58,15 +58,15 @@ class Application:
     def __init__(self, shared: Shared, server: Server) -> None:
         self._shared, self._settings = shared, shared.settings
         self._link = Link(partial(shared.open_stream, self._settings), _SILENCE_SECONDS)
+        self._warm_up()
         self._publisher = Publisher(server, self._settings, shared.folder.name, self._settings.task.limbs)
-        self._listener = Listener(server, self._settings)
+        self._listener = Listener(server, self._settings, time.monotonic())
         self._reporter = Reporter(shared.report)
         self._new_orders, self._new_models = (
             Reader(shared.orders),
             Reader(shared.learned, len(shared.learned)),
         )
         self._orders = Orders(**self._new_orders.newest())
-        self._warm_up()
 
         # The first start takes the operator's model, if any. A restart takes up where the last one ended.
         self._model, self._digest = placeholder(self._settings), ""

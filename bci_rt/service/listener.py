@@ -26,12 +26,13 @@ _log = structlog.get_logger()
 class Listener:
     """Knows what the user is trying to do. Feedback is aged from its arrival, so no clocks need agree."""
 
-    def __init__(self, server: Server, settings: Settings) -> None:
+    def __init__(self, server: Server, settings: Settings, now: float) -> None:
         self._socket = server.bind(zmq.PULL, settings.effector.feedback, "effector.feedback")
         self._settings, self._limbs = settings, settings.task.limbs
         self._link = Link(self._open_lsl, patience=5) if settings.effector.lsl_feedback else None
         self._label: Label | None = None
-        self._arrived = self._emptied = self._complained = -math.inf
+        self._arrived = self._complained = -math.inf
+        self._emptied = now
         self.newest: Feedback | None = None
         self.counts: Counter[str] = Counter(accepted=0, malformed=0, late=0)
 

@@ -1,0 +1,73 @@
+"""The time from a tick's samples to its command."""
+
+from collections.abc import Callable
+
+import mne
+import numpy as np
+import scipy.fft
+
+from bci_rt.decoding.layout import Layout
+from bci_rt.decoding.model import Fit, Model, Readout
+from bci_rt.decoding.pipeline import Pipeline
+from bci_rt.features.morlet import wavelet
+from bci_rt.settings import DEFAULT_BANDS_HZ, FeatureSettings, Settings
+from bci_rt.sources.recording import numbered
+from scripts.bench.common import FULL, Rows, side_by_side
+
+RATE = 586
+
+
+def ticking(reference: str, dropped: int, adapting: bool) -> Callable[[], None]:
+    random = np.random.default_rng(0)
+    layout = Layout.of(tuple(numbered(64)), RATE, FeatureSettings(reference=reference))
+    coefficients = random.normal(size=(3, *FULL)).astype(np.float32)
+    coefficients[..., random.permutation(64)[:dropped]] = 0
+    readout = Readout(
+        coefficients, np.zeros((3, 64)), np.zeros(3), np.ones(FULL[1:]), Fit(factors=1, strength=0)
+    )
+    model = Model(layout, {"hand": 3}, False, np.zeros(64), version=1, experts={"hand": readout})
+    pipeline = Pipeline(model, Settings())
+    pipeline.configure(model, adapting)
+    pipeline.safety.arm()
+    samples, stamps = random.normal(size=(59, 64)).astype(np.float32), np.zeros(59)
+
+    def tick() -> None:
+        (result,) = pipeline.push(samples[: pipeline.ticker.missing], stamps)
+        if pipeline.seq > 20 and result.command.status != "active":
+            raise RuntimeError(f"the tick did no work: {result.command.reason}")
+
+    return tick
+
+
+def against_baselines() -> Rows:
+    epoch = np.random.default_rng(0).normal(size=(64, RATE)).astype(np.float32)
+    wavelets = [wavelet(band, RATE, 5) for band in DEFAULT_BANDS_HZ]
+    size = scipy.fft.next_fast_len(RATE + len(wavelets[0]) - 1)
+    spectra = np.array([scipy.fft.fft(taps, size) for taps in wavelets], np.complex64)[:, None]
+
+    def with_fft() -> None:
+        transform = scipy.fft.ifft(scipy.fft.fft(epoch, size) * spectra, overwrite_x=True)
+        np.abs(transform[..., :580]).reshape(15, 64, 10, 58).mean(axis=-1)
+
+    def with_mne() -> None:
+        mne.time_frequency.tfr_array_morlet(epoch[None], RATE, np.array(DEFAULT_BANDS_HZ), 5, verbose="error")
+
+    jobs = {"ours": ticking("average", 0, adapting=True), "scipy.fft": with_fft, "MNE": with_mne}
+    took = side_by_side(jobs, rounds=100, warm_up=20)
+    yield "One tick, samples to command", f"{1000 * took['ours']:.3f} ms"
+    for name in ("scipy.fft", "MNE"):
+        yield (
+            f"  {name}, the transform alone",
+            f"{1000 * took[name]:.1f} ms: {took[name] / took['ours']:.1f} times as long",
+        )
+    # Where the buffers happen to lie moves a tick by a few percent, so this takes many fresh pipelines.
+    fresh = ({str(n): ticking("none", n, adapting=False) for n in (0, 16, 32, 48)} for _ in range(30))
+    runs = [side_by_side(jobs, rounds=400, warm_up=20) for jobs in fresh]
+    took = {dropped: float(np.mean([run[dropped] for run in runs])) for dropped in runs[0]}
+    dense = took.pop("0")
+    yield "One tick of a frozen dense model, reference none", f"{1000 * dense:.3f} ms"
+    for dropped, seconds in took.items():
+        yield (
+            f"  {int(dropped) / 64:.0%} of the channels dropped",
+            f"{1000 * seconds:.3f} ms: saves {1 - seconds / dense:.1%}",
+        )

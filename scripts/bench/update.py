@@ -1,0 +1,128 @@
+"""The learner's speed, memory and accuracy."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from bci_rt.arrays import Array
+from bci_rt.decoding.student import Student
+from bci_rt.pls.estimators import PREWNPLS
+from bci_rt.settings import ModelSettings
+from scripts.bench.common import FULL, Rows, blocks, side_by_side
+from tests.reference import Reference
+
+Blocks = Iterator[tuple[Array, Array]]
+FLOAT32_TOL = math.sqrt(np.finfo(np.float32).eps)  # the package's ALS tolerance, given to the baseline too
+
+
+def as_the_daemon(student: Student, data: Blocks) -> Callable[[], None]:
+    def update() -> None:
+        for epoch, target in zip(*next(data), strict=True):
+            student.add(epoch, target)
+        student.learn(np.zeros(1, bool), flush=False)
+
+    return update
+
+
+def megabytes(estimator: PREWNPLS) -> float:
+    return (sum(array.nbytes for array in estimator.get_state().values()) + estimator.coef_.nbytes) / 1e6
+
+
+def require_all_factors(*estimators: PREWNPLS) -> None:
+    if any(estimator.n_factors_computed_ != 100 for estimator in estimators):
+        raise RuntimeError("an update stopped early, so its time would flatter it")
+
+
+def fed(estimator: Any, data: Blocks) -> Callable[[], None]:
+    return lambda: estimator.partial_fit(*next(data))
+
+
+def against_baselines() -> Rows:
+    from ikpls.numpy import PLS
+
+    data = list(islice(blocks(), 60))
+    settings = {"L1": {"strength": 0.1}, "L0.5": {"strength": 0.03, "penalty": "l0.5"}, "auto": {}}
+    students = {name: Student(ModelSettings(**chosen), 100) for name, chosen in settings.items()}
+    jobs = {name: as_the_daemon(student, iter(data)) for name, student in students.items()}
+    general, plain = PREWNPLS(strength=0.1), Reference(100, l1={2: 0.1}, tol=FLOAT32_TOL)
+    jobs |= {"general": fed(general, iter(data)), "NumPy": fed(plain, iter(data))}
+    lags, triangle = np.ones((9600, 960), np.float32), np.ones((4800, 9600), np.float32)
+    jobs["read lags"] = lambda: [lags @ lags[0] for _ in range(100)]
+    jobs["read triangle"] = lambda: [triangle @ triangle[0] for _ in range(100)]
+    took = side_by_side(jobs, rounds=9, warm_up=3)
+    require_all_factors(general, *(student.estimator for student in students.values()))
+    x, y = (np.concatenate(part).reshape(6000, -1).astype(float) for part in zip(*data, strict=True))
+    refits = side_by_side(
+        {str(n): lambda n=n: PLS(algorithm=n).fit(x, y, 100) for n in (1, 2)}, rounds=2, warm_up=0
+    )
+    ours, ikpls = took["L1"], min(refits.values())
+    yield "Update as the daemon runs it, L1 at 0.1", f"{ours:.3f} s"
+    yield "  plain float64 NumPy", f"{took['NumPy']:.2f} s: {took['NumPy'] / ours:.1f} times as long"
+    yield "  ikpls on 10 minutes, its faster algorithm", f"{ikpls:.2f} s: {ikpls / ours:.1f} times as long"
+    yield "  100 bare reads of the lag matrices", f"{took['read lags']:.3f} s"
+    yield (
+        "partial_fit on arbitrary tensors",
+        f"{took['general']:.2f} s: {took['NumPy'] / took['general']:.1f} times faster",
+    )
+    yield "  100 bare reads of the triangle", f"{took['read triangle']:.2f} s"
+    for name in ("L0.5", "auto"):
+        yield f"Update with {name}", f"{took[name]:.3f} s: {took[name] / ours:.2f} times L1 at 0.1"
+    yield "Learner state, automatic strength", f"{megabytes(students['auto'].estimator):.1f} MB"
+    yield "  arbitrary tensors; plain NumPy", f"{megabytes(general):.0f} MB; {plain.sxx.nbytes / 1e6:.0f} MB"
+
+
+def _absorb(estimator: PREWNPLS, data: Blocks, count: int) -> None:
+    """Learn many blocks quickly. With no forgetting, the moments are the same as with an update for each."""
+    estimator.partial_fit(*next(data))
+    for x, y in islice(data, count - 2):
+        estimator.moments_.add(x.reshape(len(x), -1), y, 1.0)
+    estimator.partial_fit(*next(data))
+
+
+def growth() -> Rows:
+    data, late = blocks(gap_every=150), PREWNPLS(strength=0.1, sliding=True)
+    _absorb(late, data, 120)
+    early = copy.deepcopy(late)
+    _absorb(late, data, 1080)
+    more = list(islice(data, 12))
+    took = side_by_side({"20": fed(early, iter(more)), "200": fed(late, iter(more))}, rounds=11)
+    require_all_factors(early, late)
+    for minutes, estimator in (("20", early), ("200", late)):
+        yield (
+            f"After {minutes} minutes with a gap every 15 s",
+            f"{took[minutes]:.3f} s, {megabytes(estimator):.1f} MB",
+        )
+
+
+def scaling() -> Rows:
+    for shape in [(10, 15, 16), FULL, (10, 15, 256), (10, 20, 306)]:
+        estimator = PREWNPLS(strength=0.1, sliding=True)
+        took = side_by_side({"": fed(estimator, iter(list(islice(blocks(shape), 6))))}, rounds=3, warm_up=3)[
+            ""
+        ]
+        require_all_factors(estimator)
+        yield "Update at {} x {} x {}".format(*shape), f"{took:.2f} s, {megabytes(estimator):.0f} MB"
+
+
+def accuracy() -> Rows:
+    """Cold starts on both sides, so that only the moments and the arithmetic differ."""
+    for name, gap_every in (("no gaps", None), ("a gap every 15 s", 150)):
+        ours, plain = PREWNPLS(strength=0.1, sliding=True, warm_start=False), Reference(100, l1={2: 0.1})
+        _absorb(ours, blocks(gap_every=gap_every, offset=1000), 1200)
+        data = blocks(gap_every=gap_every, offset=1000)
+        for _ in range(40):
+            plain.add(*map(np.concatenate, zip(*islice(data, 30), strict=True)))
+        plain.factorise()
+        x, y = map(np.concatenate, zip(*islice(data, 30), strict=True))
+        for factors in (3, 10, 30, 100):
+            predicted, expected = ours.predict(x, factors), plain.predict(x, factors)
+            difference = np.sqrt(np.mean((predicted - expected) ** 2)) / expected.std()
+            r2 = [1 - np.mean((each - y) ** 2) / y.var() for each in (predicted, expected)]
+            yield (
+                f"200 minutes, offset 1000 deviations, {name}, {factors} factors",
+                f"differ by {difference:.2%} of their deviation; R2 {r2[0]:.4f} against {r2[1]:.4f}",
+            )
