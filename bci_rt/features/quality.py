@@ -24,7 +24,7 @@ class Inspector:
     """
 
     def __init__(self, rate: float, channels: int, ratio: float) -> None:
-        self._longest, self._ratio = max(_FEWEST, round(_STUCK_SECONDS * rate)), ratio
+        self._longest, self._ratio = max(_FEWEST, round(_STUCK_SECONDS * rate)), float(ratio)
         self._last = np.full(channels, np.nan, np.float32)
         self._repeats = np.zeros(channels, np.int64)
         self._usual = np.zeros(channels)

@@ -144,7 +144,7 @@ class Application:
             self._send(command)
 
     def _start(self, seq: int) -> None:
-        self._apply("start", model=self._digest, seq=seq)
+        self._apply("start", model=self._digest, seq=seq, limbs=self._model.limbs)
         self._obey(self._orders)
 
     def _obey(self, orders: Orders) -> None:

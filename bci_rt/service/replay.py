@@ -30,10 +30,8 @@ def replay(
     """Return the final model and the scores. A playlist's trained model is scored as it is."""
     model = playlist.model
     learner = None if model.version else Learner(model, settings.model)
+    settings = settings.with_task(model.limbs, model.gated)
     unassisted = settings.task.model_copy(update={"assistance": 0.0})
-    limits = settings.safety.max_speed
-    if isinstance(limits, dict) and limits.keys() != model.limbs.keys():
-        raise BadInput(f"safety.max_speed must be one number, or name the limbs {', '.join(model.limbs)}.")
     pipeline = Pipeline(model, settings.model_copy(update={"task": unassisted}))
     scorer = Scorer(model.limbs, model.gated, model.layout.step)
     pipeline.safety.arm()

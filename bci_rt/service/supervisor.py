@@ -50,6 +50,8 @@ class Supervisor:
         self._first = checkpoint_model(checkpoint, settings.model) if checkpoint else model
         excluded = []
         if self._first:
+            if not {"limbs", "idle"} & settings.task.model_fields_set:
+                self._settings = settings = settings.with_task(self._first.limbs, self._first.gated)
             self._first.require_task(settings.task.limbs, settings.task.gated)
             self._first.layout.require_features(settings.features)
             excluded = excluded_from(self._first.layout, settings.source.exclude)

@@ -60,15 +60,15 @@ class _Check:
     def commands(self) -> None:
         file, made, position = self._file, {}, 0
         driver = Driver(self._settings, cache(partial(_model, self._folder, self._settings)))
-        for entry in [*file.entries("inputs"), {"op": "end", "sample": len(file.stamps)}]:
-            while position < min(entry["sample"], len(file.stamps)):
-                piece = slice(position, min(entry["sample"], position + _SAMPLES_AT_ONCE, len(file.stamps)))
-                for tick in driver.pipeline.push(file.samples[piece], file.stamps[piece]):
+        for entry in [*file.entries("inputs"), {"op": "end", "sample": file.length}]:
+            while file.signal and position < min(entry["sample"], file.length):
+                piece = slice(position, min(entry["sample"], position + _SAMPLES_AT_ONCE, file.length))
+                for tick in driver.pipeline.push(file.signal.read(piece.start, piece.stop), file.signal.stamps[piece]):
                     made[tick.command.seq] = tick.command
                     if tick.observation:
                         self._observations[tick.command.seq] = tick.observation
                 position = piece.stop
-                self._progress("commands", position, len(file.stamps))
+                self._progress("commands", position, file.length)
             if entry["op"] == "lost":
                 raise _Difference(
                     f"The disk fell behind after sample {position}, so the recording has a gap."

@@ -84,7 +84,7 @@ class ModelSettings(Section):
 
 
 class TaskSettings(Section):
-    limbs: Annotated[dict[str, Annotated[int, Field(ge=1, le=64)]], Field(min_length=1)] = {"hand": 3}
+    limbs: Annotated[dict[str, Annotated[int, Field(ge=0, le=64)]], Field(min_length=1)] = {"hand": 3}
     idle: bool = False
     assistance: Share = 0.0
     assistance_seconds: Positive = 300
@@ -167,3 +167,9 @@ class Settings(Section):
             for name in sorted(self.task.limbs.keys() - limits.keys()):
                 raise ValueError(f"safety.max_speed has no limit for {name}. Give one for every limb")
         return self
+
+    def with_task(self, limbs: dict[str, int], gated: bool) -> Self:
+        """Return these settings for the task of a model or a recording."""
+        if isinstance(self.safety.max_speed, dict) and self.safety.max_speed.keys() != limbs.keys():
+            raise BadInput(f"safety.max_speed must be one number, or name the limbs {', '.join(limbs)}.")
+        return self.model_copy(update={"task": self.task.model_copy(update={"limbs": limbs, "idle": gated})})

@@ -8,6 +8,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.values import Command, Label
+from bci_rt.errors import BadInput
 from bci_rt.settings import IDLE, TaskSettings
 
 TIMEOUT_SECONDS, DWELL_SECONDS = 10.0, 0.3
@@ -80,6 +81,8 @@ class Avatar:
     """Every limb obeys every command, and stays where the last trial left it."""
 
     def __init__(self, task: TaskSettings, step: float, seed: int) -> None:
+        if not all(task.limbs.values()):
+            raise BadInput("The avatar cannot reach with a limb of no dimensions. Correct task.limbs.")
         self._task, self._step, self._random = task, step, np.random.default_rng([seed, 1])
         self.positions = {limb: np.zeros(size) for limb, size in task.limbs.items()}
         self.trials: list[Trial] = []  # finished

@@ -15,6 +15,8 @@ def read_recording(path: str | Path) -> Recording:
     path = Path(path)
     if not path.exists():
         raise BadInput(f"{path} does not exist. Check the path.")
+    if (path / "recording.xdf").exists():
+        return import_module(f"{__name__}.session").read(path / "recording.xdf", Options())
     if path.is_dir():
         (path,) = path.rglob("*.vhdr")
     return import_module(f"{__name__}.{_MODULES[path.suffix.lower()]}").read(path, Options())

@@ -1,0 +1,111 @@
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
+from bci_rt.decoding.decoder import forward
+from bci_rt.decoding.learner import Learner
+from bci_rt.decoding.model import Gate
+from bci_rt.decoding.scores import cosines, pearson, state_scores
+from bci_rt.decoding.values import Label
+from bci_rt.errors import BadInput
+from bci_rt.settings import load_settings
+from tests.signals import QUICK, accuracy, armed, play, teach, tuned, untrained
+
+LIMBS = "task.limbs={hand=3,wrist=1}"
+
+
+def lesson(*overrides, seconds=30):
+    settings = load_settings(None, [*QUICK, *overrides])
+    model = untrained(settings)
+    ticks = play(armed(model, settings), *tuned(seconds))
+    for tick in ticks:
+        if settings.task.gated and tick.observation and tick.observation.label.target[0] < 0:
+            tick.observation.label = Label("idle")
+    return settings, Learner(model, settings.model), ticks
+
+
+@pytest.mark.parametrize("overrides", [(), (LIMBS, "model.forgetting=0.9")])
+@pytest.mark.parametrize("pause", [5, 137])
+def test_a_checkpoint_carries_on_as_if_it_had_never_stopped(tmp_path, overrides, pause):
+    settings, learner, ticks = lesson(*overrides)
+    teach(learner, ticks[:pause])
+    save_checkpoint(tmp_path / "c.npz", learner)
+    resumed, _ = load_checkpoint(tmp_path / "c.npz", settings.model)
+    assert teach(resumed, ticks[pause:]).to_bytes() == teach(learner, ticks[pause:]).to_bytes()
+    assert resumed.model.version == 5
+
+
+def test_a_checkpoint_refuses_settings_that_its_state_does_not_fit(tmp_path):
+    settings, learner, _ = lesson(seconds=1)
+    save_checkpoint(tmp_path / "c.npz", learner)
+    with pytest.raises(BadInput, match=r"--set model\.max_factors=8"):
+        load_checkpoint(tmp_path / "c.npz", settings.model.model_copy(update={"max_factors": 9}))
+
+
+def test_no_epoch_spans_a_break():
+    _, learner, ticks = lesson(seconds=4)
+    observations = [tick.observation for tick in ticks if tick.observation]
+    for observation in observations[:12] + observations[13:24]:
+        learner.add(observation)
+    assert learner.waiting == (12 - 9) + (11 - 9)
+
+
+def test_merged_blocks_give_the_same_moments_in_one_update():
+    settings, prompt, ticks = lesson("model.forgetting=0.8")
+    late = Learner(prompt.model, settings.model)
+    teach(prompt, ticks)
+    for tick in ticks[2:]:
+        late.add(tick.observation)
+    assert (late.update().version, prompt.model.version) == (1, 5)
+    np.testing.assert_array_equal(*(each.experts["hand"].estimator.moments_.lags for each in (late, prompt)))
+
+
+def test_an_excluded_channel_loses_its_weight_and_can_come_back():
+    settings, learner, ticks = lesson("model.strength=0")
+    model = teach(learner, ticks)
+    pipeline = armed(model, settings, excluded=["E1"])
+    assert "E1" not in teach(learner, play(pipeline, *tuned(10, seed=1))).channels_used
+    pipeline.configure(model, True)
+    model = teach(learner, play(pipeline, *tuned(10, seed=2)))
+    samples, target = tuned(10, seed=3)
+    assert "E1" in model.channels_used
+    assert accuracy(play(armed(model, settings), samples), target) > 0.9
+
+
+def test_the_gate_tells_idle_from_moving_and_a_limb_without_data_stays_still():
+    settings, learner, ticks = lesson(LIMBS, seconds=60)
+    model = teach(learner, ticks)
+    samples, target = tuned(20, seed=1)
+    commands = [tick.command for tick in play(armed(model, settings), samples)][15:]
+    moving = target[39::40, 0][15:] >= 0
+    assert np.mean([command.state == "hand" for command in commands] == moving) > 0.85
+    assert all(command.delta["wrist"] == [0] == [command.probabilities["wrist"]] for command in commands)
+    assert all(sum(command.probabilities.values()) == pytest.approx(1) for command in commands)
+    assert (model.gate.transitions > 0).all()
+    ungated = play(armed(replace(model, limbs={"hand": 3}, gated=False, gate=None), settings), samples)
+    expected = np.multiply(ungated[-1].command.output["hand"], commands[-1].probabilities["hand"])
+    np.testing.assert_allclose(commands[-1].output["hand"], expected)
+
+
+def test_the_forward_step_equals_a_sum_over_all_paths():
+    random = np.random.default_rng(0)
+    prior, transitions, scores = random.dirichlet([1] * 3), random.dirichlet([1] * 3, 3), random.normal(size=(4, 3))
+    gate, belief, expected = Gate(None, prior, transitions, np.asarray(0.5)), None, np.zeros(3)
+    for row in scores:
+        belief = forward(gate, belief, row)
+    for path in map(np.array, itertools.product(range(3), repeat=4)):
+        emissions = np.exp(scores[np.arange(4), path] / 0.5) / prior[path]
+        expected[path[-1]] += prior[path[0]] * transitions[path[:-1], path[1:]].prod() * emissions.prod()
+    np.testing.assert_allclose(belief, expected / expected.sum())
+
+
+def test_scores_by_hand():
+    true, decoded = np.array(list("aaaaaaaaaabbbbbbbbbb")), np.array(list("aaaabaaaaaaabbbbaabb"))
+    assert state_scores(decoded, true, 0.1) == pytest.approx(
+        {"accuracy": 0.75, "f_score": (18 / 23 + 12 / 17) / 2, "switch_latency": 0.2, "error_blocks_per_minute": 60}
+    )
+    assert cosines(np.array([[1, 1], [0, 0], [1, 0]]), np.array([[0, 2], [1, 0], [0, 0]])) == pytest.approx([0.5**0.5, 0])
+    assert pearson(np.array([[1, 1, 1], [2, 1, 2.0]]), np.array([[3, 0, 5], [1, 1, 5.0]])) == [pytest.approx(-1), 0, None]

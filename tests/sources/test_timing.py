@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+
+from bci_rt.sources.timing import Continuity, Flow
+
+RATE = 586
+
+
+def breaks(stamps, chunk=17):
+    continuity = Continuity(RATE, 0.1)
+    return [start + i for start in range(0, len(stamps), chunk) for i in continuity.breaks(stamps[start : start + chunk])]
+
+
+def bursts(count, size):
+    """Stamped on arrival: microseconds apart, then a step."""
+    index = np.arange(count)
+    late = np.random.default_rng(0).uniform(0, 0.01, count)[index // size]
+    return (index // size + 1) * size / RATE + late + index % size * 3e-6
+
+
+def faults(arrivals):
+    flow = Flow(RATE)
+    return [flow.fault(count, stamp, now) for count, stamp, now in arrivals]
+
+
+def steady(start, stop, rate=RATE, origin=0.0):
+    return [(12, origin + now, now) for now in np.arange(start, stop, 12 / rate)]
+
+
+@pytest.mark.parametrize("size", [20, 59, 117])
+def test_timestamps_in_bursts_are_no_loss(size):
+    assert breaks(bursts(60 * RATE, size)) == []
+
+
+@pytest.mark.parametrize("origin", [0, 1.8e9])
+@pytest.mark.parametrize("lost", [1, 30, 3000])
+def test_even_stamps_show_any_loss(lost, origin):
+    assert breaks(origin + np.delete(np.arange(9000) / RATE, np.r_[2000 : 2000 + lost])) == [2000]
+
+
+def test_uneven_stamps_show_a_loss_beyond_their_jitter():
+    assert breaks(np.delete(bursts(9000, 20), np.r_[2000:2100])) == [2000]
+
+
+@pytest.mark.parametrize("stamps", [np.arange(9000) / RATE, bursts(9000, 20)])
+def test_time_jumping_backwards_starts_a_run(stamps):
+    assert breaks(stamps - 5 * (np.arange(9000) >= 3000)) == [3000]
+
+
+@pytest.mark.parametrize("error", [-0.001, 0.001])
+@pytest.mark.parametrize("true_stamps", [True, False])
+def test_a_rate_that_is_slightly_off_is_no_fault_in_an_hour(error, true_stamps):
+    index = np.arange(3600 * RATE)
+    arrived = index / (RATE * (1 + error))
+    stamps = arrived if true_stamps else index / RATE
+    assert breaks(stamps, 5000) == []
+    assert not any(faults((20, stamp, now) for stamp, now in zip(stamps[::20], arrived[::20], strict=True)))
+
+
+def test_a_clock_in_unix_time_is_no_fault():
+    assert not any(faults(steady(0, 10, origin=1.8e9)))
+
+
+@pytest.mark.parametrize("true_rate", [293, 500, 1172])
+def test_a_wrong_rate_is_named_before_the_first_epoch_is_whole(true_rate):
+    found = faults(steady(0, 5, true_rate))
+    assert set(found[round(1.3 * true_rate / 12) :]) == {f"the source declares 586 Hz but delivers {true_rate} Hz"}
+
+
+def test_a_backlog_is_not_acted_on_and_the_flow_then_clears():
+    backlog = [(12, stamp, 5.0) for _, stamp, _ in steady(3, 5)]
+    found = faults([*steady(0, 3), *backlog, *steady(5, 8)])
+    during = found[len(steady(0, 3)) :][: len(backlog)]
+    assert set(during) == {"catching up with late samples"}
+    assert not any(found[-130:])
+
+
+def test_a_backlog_that_is_stamped_as_new_is_caught_by_its_size():
+    found = faults([*steady(0, 3), *[(12, 5.0, 5.0)] * 100])
+    assert all(found[-75:])
+
+
+def test_a_pause_of_the_sources_clock_does_not_hold_for_ever():
+    assert not any(faults([*steady(0, 3), *steady(5, 9, origin=-2)])[-100:])
