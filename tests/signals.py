@@ -25,7 +25,9 @@ def tuned(seconds, seed=0):
 
 
 def untrained(settings):
-    return Model.untrained(Layout.of(LABELS, RATE, settings.features), settings.task.limbs, settings.task.gated)
+    return Model.untrained(
+        Layout.of(LABELS, RATE, settings.features), settings.task.limbs, settings.task.gated
+    )
 
 
 def armed(model, settings, adapting=True, excluded=()):
@@ -69,7 +71,10 @@ def accuracy(ticks, target):
     """The mean cosine over the decoded ticks."""
     decoded, truth = outputs(ticks), target[RATE // 10 - 1 :: RATE // 10]
     used = decoded.any(axis=1)
-    return np.mean(np.sum(decoded * truth, 1)[used] / (np.linalg.norm(decoded, axis=1) * np.linalg.norm(truth, axis=1))[used])
+    return np.mean(
+        np.sum(decoded * truth, 1)[used]
+        / (np.linalg.norm(decoded, axis=1) * np.linalg.norm(truth, axis=1))[used]
+    )
 
 
 def write_npz(path, seconds=30, **more):

@@ -8,18 +8,17 @@ from bci_rt.decoding.safety import Vectors
 from bci_rt.jit import kernel
 
 
-def posterior(gate: Gate, scores: Array) -> Array:
-    """Return the state probabilities that one epoch's gate scores give, without the past."""
-    logits = np.where(gate.prior > 0, scores / gate.temperature, -np.inf)
-    odds = np.exp(logits - logits.max(axis=-1, keepdims=True))
-    return odds / odds.sum(axis=-1, keepdims=True)
-
-
 def forward(gate: Gate, belief: Array | None, scores: Array) -> Array:
-    """Return the state probabilities after one more epoch: one forward step of the HMM."""
-    emission = posterior(gate, scores) / np.where(gate.prior > 0, gate.prior, 1)
+    """Return the state probabilities after one more epoch: one forward step of the HMM.
+
+    The gate's posterior is softmax(log prior + (scores - prior) / temperature), so scores that only repeat
+    the prior say nothing at any temperature. The emission is that over the prior. A column of temperatures
+    gives a row of probabilities for each.
+    """
+    logits = np.where(gate.prior > 0, (scores - gate.prior) / gate.temperature, -np.inf)
+    emission = np.exp(logits - logits.max(axis=-1, keepdims=True))
     joint = emission * (gate.prior if belief is None else belief @ gate.transitions)
-    return joint / joint.sum()
+    return joint / joint.sum(axis=-1, keepdims=True)
 
 
 class Decoder:

@@ -4,17 +4,19 @@ from collections import deque
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import log_softmax
 from threadpoolctl import ThreadpoolController
 
 from bci_rt.arrays import Array, require_memory
+from bci_rt.decoding.decoder import forward
 from bci_rt.decoding.model import Gate, Model
 from bci_rt.decoding.pipeline import Observation
 from bci_rt.decoding.student import Student
-from bci_rt.pls.validation import MEMORY
 from bci_rt.settings import ModelSettings
 
-_TEMPERATURES = np.geomspace(1, 0.05, 14)
+_TEMPERATURES = np.geomspace(2, 0.02, 15)
+_TEMPERATURE_MEMORY = (
+    0.98  # per update; a block holds few switches, so this looks further back than the factors do
+)
 _TRANSITION_FLOOR = 0.1  # added to every count, so that no switch is impossible
 _THREADS = ThreadpoolController()  # after scipy's BLAS is loaded
 
@@ -47,6 +49,7 @@ class Learner:
             "frame": np.zeros(layout.shape[1:]),  # their mean
             "log_level": np.zeros(layout.shape[-1]),
             "transitions": np.zeros((states, states)),
+            "beliefs": np.full((len(_TEMPERATURES), states), 1 / states),
             "losses": np.zeros(len(_TEMPERATURES)),
         }
 
@@ -120,15 +123,17 @@ class Learner:
         if not self.gate or not self.gate.readout:
             return None
         totals, readout = self._totals, self.gate.readout
-        if self.gate.unseen:  # the temperature is validated like the factors: by log loss on unseen epochs
-            scores, truth = self.gate.unseen
-            logs = log_softmax(scores / _TEMPERATURES[:, None, None], axis=-1)
-            totals["losses"] = MEMORY * totals["losses"] - (logs * truth).sum(axis=(1, 2))
         counts = totals["transitions"] + _TRANSITION_FLOOR
-        temperature = np.asarray(_TEMPERATURES[totals["losses"].argmin()])
-        return Gate(
-            readout, np.maximum(readout.mean, 0), counts / counts.sum(axis=1, keepdims=True), temperature
-        )
+        transitions, prior = counts / counts.sum(axis=1, keepdims=True), np.maximum(readout.mean, 0)
+        if self.gate.unseen:
+            # The temperature is validated like the factors, by the squared error of the HMM on unseen epochs.
+            # Overlapping epochs are not independent evidence, and only the whole filter shows by how much.
+            candidates = Gate(readout, prior, transitions, _TEMPERATURES[:, None])
+            totals["losses"] *= _TEMPERATURE_MEMORY
+            for scores, truth in zip(*self.gate.unseen, strict=True):
+                totals["beliefs"] = forward(candidates, totals["beliefs"], scores)
+                totals["losses"] += ((totals["beliefs"] - truth) ** 2).sum(axis=1)
+        return Gate(readout, prior, transitions, np.asarray(_TEMPERATURES[totals["losses"].argmin()]))
 
     def _students(self) -> dict[str, Student]:
         experts = {f"expert{index}": expert for index, expert in enumerate(self.experts.values())}

@@ -99,6 +99,8 @@ class Scorer:
             "cosine": spread(np.concatenate([np.zeros(0), *(cosines(*limb) for limb in limbs)])),
         }
         if self._gated:
+            by_limb = zip(self._pairs, limbs, strict=True)
+            scores["cosine_by_limb"] = {name: spread(cosines(*limb))["mean"] for name, limb in by_limb}
             true, decoded, alone = np.array(self._states).reshape(-1, 3).T
             scores |= state_scores(decoded, true, self._step)
             if any(alone):

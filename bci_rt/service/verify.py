@@ -63,7 +63,9 @@ class _Check:
         for entry in [*file.entries("inputs"), {"op": "end", "sample": file.length}]:
             while file.signal and position < min(entry["sample"], file.length):
                 piece = slice(position, min(entry["sample"], position + _SAMPLES_AT_ONCE, file.length))
-                for tick in driver.pipeline.push(file.signal.read(piece.start, piece.stop), file.signal.stamps[piece]):
+                for tick in driver.pipeline.push(
+                    file.signal.read(piece.start, piece.stop), file.signal.stamps[piece]
+                ):
                     made[tick.command.seq] = tick.command
                     if tick.observation:
                         self._observations[tick.command.seq] = tick.observation

@@ -11,7 +11,7 @@ from bci_rt.decoding.values import Command, Label
 from bci_rt.errors import BadInput
 from bci_rt.settings import IDLE, TaskSettings
 
-TIMEOUT_SECONDS, DWELL_SECONDS = 10.0, 0.3
+TIMEOUT_SECONDS, DWELL_SECONDS = 10.0, 0.5
 _IDLE_SECONDS = (4.0, 10.0)
 _TRIALS_PER_STATE = (2, 5)  # at least, and fewer than
 _WORKSPACE = 1.5  # of the reach: joints go no further
@@ -24,7 +24,7 @@ def reach(dimensions: int) -> float:
 
 def radius(dimensions: int) -> float:
     """How near a target counts as on it."""
-    return reach(dimensions) / (6 if dimensions == 1 else 3)
+    return reach(dimensions) / (10 if dimensions == 1 else 3)
 
 
 def targets(dimensions: int) -> Array:

@@ -109,20 +109,27 @@ def scaling() -> Rows:
 
 
 def accuracy() -> Rows:
-    """Cold starts on both sides, so that only the moments and the arithmetic differ."""
-    for name, gap_every in (("no gaps", None), ("a gap every 15 s", 150)):
-        ours, plain = PREWNPLS(strength=0.1, sliding=True, warm_start=False), Reference(100, l1={2: 0.1})
+    """Compare with the float64 reference, from cold starts, and the reference with itself.
+
+    Late factors fit noise, where ALS has many near-equal optima and any small change picks another. The
+    reference with its deviations pooled or not shows how large that effect is without any of our arithmetic.
+    """
+    for name, gap_every in (("a gap every 15 s", 150), ("no gaps", None)):
+        ours = PREWNPLS(strength=0.1, sliding=True, warm_start=False)
         _absorb(ours, blocks(gap_every=gap_every, offset=1000), 1200)
         data = blocks(gap_every=gap_every, offset=1000)
+        plain = Reference(100, l1={2: 0.1}, pooled=True, warm=False, tol=FLOAT32_TOL)
         for _ in range(40):
             plain.add(*map(np.concatenate, zip(*islice(data, 30), strict=True)))
-        plain.factorise()
+        unpooled = copy.copy(plain)
+        unpooled.pooled = False
         x, y = map(np.concatenate, zip(*islice(data, 30), strict=True))
+        models = ours, plain.factorise(), unpooled.factorise()
+        yield f"200 minutes, {name}, offset of 1000 deviations", "RMS difference (reference from itself); R2"
         for factors in (3, 10, 30, 100):
-            predicted, expected = ours.predict(x, factors), plain.predict(x, factors)
-            difference = np.sqrt(np.mean((predicted - expected) ** 2)) / expected.std()
+            predicted, expected, control = (model.predict(x, factors) for model in models)
+            differences = [
+                np.sqrt(np.mean((each - expected) ** 2)) / expected.std() for each in (predicted, control)
+            ]
             r2 = [1 - np.mean((each - y) ** 2) / y.var() for each in (predicted, expected)]
-            yield (
-                f"200 minutes, offset 1000 deviations, {name}, {factors} factors",
-                f"differ by {difference:.2%} of their deviation; R2 {r2[0]:.4f} against {r2[1]:.4f}",
-            )
+            yield f"  {factors} factors", "{:.3%} ({:.3%}); {:.4f} against {:.4f}".format(*differences, *r2)

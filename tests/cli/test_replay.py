@@ -17,13 +17,19 @@ def table(path):
 
 
 def test_it_learns_scores_and_writes_a_model_that_gives_the_same_commands(tmp_path, cli):
-    path, model, first, second = write_npz(tmp_path / "r.npz"), *(tmp_path / name for name in ("m.npz", "a.csv", "b.csv"))
+    path, model, first, second = (
+        write_npz(tmp_path / "r.npz"),
+        *(tmp_path / name for name in ("m.npz", "a.csv", "b.csv")),
+    )
     result = cli("replay", path, "--target=move", "--save-model", model, "--out", first, *SET, "--json").json
     assert (result["ticks"], result["ticks_scored"]) == (300, 90)
     assert min(result["pearson"]) > 0.9
     assert result["cosine"]["q1"] <= result["cosine"]["median"] <= result["cosine"]["q3"]
     assert result.keys() >= {"factors", "sparsity", "update_seconds", "tick_ms"}
-    assert (result["updates"], Model.load(model).seconds) == (4, pytest.approx(19.9))  # the last block is short
+    assert (result["updates"], Model.load(model).seconds) == (
+        4,
+        pytest.approx(19.9),
+    )  # the last block is short
     cli("replay", path, "--model", model, "--out", second)
     decoded = [[float(row["output_hand_1"]) for row in table(each)[210:]] for each in (first, second)]
     np.testing.assert_allclose(*decoded, atol=1e-5)
@@ -35,14 +41,18 @@ def test_the_scored_parts_labels_do_not_reach_its_commands(tmp_path, cli):
     target = tuned(30)[1]
     target[21 * RATE :] *= -1
     runs = [
-        cli("replay", write_npz(tmp_path / f"{n}.npz", **more), "--target=move", *SET, "--json").json["pearson"]
+        cli("replay", write_npz(tmp_path / f"{n}.npz", **more), "--target=move", *SET, "--json").json[
+            "pearson"
+        ]
         for n, more in enumerate([{}, {"move": target}])
     ]
     np.testing.assert_allclose(runs[0], np.negative(runs[1]))
 
 
 def test_a_constant_target_gives_no_nan(tmp_path, cli):
-    result = cli("replay", write_npz(tmp_path / "r.npz", move=np.zeros(30 * RATE)), "--target=move", *SET, "--json").json
+    result = cli(
+        "replay", write_npz(tmp_path / "r.npz", move=np.zeros(30 * RATE)), "--target=move", *SET, "--json"
+    ).json
     assert (result["pearson"], result["cosine"]["mean"], result["factors"]) == ([None], None, 0)
 
 
@@ -83,7 +93,9 @@ def test_bad_input_gets_one_line_and_writes_nothing(tmp_path, monkeypatch, cli, 
 
 
 def test_real_grip_force(public_data, cli):
-    result = cli("replay", public_data / "gripforce", "--target=MOV_RIGHT", "--set=model.block_seconds=2", "--json").json
+    result = cli(
+        "replay", public_data / "gripforce", "--target=MOV_RIGHT", "--set=model.block_seconds=2", "--json"
+    ).json
     assert result["pearson"][0] >= 0.4
     assert "MOV_RIGHT" not in result["channels"]
 
@@ -91,7 +103,13 @@ def test_real_grip_force(public_data, cli):
 @pytest.mark.parametrize(("depth", "low", "high"), [(0.25, 0.8, 1), (0, -0.15, 0.15)])
 def test_a_signal_planted_in_real_ecog(public_data, tmp_path, cli, depth, low, high):
     files = ((public_data / "neurotycho" / f"ECoG_ch{n}.mat", f"ECoGData_ch{n}") for n in range(1, 65))
-    signal, movement, _ = plant(np.transpose([scipy.io.loadmat(p)[name][0, :500_000] for p, name in files]), 1000, depth, 0)
+    signal, movement, _ = plant(
+        np.transpose([scipy.io.loadmat(p)[name][0, :500_000] for p, name in files]), 1000, depth, 0
+    )
     np.savez(tmp_path / "r.npz", signal=signal, rate=1000, move=movement)
     shorter = ["--set=model.max_factors=40", "--set=model.strength=0.1", "--set=model.block_seconds=40"]
-    assert low < cli("replay", tmp_path / "r.npz", "--target=move", *shorter, "--json").json["cosine"]["mean"] < high
+    assert (
+        low
+        < cli("replay", tmp_path / "r.npz", "--target=move", *shorter, "--json").json["cosine"]["mean"]
+        < high
+    )

@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
 from bci_rt.decoding.decoder import forward
@@ -92,12 +93,16 @@ def test_the_gate_tells_idle_from_moving_and_a_limb_without_data_stays_still():
 
 def test_the_forward_step_equals_a_sum_over_all_paths():
     random = np.random.default_rng(0)
-    prior, transitions, scores = random.dirichlet([1] * 3), random.dirichlet([1] * 3, 3), random.normal(size=(4, 3))
+    prior, transitions, scores = (
+        random.dirichlet([1] * 3),
+        random.dirichlet([1] * 3, 3),
+        random.normal(size=(4, 3)),
+    )
     gate, belief, expected = Gate(None, prior, transitions, np.asarray(0.5)), None, np.zeros(3)
     for row in scores:
         belief = forward(gate, belief, row)
     for path in map(np.array, itertools.product(range(3), repeat=4)):
-        emissions = np.exp(scores[np.arange(4), path] / 0.5) / prior[path]
+        emissions = softmax(np.log(prior) + (scores - prior) / 0.5, axis=1)[np.arange(4), path] / prior[path]
         expected[path[-1]] += prior[path[0]] * transitions[path[:-1], path[1:]].prod() * emissions.prod()
     np.testing.assert_allclose(belief, expected / expected.sum())
 
@@ -105,7 +110,18 @@ def test_the_forward_step_equals_a_sum_over_all_paths():
 def test_scores_by_hand():
     true, decoded = np.array(list("aaaaaaaaaabbbbbbbbbb")), np.array(list("aaaabaaaaaaabbbbaabb"))
     assert state_scores(decoded, true, 0.1) == pytest.approx(
-        {"accuracy": 0.75, "f_score": (18 / 23 + 12 / 17) / 2, "switch_latency": 0.2, "error_blocks_per_minute": 60}
+        {
+            "accuracy": 0.75,
+            "f_score": (18 / 23 + 12 / 17) / 2,
+            "switch_latency": 0.2,
+            "error_blocks_per_minute": 60,
+        }
     )
-    assert cosines(np.array([[1, 1], [0, 0], [1, 0]]), np.array([[0, 2], [1, 0], [0, 0]])) == pytest.approx([0.5**0.5, 0])
-    assert pearson(np.array([[1, 1, 1], [2, 1, 2.0]]), np.array([[3, 0, 5], [1, 1, 5.0]])) == [pytest.approx(-1), 0, None]
+    assert cosines(np.array([[1, 1], [0, 0], [1, 0]]), np.array([[0, 2], [1, 0], [0, 0]])) == pytest.approx(
+        [0.5**0.5, 0]
+    )
+    assert pearson(np.array([[1, 1, 1], [2, 1, 2.0]]), np.array([[3, 0, 5], [1, 1, 5.0]])) == [
+        pytest.approx(-1),
+        0,
+        None,
+    ]

@@ -36,7 +36,10 @@ def test_no_later_sample_and_no_label_reaches_a_command():
     settings, model = calibrated()
     samples, target = tuned(4)
     changed = np.vstack([samples[:1000], tuned(4, seed=1)[0][1000:]])
-    first, second = play(armed(model, settings), samples, target), play(armed(model, settings), changed, -target)
+    first, second = (
+        play(armed(model, settings), samples, target),
+        play(armed(model, settings), changed, -target),
+    )
     assert [tick.command for tick in first[:25]] == [tick.command for tick in second[:25]]
     assert first[25].command != second[25].command
 
@@ -100,7 +103,9 @@ def test_freezing_costs_no_tick_and_learning_again_refills_the_window():
     play(pipeline, samples[:800])
     pipeline.configure(model, False)
     frozen = play(pipeline, samples[800:1600])
-    np.testing.assert_allclose(outputs(frozen), outputs(play(armed(model, settings), samples)[20:40]), atol=1e-5)
+    np.testing.assert_allclose(
+        outputs(frozen), outputs(play(armed(model, settings), samples)[20:40]), atol=1e-5
+    )
     pipeline.configure(model, True)
     assert play(pipeline, samples[1600:])[0].command.status == "hold"
 

@@ -13,7 +13,9 @@ numbers = st.floats() | st.floats(-2, 2)
 ticks = st.tuples(
     st.fixed_dictionaries({limb: st.lists(numbers, min_size=n, max_size=n) for limb, n in LIMBS.items()}),
     st.sampled_from([None, None, "", "no signal"]),
-    st.none() | st.just(Label("idle")) | st.builds(Label, st.just("hand"), st.tuples(numbers, numbers, numbers)),
+    st.none()
+    | st.just(Label("idle"))
+    | st.builds(Label, st.just("hand"), st.tuples(numbers, numbers, numbers)),
     st.floats(0, 1),
 )
 
@@ -42,7 +44,10 @@ def test_the_limit_keeps_the_direction_and_a_bad_number_holds_every_limb():
     safety.arm()
     delta = safety.apply({"hand": [30, 0, -40], "wrist": [0.1]}, None)[2]
     assert delta == {"hand": pytest.approx([0.018, 0, -0.024]), "wrist": pytest.approx([0.02])}
-    assert safety.apply({"hand": [1, 0, 0], "wrist": [math.inf]}, None)[:2] == ("hold", "the decoded output is not finite")
+    assert safety.apply({"hand": [1, 0, 0], "wrist": [math.inf]}, None)[:2] == (
+        "hold",
+        "the decoded output is not finite",
+    )
 
 
 @pytest.mark.parametrize("interruption", ["hold", "stop"])

@@ -13,13 +13,25 @@ STILL = [0, 0]
 def rig():
     """A client with a clock of our own, and the daemon's end of its sockets. The two clocks are far apart."""
     with zmq.Context() as context, context.socket(zmq.XPUB) as out, context.socket(zmq.PULL) as back:
-        addresses = [f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}" for socket in (out, back)]
+        addresses = [
+            f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}" for socket in (out, back)
+        ]
         rig = SimpleNamespace(now=0.0, out=out, back=back)
 
         def send(age=0.0, **changes):
-            command = {"v": 1, "session": "s", "seq": 0, "t": 0, "ttl_ms": 300, "step_ms": 100, "status": "active"}
+            command = {
+                "v": 1,
+                "session": "s",
+                "seq": 0,
+                "t": 0,
+                "ttl_ms": 300,
+                "step_ms": 100,
+                "status": "active",
+            }
             command |= {"reason": "", "model": 1, "state": "hand", "probabilities": {}, "output": {}}
-            out.send(msgpack.packb(command | {"delta": {"hand": [0.1, 0]}, "sent": 9e5 + rig.now - age} | changes))
+            out.send(
+                msgpack.packb(command | {"delta": {"hand": [0.1, 0]}, "sent": 9e5 + rig.now - age} | changes)
+            )
 
         with Effector(*addresses, clock=lambda: rig.now) as rig.client:
             out.recv()  # the subscription
@@ -49,7 +61,15 @@ def test_a_stalled_effector_plays_no_old_commands(rig):
 
 
 @pytest.mark.parametrize(
-    "changes", [{"age": 0.4}, {"status": "hold"}, {"delta": {"hand": [float("nan"), 0]}}, {"delta": 7}, {"v": 2}, {"sent": "x"}]
+    "changes",
+    [
+        {"age": 0.4},
+        {"status": "hold"},
+        {"delta": {"hand": [float("nan"), 0]}},
+        {"delta": 7},
+        {"v": 2},
+        {"sent": "x"},
+    ],
 )
 def test_a_doubtful_command_moves_nothing(rig, changes):
     rig.send(**changes)

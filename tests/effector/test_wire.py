@@ -12,13 +12,23 @@ from bci_rt.effector.messages import Feedback, Request, parse
 
 LIMBS = {"hand": 2}
 anything = st.recursive(
-    st.none() | st.booleans() | st.integers(-(2**63), 2**63) | st.floats() | st.sampled_from(["hand", "idle", "stop", b"x"]),
+    st.none()
+    | st.booleans()
+    | st.integers(-(2**63), 2**63)
+    | st.floats()
+    | st.sampled_from(["hand", "idle", "stop", b"x"]),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["hand", "v", b"k"]), inner),
     max_leaves=6,
 )
 vectors = st.lists(st.floats(), min_size=2, max_size=2) | anything
 maps = st.fixed_dictionaries(
-    {"v": st.just(1), "state": st.just("hand") | anything, "position": vectors, "target": vectors, "op": anything}
+    {
+        "v": st.just(1),
+        "state": st.just("hand") | anything,
+        "position": vectors,
+        "target": vectors,
+        "op": anything,
+    }
 )
 
 
@@ -39,13 +49,20 @@ def test_any_message_is_malformed_or_gives_a_finite_label(message):
 
 def test_the_label_is_target_minus_position_and_unknown_keys_are_ignored():
     assert label(state="hand", position=[1, 1], target=[3, 0.5], colour="red") == Label("hand", (2, -0.5))
-    assert label(state="hand", position={"hand": [1, 1]}, target={"hand": [3, 0.5]}) == Label("hand", (2, -0.5))
+    assert label(state="hand", position={"hand": [1, 1]}, target={"hand": [3, 0.5]}) == Label(
+        "hand", (2, -0.5)
+    )
     assert label(state="idle") == Label("idle")
 
 
 @pytest.mark.parametrize(
     "frames",
-    [[wire.encode({}), b""], [wire.encode({"pad": "x" * wire.MAX_BYTES})], [msgpack.packb({"v": 2})], [b"\x91" * 5000]],
+    [
+        [wire.encode({}), b""],
+        [wire.encode({"pad": "x" * wire.MAX_BYTES})],
+        [msgpack.packb({"v": 2})],
+        [b"\x91" * 5000],
+    ],
     ids=["two frames", "oversized", "another version", "deep nesting"],
 )
 def test_limits(frames):

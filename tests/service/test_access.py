@@ -12,7 +12,9 @@ from tests.lab import Daemon, Tap, wait_for
 from tests.signals import LABELS, RATE, calibrated, tuned, write_npz
 
 
-@pytest.mark.parametrize("endpoint", ["tcp://*:5550", "tcp://0.0.0.0:5550", "tcp://eth0:5550", "tcp://[::]:5550"])
+@pytest.mark.parametrize(
+    "endpoint", ["tcp://*:5550", "tcp://0.0.0.0:5550", "tcp://eth0:5550", "tcp://[::]:5550"]
+)
 def test_other_addresses_are_refused_without_keys(endpoint):
     server = Server(keys=None)
     with pytest.raises(BadInput, match="bci-rt keys"):
@@ -25,7 +27,11 @@ def test_without_an_authorised_key_a_client_can_neither_listen_nor_train_nor_con
     assert "already has keys" in cli("keys", tmp_path / "keys", code=2).err
     assert not (tmp_path / "keys" / "daemon.key_secret").stat().st_mode & 0o077
     (tmp_path / "keys" / "authorised" / "revoked.key").unlink()
-    options = {"source__kind": "simulated", "simulation__channels": 8, "effector__keys": str(tmp_path / "keys")}
+    options = {
+        "source__kind": "simulated",
+        "simulation__channels": 8,
+        "effector__keys": str(tmp_path / "keys"),
+    }
     with Daemon(tmp_path, tap_keys=clients["operator"], **options) as daemon:
         daemon.tap.next()
         for keys in (None, clients["revoked"]):
@@ -47,8 +53,15 @@ def test_without_an_authorised_key_a_client_can_neither_listen_nor_train_nor_con
 
 def test_feedback_and_commands_over_lsl(lsl, tmp_path):
     names = {"effector__lsl_feedback": f"task-{tmp_path}", "effector__lsl_commands": f"out-{tmp_path}"}
-    options = {"source__kind": "simulated", "simulation__channels": 8, "model__block_seconds": 1, "model__max_factors": 2}
-    outlet = lsl.StreamOutlet(lsl.StreamInfo(names["effector__lsl_feedback"], "Position", 7, 0, "float32", "task"))
+    options = {
+        "source__kind": "simulated",
+        "simulation__channels": 8,
+        "model__block_seconds": 1,
+        "model__max_factors": 2,
+    }
+    outlet = lsl.StreamOutlet(
+        lsl.StreamInfo(names["effector__lsl_feedback"], "Position", 7, 0, "float32", "task")
+    )
     with Daemon(tmp_path, "--arm", **names, **options) as daemon:
         inlet = lsl.StreamInlet(lsl.resolve_byprop("name", names["effector__lsl_commands"], timeout=60)[0])
         assert inlet.info(5).get_channel_labels() == ["hand_1", "hand_2", "hand_3", "active"]
@@ -64,7 +77,10 @@ def test_a_sparse_model_runs_on_a_stream_of_only_its_electrodes_played_by_mne_ls
     _, model = calibrated("features.reference=none", "model.max_channels=4")
     model.save(tmp_path / "m.npz")
     raw = mne.io.RawArray(1e-6 * tuned(30)[0].T, mne.create_info(list(LABELS), RATE, "ecog"), verbose="error")
-    with Daemon(tmp_path, "--arm", "--model", tmp_path / "m.npz") as daemon, PlayerLSL(raw.pick(model.channels_used), name=daemon.name):
+    with (
+        Daemon(tmp_path, "--arm", "--model", tmp_path / "m.npz") as daemon,
+        PlayerLSL(raw.pick(model.channels_used), name=daemon.name),
+    ):
         command = daemon.tap.next(status="active")
     assert (command["model"], command["adapting"]) == (model.version, False)
     assert 0 < np.linalg.norm(command["output"]["hand"]) < 3
@@ -83,7 +99,9 @@ def test_mne_lsl_playing_a_real_recording_gives_what_replay_gives(lsl, public_da
         with PlayerLSL(raw.copy().crop(8), name=daemon.name):
             first = daemon.tap.next(status="active")
             daemon.tap.next(seq=first["seq"] + 110)
-    decoded = np.array([c["output"]["hand"][0] for c in daemon.tap.commands if c["seq"] >= first["seq"]][:110])
+    decoded = np.array(
+        [c["output"]["hand"][0] for c in daemon.tap.commands if c["seq"] >= first["seq"]][:110]
+    )
     force = raw.copy().crop(8).get_data("MOV_RIGHT")[0, 99::100]
     # The player's start is unknown to a tick or so; it began at most four seconds before the first command.
     assert max(np.corrcoef(decoded, np.roll(force, -shift)[:110])[0, 1] for shift in range(14, 45)) > 0.5
@@ -95,7 +113,14 @@ def test_a_paced_replay_publishes_its_commands(tmp_path, cli):
     (endpoint,) = free_endpoints(1)
     calibrated()[1].save(tmp_path / "m.npz")
     tap = Tap(endpoint)
-    cli("replay", write_npz(tmp_path / "r.npz", 6), "--model", tmp_path / "m.npz", "--speed=10", f"--set=effector.commands={endpoint}")
+    cli(
+        "replay",
+        write_npz(tmp_path / "r.npz", 6),
+        "--model",
+        tmp_path / "m.npz",
+        "--speed=10",
+        f"--set=effector.commands={endpoint}",
+    )
     wait_for(lambda: tap.commands and tap.commands[-1]["seq"] == 59)
     tap.close()
     assert tap.commands[-1]["status"] == "active"

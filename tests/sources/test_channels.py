@@ -9,7 +9,18 @@ from tests.signals import LABELS, RATE, calibrated
 
 @pytest.mark.parametrize(
     ("unit", "size"),
-    [("microvolts", 1), ("µV", 1), ("μV", 1), ("uV", 1), (" Volts", 1e6), ("mV", 1e3), ("0", 1e6), ("-6", 1), ("", None), ("N", None)],
+    [
+        ("microvolts", 1),
+        ("µV", 1),
+        ("μV", 1),
+        ("uV", 1),
+        (" Volts", 1e6),
+        ("mV", 1e3),
+        ("0", 1e6),
+        ("-6", 1),
+        ("", None),
+        ("N", None),
+    ],
 )
 def test_units(unit, size):
     assert microvolts_per(unit) == size
@@ -23,7 +34,11 @@ def test_channels_are_mapped_by_label_and_unit():
 
 @pytest.mark.parametrize(
     ("labels", "rate", "message"),
-    [(LABELS[1:], RATE, "needs the channels E1,"), (LABELS, 500, "500 Hz.*400 Hz"), ((*LABELS, "E2"), RATE, "2 channels")],
+    [
+        (LABELS[1:], RATE, "needs the channels E1,"),
+        (LABELS, 500, "500 Hz.*400 Hz"),
+        ((*LABELS, "E2"), RATE, "2 channels"),
+    ],
 )
 def test_a_signal_that_does_not_fit_the_model_is_refused(labels, rate, message):
     with pytest.raises(BadInput, match=message):
@@ -31,6 +46,19 @@ def test_a_signal_that_does_not_fit_the_model_is_refused(labels, rate, message):
 
 
 def test_only_good_neural_channels_are_inputs_and_never_a_target():
-    channels = [Channel("a", "ecog"), Channel("b"), Channel("c", "stim"), Channel("d", bad=True), Channel("e"), Channel("f")]
-    assert choose_layout(channels, RATE, load_settings(None, ["source.exclude=E"]), ["F"]).channels == ("a", "b")
-    assert choose_layout(channels, RATE, load_settings(None, ["source.channels=f,c,a"]), ["f"]).channels == ("c", "a")
+    channels = [
+        Channel("a", "ecog"),
+        Channel("b"),
+        Channel("c", "stim"),
+        Channel("d", bad=True),
+        Channel("e"),
+        Channel("f"),
+    ]
+    assert choose_layout(channels, RATE, load_settings(None, ["source.exclude=E"]), ["F"]).channels == (
+        "a",
+        "b",
+    )
+    assert choose_layout(channels, RATE, load_settings(None, ["source.channels=f,c,a"]), ["f"]).channels == (
+        "c",
+        "a",
+    )

@@ -40,7 +40,11 @@ def read(path: Path, options: Options, file: XdfFile | None = None) -> Recording
     labels = [entry.get("label") or ["", []] for entry in changes]
     limbs = next((entry["limbs"] for entry in inputs if entry["op"] == "start"), {})
     targets = [
-        [entry for limb, size in limbs.items() for entry in (target if limb == state else [0.0 if state else np.nan] * size)]
+        [
+            entry
+            for limb, size in limbs.items()
+            for entry in (target if limb == state else [0.0 if state else np.nan] * size)
+        ]
         for state, target in labels
     ]
     ends = [*times[1:], session.length / signal.rate]

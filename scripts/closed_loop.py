@@ -1,0 +1,74 @@
+#!/usr/bin/env python3
+"""Measure the simulated closed-loop figures in docs/results.md. Name settings to run only those.
+
+Each line gives the mean and the range over five seeds. All of it takes about 80 minutes of one core.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from bci_rt.settings import load_settings
+from bci_rt.simulation.rehearsal import Lockstep, Rehearsal
+
+ROOT = Path(__file__).resolve().parents[1]
+CLINICAL = ["--minutes=30", f"--config={ROOT / 'config' / 'wimagine.toml'}"]
+FEW = "--set=model.max_factors=20"  # for the controls, whose validated counts stay far below it
+HARD = [*CLINICAL, FEW, "--set=simulation.tuning=0.06"]
+KEYS = ["success_rate", "chance_rate", "r_ratio", "time_to_target", "accuracy", "f_score", "switch_latency"]
+KEYS += ["error_blocks_per_minute", "sparsity", "factors"]
+Scores = dict[str, float | None]
+
+
+def demo(arguments: list[str], seed: int) -> Scores:
+    command = [sys.executable, "-m", "bci_rt", "demo", "--fast", "--json", f"--seed={seed}", *arguments]
+    scores = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    hands = [value for limb, value in scores.get("cosine_by_limb", {}).items() if "hand" in limb]
+    return {key: scores.get(key) for key in KEYS} | {
+        "hand_cosine": float(np.mean(hands)) if hands else scores["cosine"]["mean"],
+        "error_blocks_of_the_gate_alone": scores.get("gate_alone", {}).get("error_blocks_per_minute"),
+    }
+
+
+def retuned(adapting: bool, seed: int) -> Scores:
+    """Calibrate for three minutes. Then the tuning moves to other electrodes, for six more. Then score."""
+    overrides = ["model.max_factors=20", "model.forgetting=0.9", "simulation.retune_seconds=180"]
+    overrides += ["task.assistance=0.3", "task.assistance_seconds=900", f"simulation.seed={seed}"]
+    settings = load_settings(None, overrides)
+    loop = Lockstep(settings)
+    loop.run(180, adapting=True)
+    loop.run(360, adapting)
+    loop.rehearsal = Rehearsal(settings)
+    loop.run(180, adapting=False)
+    scores = loop.rehearsal.scores()
+    return {"success_rate": scores["success_rate"], "hand_cosine": scores["cosine"]["mean"]}
+
+
+SETTINGS: dict[str, Callable[[int], Scores]] = {
+    "demo": partial(demo, []),
+    "retuned-forgetting": partial(retuned, True),
+    "retuned-frozen": partial(retuned, False),
+    "hard": partial(demo, HARD),
+    "hard-no-penalty": partial(demo, [*HARD, "--set=model.penalty=none"]),
+    "clinical": partial(demo, CLINICAL),
+    "no-tuning": partial(demo, [*CLINICAL, FEW, "--set=simulation.tuning=0"]),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("settings", nargs="*", metavar="SETTING", help=", ".join(SETTINGS))
+    parser.add_argument("--jobs", type=int, default=-1)
+    options = parser.parse_args()
+    for name in options.settings or SETTINGS:
+        runs = Parallel(options.jobs, prefer="processes")(delayed(SETTINGS[name])(seed) for seed in range(5))
+        print(f"\n## {name} (simulated)")
+        for key in runs[0]:
+            if values := [run[key] for run in runs if run[key] is not None]:
+                print(f"{key:32} {np.mean(values):.3f}  ({min(values):.3f} to {max(values):.3f})", flush=True)
