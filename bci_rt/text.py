@@ -1,6 +1,7 @@
 """Reading text files as editors and spreadsheets save them."""
 
 import codecs
+import unicodedata
 from pathlib import Path
 
 from bci_rt.errors import BadInput
@@ -41,7 +42,7 @@ def read_text(path: Path) -> str:
 
 def canonical(name: str) -> str:
     """Return the form in which names are compared: letter case and stray spaces do not count."""
-    return " ".join(name.split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", name).split()).casefold()
 
 
 def inert(text: str) -> str:

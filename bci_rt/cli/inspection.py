@@ -1,5 +1,118 @@
 """`inspect`."""
 
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any
 
-def inspect() -> None:
-    """Describe."""
+import typer
+
+from bci_rt.cli import recordings as given
+from bci_rt.cli.options import Json
+from bci_rt.cli.output import model_line, notice, print_json, print_rows
+from bci_rt.errors import BadInput, listing
+
+
+def inspect(
+    path: Annotated[Path, typer.Argument(metavar="PATH", help="A recording, a session folder or a model.")],
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Draw what a model has learned.")
+    ] = None,
+    positions: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A table of the electrodes' name, x and y, for --report."),
+    ] = None,
+    labels: given.Labels = None,
+    signal: given.Signal = None,
+    rate: given.Rate = None,
+    time: given.Time = None,
+    time_axis: given.TimeAxis = None,
+    names: given.Names = None,
+    decimal: given.Decimal = None,
+    as_json: Json = False,
+) -> None:
+    """Describe a recording or a model."""
+    from bci_rt.decoding.archive import is_archive
+
+    if is_archive(path):
+        description, rows = _model(path, report, positions)
+    elif report or positions:
+        raise BadInput(f"--report draws a model, and {path} is not one. `replay --save-model` makes one.")
+    else:
+        from bci_rt.sources.survey import survey
+
+        (recording,) = given.open_recordings(
+            [path],
+            labels,
+            signal=signal,
+            rate=rate,
+            time=time,
+            time_axis=time_axis,
+            names=names,
+            decimal=decimal,
+        )
+        description = survey(recording)
+        rows = _recording_rows(description)
+    if as_json:
+        print_json(description)
+    else:
+        print_rows(rows)
+
+
+def _recording_rows(found: dict[str, Any]) -> list[tuple[str, str | None]]:
+    channels, labels = found["channels"], [channel["label"] for channel in found["channels"]]
+    units = Counter(channel["unit"] or "no unit" for channel in channels)
+    stream = "{name} ({type}): {channels} channels at {rate:g} Hz, {samples} samples"
+    gaps = [f"{gap['seconds']:.3g} s at {gap['at']:.1f} s" for gap in found["gaps"]]
+    named = [name for name in found["names"] if name not in labels]
+    return [
+        ("Format", found["format"]),
+        *(("Stream", stream.format(**each)) for each in found["streams"]),
+        ("Signal", "{samples} samples at {rate:g} Hz: {duration:.1f} s".format(**found)),
+        ("Channels", f"{len(labels)}: {listing(labels, 80)}"),
+        ("Units", ", ".join(f"{unit} ({count})" for unit, count in units.items())),
+        ("Not inputs", listing(channel["label"] for channel in channels if not channel["input"]) or None),
+        ("Gaps", listing(gaps) or "none"),
+        (
+            "Suspect",
+            listing((f"{name} ({why})" for name, why in found["suspect_channels"].items()), 12) or "none",
+        ),
+        ("Annotations", listing(found["annotations"], 12) or None),
+        ("--target, --states", f"{listing(named, 40)}, or any channel" if named else "any channel"),
+        *(("Note", note) for note in found["notes"]),
+    ]
+
+
+def _model(path: Path, report: Path | None, positions: Path | None) -> tuple[dict[str, Any], list[Any]]:
+    from bci_rt.decoding.model import Model
+
+    model = Model.load(path)
+    layout, features = model.layout, model.layout.features
+    parts = {
+        name: readout.fit.model_dump() | {"channels": int(readout.coefficients.any(axis=(0, 1, 2)).sum())}
+        for name, readout in model.named_readouts.items()
+    }
+    description = {
+        "kind": "model",
+        **model.summary(),
+        "limbs": model.limbs,
+        "states": model.states,
+        "parts": parts,
+    }
+    description |= layout.model_dump(mode="json") | {"channels_used": model.channels_used}
+    if report:
+        from bci_rt.study.model_report import write_model_report
+
+        write_model_report(model, report, positions)
+        notice(f"The report is in {report}")
+    part = "{factors} factors, strength {strength:.3g}, {channels} electrodes"
+    return description, [
+        ("Model", model_line(description)),
+        ("Input", f"{len(layout.channels)} channels at {layout.rate:g} Hz, reference {features.reference}"),
+        (
+            "Features",
+            f"{features.bins} bins x {len(layout.bands)} bands, {min(layout.bands):g} to {max(layout.bands):g} Hz",
+        ),
+        ("Limbs", ", ".join(f"{limb} ({size}-D)" for limb, size in model.limbs.items())),
+        *((f"  {name}", part.format(**facts)) for name, facts in parts.items()),
+        ("Electrodes in use", ", ".join(model.channels_used) or "none"),
+    ]

@@ -1,5 +1,6 @@
 """The `bci-rt` command."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -41,6 +42,10 @@ def _root(
 
 
 def main() -> None:
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # a terminal that cannot show a label must not end the command
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="bci-rt")
     except BadInput as error:

@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bci_rt.cli.options import settings_from
+from bci_rt.cli.options import positive, settings_from
 from bci_rt.cli.output import notice
+from bci_rt.errors import BadInput
 
 if TYPE_CHECKING:
     from bci_rt.settings import Settings
     from bci_rt.sources.playlist import Playlist
+    from bci_rt.sources.recording import Recording
 
 Paths = Annotated[
     list[Path], typer.Argument(metavar="PATH...", help="Recordings or session folders, in order.")
@@ -21,9 +23,35 @@ Idle = Annotated[
     str | None, typer.Option(metavar="STATE", help="The resting state, if not idle, rest, T0 or 0.")
 ]
 
+Labels = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE", help="A table of targets or states by time; one per recording."),
+]
+Signal = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The variable or stream that holds the signal.")
+]
+Rate = Annotated[float | None, typer.Option(metavar="HZ", callback=positive, help="If the file gives none.")]
+Time = Annotated[str | None, typer.Option(metavar="NAME", help="The variable or column of times.")]
+TimeAxis = Annotated[
+    int | None, typer.Option(metavar="0|1", help="0 if each row is a sample, 1 if each column is.")
+]
+Names = Annotated[str | None, typer.Option(metavar="NAME", help="The variable of channel labels.")]
+Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The decimal mark of a table.")]
+
+
+def open_recordings(paths: list[Path], labels: list[Path] | None, **options: object) -> list["Recording"]:
+    from bci_rt.sources.readers import read_recording
+
+    if labels and len(labels) != len(paths):
+        raise BadInput(
+            f"There are {len(paths)} recordings and {len(labels)} --labels. Give one for each, in order."
+        )
+    tables = labels or [None] * len(paths)
+    return [read_recording(path, table, **options) for path, table in zip(paths, tables, strict=True)]
+
 
 def open_playlist(
-    paths: list[Path],
+    recordings: list["Recording"],
     config: Path | None,
     overrides: list[str] | None,
     target: list[str] | None,
@@ -33,18 +61,23 @@ def open_playlist(
 ) -> tuple["Settings", "Playlist"]:
     """A session brings its own settings, target and states, unless the user gives others."""
     from bci_rt.decoding.model import Model
-    from bci_rt.service.session import SETTINGS, is_session
+    from bci_rt.service.session import RECORDING, SETTINGS, is_session, read_manifest
     from bci_rt.sources.playlist import Playlist, Wanted
-    from bci_rt.sources.readers import read_recording
+    from bci_rt.sources.readers.table import ALL_LABELS
 
     targets = [name.strip() for names in target or [] for name in names.split(",") if name.strip()]
-    if is_session(paths[0]):
-        own = settings_from([paths[0] / SETTINGS], None)
-        config = config or paths[0] / SETTINGS
+    folder = recordings[0].path.parent
+    if is_session(folder) and recordings[0].path.name == RECORDING:
+        read_manifest(folder)
+        config = config or folder / SETTINGS
         if not targets and not states:
-            targets, states = ["target"], "state" if own.task.gated else None
+            targets, states = (
+                ["target"],
+                "state" if settings_from([folder / SETTINGS], None).task.gated else None,
+            )
+    elif not targets and not states and ALL_LABELS in recordings[0].series:
+        targets = [ALL_LABELS]
     settings = settings_from([config], overrides)
-    recordings = [read_recording(path) for path in paths]
     playlist = Playlist(
         recordings, settings, Wanted(targets, states, idle), Model.load(model) if model else None
     )

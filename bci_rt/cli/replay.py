@@ -32,6 +32,13 @@ def replay(
     verify: Annotated[
         bool, typer.Option("--verify", help="Reproduce a session, and exit 1 if it differs.")
     ] = False,
+    labels: given.Labels = None,
+    signal: given.Signal = None,
+    rate: given.Rate = None,
+    time: given.Time = None,
+    time_axis: given.TimeAxis = None,
+    names: given.Names = None,
+    decimal: given.Decimal = None,
     config: Config = None,
     overrides: Set = None,
     as_json: Json = False,
@@ -52,7 +59,10 @@ def replay(
         raise BadInput("--out and --save-model name the same file. Give each its own.")
     for path in filter(None, [out, save_model]):
         require_new(path)
-    settings, playlist = given.open_playlist(paths, config, overrides, target, states, idle, model)
+    recordings = given.open_recordings(
+        paths, labels, signal=signal, rate=rate, time=time, time_axis=time_axis, names=names, decimal=decimal
+    )
+    settings, playlist = given.open_playlist(recordings, config, overrides, target, states, idle, model)
 
     from bci_rt.service import replay as service
     from bci_rt.service.command_table import command_table

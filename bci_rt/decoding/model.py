@@ -88,6 +88,10 @@ class Model:
         return (IDLE, *self.limbs) if self.gated else tuple(self.limbs)
 
     @property
+    def named_readouts(self) -> dict[str, Readout]:
+        return self.experts | ({"state gate": self.gate.readout} if self.gate else {})
+
+    @property
     def readouts(self) -> list[Readout]:
         return [*self.experts.values(), *([self.gate.readout] if self.gate else [])]
 

@@ -1,5 +1,6 @@
 """Channels by label, kind and unit: the same rules for a live stream and a file."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -34,7 +35,20 @@ OTHER_KINDS = frozenset(
      "ecg", "ekg", "emg", "eog", "heog", "veog", "resp", "gsr", "temp", "temperature", "bio", "acc", "accel",
      "audio", "pd", "eyegaze", "pupil", "adc", "dac", "ref", "ref_meg", "chpi", "syst", "position", "mocap"}
 )  # fmt: skip
-_PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "μ": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3}
+_NOT_NEURAL = re.compile(
+    r"(status|trig|trigger|stim|markers?|e[ckmo]g)(?![a-z])"
+)  # labels, where no kind is given
+_PREFIXES = {
+    "": 1e6,
+    "m": 1e3,
+    "milli": 1e3,
+    "u": 1.0,
+    "μ": 1.0,
+    "mu": 1.0,
+    "micro": 1.0,
+    "n": 1e-3,
+    "nano": 1e-3,
+}
 
 
 def microvolts_per(unit: str) -> float | None:
@@ -57,7 +71,7 @@ class Channel:
 
     @property
     def neural(self) -> bool:
-        return self.kind not in OTHER_KINDS
+        return self.kind not in OTHER_KINDS if self.kind else not _NOT_NEURAL.match(canonical(self.label))
 
 
 def find(names: Iterable[str], labels: Sequence[str], setting: str) -> list[int]:
@@ -136,7 +150,10 @@ class ChannelMap:
         self._columns = np.array([places.get(name, 0) for name in layout.channels])
         if source.unit is not None and microvolts_per(source.unit) is None:
             raise BadInput(f"source.unit cannot be {source.unit!r}. Choose from: V, mV, uV, nV.")
-        scales = [microvolts_per(source.unit or channels[column].unit) or 1.0 for column in self._columns]
+        scales = [
+            microvolts_per(channels[column].unit) or microvolts_per(source.unit or "") or 1.0
+            for column in self._columns
+        ]
         self._scales = np.where(np.isin(layout.channels, present), scales, np.nan)
 
     def __call__(self, samples: Array) -> Array:

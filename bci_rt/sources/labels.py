@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -10,18 +11,23 @@ from bci_rt.decoding.values import Label
 from bci_rt.errors import BadInput, listing, suggestion
 from bci_rt.settings import IDLE, TaskSettings
 from bci_rt.sources.channels import find
-from bci_rt.sources.recording import Recording, Series
+from bci_rt.sources.recording import Read, Recording, Series
 from bci_rt.text import canonical
 
 ANNOTATIONS = "annotations"
 _RESTING = (IDLE, "rest", "t0", "0")  # the states that are taken for idle, unless the user names one
 _MOST_STATES = 16
+_LONGEST_HOLD_SECONDS = 60  # before the signal starts, for the last of a series of events
 
 
 def label_names(recording: Recording) -> list[str]:
     """Return the names that `--target` and `--states` can take."""
     annotated = any(not _is_bad(annotation.text) for annotation in recording.annotations)
-    return [*recording.series, *[ANNOTATIONS] * annotated, *recording.channels]
+    return list(
+        dict.fromkeys(
+            [*recording.columns, *recording.series, *[ANNOTATIONS] * annotated, *recording.channels]
+        )
+    )
 
 
 def bad_stretches(recording: Recording, starts: Array, stops: Array) -> Array:
@@ -53,43 +59,63 @@ def read_columns(recording: Recording, ends: Array, targets: Sequence[str], stat
     ]
     for name, option in wanted:
         if canonical(name) not in map(canonical, names):
-            raise BadInput(f"{option}: {recording.path} has nothing called {name}. {suggestion(name, names)}")
+            remedy = (
+                "Give a file of targets with --labels." if Path(name).is_file() else suggestion(name, names)
+            )
+            raise BadInput(f"{option}: {recording.path} has nothing called {name}. {remedy}")
     found = [names[find([name], names, option)[0]] for name, option in wanted]
+    # All channels are read in one pass over the file.
     channels = [name for name in found if name in recording.channels]
-    columns = dict(zip(channels, _channels_at(recording, channels, ends), strict=True))
+    places = find(channels, recording.channels, "--target")
+    rows = (
+        _rows_at(recording, lambda start, stop: recording.read(start, stop)[:, places], ends)
+        if places
+        else None
+    )
     values = []
     for name, (_, option) in zip(found, wanted, strict=True):
-        if name in columns:
-            values.append(columns[name][:, None])
-            continue
-        series = recording.series[name]() if name in recording.series else _annotation_series(recording)
-        numeric = series.values.dtype.kind == "f"
-        if option == "--target" and not numeric:
+        if rows is not None and name in channels:
+            values.append(rows[:, [channels.index(name)]])
+        elif name in recording.columns:
+            values.append(_rows_at(recording, recording.columns[name], ends))
+        else:
+            values.append(
+                _series_at(recording, name, recording.times(ends), interpolate=option == "--target")
+            )
+        if option == "--target" and values[-1].dtype.kind != "f":
             raise BadInput(f"--target: {name} in {recording.path} holds text. Use it with --states.")
-        values.append(series.at(recording.times(ends), interpolate=option == "--target"))
     words = _as_words(values.pop(), found[-1]) if states else None
     return Columns(np.hstack([np.zeros((len(ends), 0)), *values]), words)
 
 
-def _channels_at(recording: Recording, names: list[str], samples: Array) -> Array:
-    values = np.empty((len(samples), len(names)))
-    columns = [recording.channels.index(name) for name in names]
-    for start, block in recording.blocks() if names else ():
+def _rows_at(recording: Recording, read: Read, samples: Array) -> Array:
+    parts = []
+    for start, block in recording.blocks(read):
         inside = slice(*np.searchsorted(samples, [start, start + len(block)]))
-        values[inside] = block[samples[inside] - start][:, columns]
-    return values.T
+        parts.append(block.reshape(len(block), -1)[samples[inside] - start])
+    rows = np.concatenate(parts)
+    return rows.astype(str if rows.dtype.kind in "USO" else float)
+
+
+def _series_at(recording: Recording, name: str, times: Array, interpolate: bool) -> Array:
+    series = recording.series[name]() if name in recording.series else _annotation_series(recording)
+    if not len(series.times):
+        raise BadInput(f"{name} in {recording.path} is empty. Choose another; `bci-rt inspect` lists them.")
+    early = times.min(initial=np.inf) - series.times[-1]
+    if len(times) and (
+        series.times[0] > times.max() or early > (_LONGEST_HOLD_SECONDS if series.held else 0)
+    ):
+        raise BadInput(
+            f"{name} runs from {series.times[0]:.1f} to {series.times[-1]:.1f} s, but the signal of "
+            f"{recording.path} from {times.min():.1f} to {times.max():.1f} s. They are on different clocks "
+            "(Unix time and LSL time?) or in different units. Stamp both with one clock, in seconds."
+        )
+    return series.at(times, interpolate)
 
 
 def _annotation_series(recording: Recording) -> Series:
-    """An annotation lasts for its duration; one without lasts until the next."""
-    marks = sorted(annotation for annotation in recording.annotations if not _is_bad(annotation.text))
-    changes = []
-    for mark, following in zip(marks, [*(mark.start for mark in marks[1:]), np.inf], strict=True):
-        changes.append((mark.start, mark.text))
-        if mark.start < mark.stop < following:
-            changes.append((mark.stop, ""))
-    times, texts = zip(*changes, strict=True)
-    return Series(np.array(times), np.array(texts)[:, None], held=True)
+    marks = [annotation for annotation in recording.annotations if not _is_bad(annotation.text)]
+    return Series.of_intervals(*map(np.array, zip(*marks, strict=True)))
 
 
 def _as_words(values: Array, name: str) -> Array:

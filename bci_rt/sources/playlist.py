@@ -17,6 +17,7 @@ from bci_rt.sources.recording import Recording
 from bci_rt.text import canonical
 
 _TICKS_PER_READ = 50
+_MARKED_BAD = "a stretch that the recording marks as bad"
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,11 @@ class Cue:
         if self.starts_run:
             pipeline.restart("the start of a recording, or a gap in it")
         pipeline.label = self.label
-        pipeline.hold = "the recording marks this stretch as bad" if self.marked_bad else None
+        pipeline.hold = _MARKED_BAD if self.marked_bad else None
+        (tick,) = pipeline.push(self.samples, self.stamps)
         if self.marked_bad:
-            pipeline.discard("a stretch marked as bad")
-        return pipeline.push(self.samples, self.stamps)[0]
+            pipeline.discard(_MARKED_BAD)
+        return tick
 
 
 class Playlist:

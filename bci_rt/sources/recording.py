@@ -1,7 +1,7 @@
 """A recording, whatever its format."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
@@ -12,10 +12,13 @@ import numpy as np
 from bci_rt.arrays import Array, require_memory
 from bci_rt.errors import BadInput
 from bci_rt.features.ticks import Ticker
-from bci_rt.sources.channels import Channel
+from bci_rt.sources.channels import Channel, microvolts_per
+from bci_rt.sources.timing import Continuity
 
 _LONGEST_GAP = 3.5  # of a series' usual steps; nothing is interpolated across more
 _BLOCK_VALUES = 1 << 20  # read at a time
+
+Read = Callable[[int, int], Array]  # rows start to stop
 
 
 class Annotation(NamedTuple):
@@ -51,6 +54,24 @@ class Series:
                 values[mix] += (since[mix] / span[mix])[:, None] * (self.values[after[mix]] - values[mix])
         return np.where(known[:, None], values, unknown)
 
+    @classmethod
+    def of(cls, times: Array, values: Array, held: bool = False) -> "Series":
+        """Make one from rows in any order. Text is held, and so are values that come less than once a second."""
+        order = np.argsort(times, kind="stable")[: np.isfinite(times).sum()]
+        text = values.dtype.kind in "USO"
+        rows = values.reshape(len(values), -1 if len(values) else 1)[order].astype(str if text else float)
+        series = cls(times[order], rows)
+        return replace(series, held=held or text or series._step > 1)
+
+    @classmethod
+    def of_intervals(cls, starts: Array, stops: Array, values: Array) -> "Series":
+        """Make one from events. Each lasts until its stop, or if it has no length, until the next begins."""
+        order = np.argsort(starts, kind="stable")
+        starts, stops, values = starts[order], stops[order], cls.of(starts, values).values
+        ending = (starts < stops) & (stops < np.append(starts[1:], np.inf) - 1e-6)
+        unknown = np.full_like(values[ending], np.nan if values.dtype.kind == "f" else "")
+        return cls.of(np.concatenate([starts, stops[ending]]), np.concatenate([values, unknown]), held=True)
+
     @cached_property
     def _step(self) -> float:
         return float(np.median(np.diff(self.times))) if len(self.times) > 1 else 0.0
@@ -65,9 +86,10 @@ class Recording:
     rate: float
     details: tuple[Channel, ...]
     length: int  # samples
-    read: Callable[[int, int], Array]  # samples start to stop (n, channels), in µV where units are given
+    read: Read  # (n, channels), in µV where units are given
     stamps: Array | None = None  # each sample's time, if that is not its index over the rate
     breaks: tuple[int, ...] = ()  # samples that do not follow on from the one before
+    columns: dict[str, Read] = field(default_factory=dict)  # other values with one row per sample
     series: dict[str, Callable[[], Series]] = field(default_factory=dict)
     annotations: tuple[Annotation, ...] = ()
     streams: tuple[dict[str, Any], ...] = ()  # of a file that holds several
@@ -77,7 +99,7 @@ class Recording:
         if not self.length or not self.details:
             raise BadInput(f"{self.path} holds no samples. Check that it was written or copied to its end.")
         if not 0 < self.rate <= 1e6:
-            raise BadInput(f"{self.path} gives its rate as {self.rate:g} Hz. Give the true one with --rate.")
+            raise BadInput(f"{self.path} gives its rate as {self.rate:g} Hz. Correct its header.")
 
     @property
     def channels(self) -> list[str]:
@@ -94,11 +116,11 @@ class Recording:
             signal[start : start + len(block)] = block
         return signal
 
-    def blocks(self) -> Iterator[tuple[int, Array]]:
-        """Yield the signal in pieces of a few megabytes, each with its first sample's index."""
+    def blocks(self, read: Read | None = None) -> Iterator[tuple[int, Array]]:
+        """Yield the signal, or a column, in pieces of a few megabytes, each with its first sample's index."""
         size = max(1, _BLOCK_VALUES // len(self.details))
         for start in range(0, self.length, size):
-            yield start, self.read(start, min(start + size, self.length))
+            yield start, (read or self.read)(start, min(start + size, self.length))
 
     def times(self, samples: Array) -> Array:
         return samples / self.rate if self.stamps is None else self.stamps[samples]
@@ -114,11 +136,30 @@ class Recording:
         return np.concatenate(ends)
 
 
-def per_sample(values: Array, rate: float) -> Series:
-    """Return a series for an array with one row per sample."""
-    columns = values.reshape(len(values), -1)
-    return Series(np.arange(len(values)) / rate, columns.astype(str if values.dtype.kind in "USO" else float))
-
-
 def numbered(count: int) -> list[str]:
     return [f"ch{number}" for number in range(1, count + 1)]
+
+
+def in_microvolts(details: Sequence[Channel], read: Read) -> tuple[tuple[Channel, ...], Read]:
+    """Convert the channels whose unit is a voltage. The others stay as they are."""
+    sizes = [microvolts_per(channel.unit) for channel in details]
+    converted = tuple(replace(c, unit="µV") if size else c for c, size in zip(details, sizes, strict=True))
+    scales = np.array([size or 1.0 for size in sizes])
+    return converted, lambda start, stop: read(start, stop) * scales
+
+
+def timing_of(stamps: Array, path: Path) -> tuple[float, tuple[int, ...]]:
+    """Return the rate and the breaks that a time for each sample shows."""
+    steps = np.diff(stamps)
+    if not np.isfinite(stamps).all() or not len(steps) or np.median(steps) <= 0:
+        raise BadInput(
+            f"The times in {path} are missing, repeat or run backwards. Save them with more digits, or remove "
+            "them and give --rate."
+        )
+    period = steps[(steps >= 0) & (steps < _LONGEST_GAP * np.median(steps))].mean()  # rounding averages out
+    breaks = Continuity(1 / period, jitter=1.2 * period).breaks(stamps)
+    rate = 1 / np.delete(steps, breaks - 1).mean()
+    uncertainty = max(1e-6, (len(breaks) + 1) * np.ptp(np.delete(steps, breaks - 1)) * rate / len(steps))
+    return float(round(rate) if abs(round(rate) / rate - 1) <= uncertainty else f"{rate:.7g}"), tuple(
+        breaks.tolist()
+    )

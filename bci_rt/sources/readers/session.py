@@ -8,8 +8,8 @@ import numpy as np
 
 from bci_rt.errors import BadInput
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.xdf_file import XdfFile, load_xdf
-from bci_rt.sources.recording import Annotation, Recording, Series
+from bci_rt.sources.readers.xdf_file import load_xdf
+from bci_rt.sources.recording import Annotation, Recording, Series, in_microvolts
 
 PREFIX = "bci-rt "
 
@@ -17,8 +17,8 @@ PREFIX = "bci-rt "
 class SessionFile:
     """The signal with the source's own stamps, and the JSON streams beside it."""
 
-    def __init__(self, path: Path, file: XdfFile | None = None) -> None:
-        file = file or load_xdf(path, synchronise=False)
+    def __init__(self, path: Path) -> None:
+        file = load_xdf(path, synchronise=False)
         self._streams = {stream.fact("name").removeprefix(PREFIX): stream for stream in file.streams}
         self.signal, self.notes = self._streams.get("signal"), file.notes
         self.length = len(self.signal.stamps) if self.signal else 0
@@ -28,9 +28,9 @@ class SessionFile:
         return [json.loads(text) for (text,) in stream.read(0, len(stream.stamps))] if stream else []
 
 
-def read(path: Path, options: Options, file: XdfFile | None = None) -> Recording:
+def read(path: Path, options: Options) -> Recording:
     """The session's time is its sample count. `target` and `state` are the labels that the daemon used."""
-    session = SessionFile(path, file)
+    session = SessionFile(path)
     if not (signal := session.signal):
         raise BadInput(f"{path} holds no signal: no source was connected in that session.")
     inputs = [entry for entry in session.entries("inputs") if entry["sample"] < session.length]
@@ -58,6 +58,6 @@ def read(path: Path, options: Options, file: XdfFile | None = None) -> Recording
         "state": lambda: Series(times, np.array([[state] for state, _ in labels]), held=True),
     }
     return Recording(
-        path, "bci-rt session", signal.rate, signal.channels, session.length, signal.read,
+        path, "bci-rt session", signal.rate, in_microvolts(signal.channels, signal.read)[0], session.length, signal.read,
         breaks=tuple(sorted(breaks)), series=series, annotations=tuple(held), notes=tuple(session.notes),
     )  # fmt: skip

@@ -1,0 +1,116 @@
+"""BCI2000 data files, formats 1.0 and 1.1.
+
+A text header is followed by samples, each of them every channel's value and then a vector of state bits.
+"""
+
+import re
+from functools import partial
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+
+from bci_rt.arrays import Array
+from bci_rt.errors import BadInput
+from bci_rt.sources.channels import Channel, microvolts_per
+from bci_rt.sources.readers.options import Options
+from bci_rt.sources.recording import Read, Recording, numbered
+
+_TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
+_QUANTITY = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)([a-zA-Z]*)")
+_HERTZ = {"": 1.0, "Hz": 1.0, "kHz": 1e3}
+
+
+def read(path: Path, options: Options) -> Recording:
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        first = {k.lower(): v for k, v in re.findall(r"(\w+)=\s*(\S+)", file.readline(500).decode("latin-1"))}
+        if not {"headerlen", "sourcech"} <= first.keys():
+            raise BadInput(
+                f"{path} does not begin like a BCI2000 file. For BrainVision, give the .vhdr file."
+            )
+        offset, width = int(first["headerlen"]), int(first["sourcech"])
+        state_bytes = int(first.get("statevectorlen") or first["statevectorlength"])
+        if not (0 < offset <= size and 0 < width <= size and 0 <= state_bytes <= size):
+            raise BadInput(
+                f"{path} has {size} bytes, but claims a header of {offset}, {width} channels and {state_bytes} "
+                "bytes of state. It is cut short or damaged; use another copy."
+            )
+        file.seek(0)
+        states, parameters = _definitions(file.read(offset).decode("latin-1"))
+    if (kind := first.get("dataformat", "int16")) not in _TYPES:
+        raise BadInput(f"{path} has samples of type {kind}. BCI2000 defines {', '.join(_TYPES)}.")
+    row = np.dtype([("values", _TYPES[kind], (width,)), ("states", "u1", (state_bytes,))])
+    length, rest = divmod(size - offset, row.itemsize)
+    notes = [f"The file is cut short: its last {rest} bytes are not a whole sample."] if rest else []
+
+    gains, offsets = (_list(parameters.get(name, ["0"])) for name in ("SourceChGain", "SourceChOffset"))
+    if calibrated := len(gains) >= width and len(offsets) >= width:
+        scale = np.array([_microvolts(gain) for gain in gains[:width]])
+        zero = np.array([_quantity(entry)[0] for entry in offsets[:width]])
+    else:
+        scale, zero = np.ones(width), np.zeros(width)
+        notes.append("It has no gain and offset for every channel, so the values are the converter's own.")
+    names = _list(parameters.get("ChannelNames", ["0"]))
+    labels = [name or default for name, default in zip(names + [""] * width, numbered(width), strict=False)]
+    details = tuple(Channel(label, unit="µV" if calibrated else "") for label in labels)
+    if "SamplingRate" not in parameters and not options.rate:
+        raise BadInput(f"{path} has no SamplingRate. Give it in Hz with --rate.")
+    rate, unit = _quantity(parameters.get("SamplingRate", [str(options.rate)])[0])
+
+    def rows(start: int, stop: int) -> Array:
+        return np.fromfile(path, row, stop - start, offset=offset + start * row.itemsize)
+
+    def state(first_bit: int, bits: int, start: int, stop: int) -> Array:
+        own = rows(start, stop)["states"][:, first_bit // 8 : (first_bit + bits + 7) // 8]
+        return np.unpackbits(own, axis=1, bitorder="little")[:, first_bit % 8 :][:, :bits] @ 2.0 ** np.arange(
+            bits
+        )
+
+    if outside := [
+        name
+        for name, (bit, bits) in states.items()
+        if not (bit >= 0 and 0 < bits <= min(64, 8 * state_bytes - bit))
+    ]:
+        raise BadInput(f"{path} puts the state {outside[0]} outside its state vector. Use another copy.")
+    columns: dict[str, Read] = {name: partial(state, *place) for name, place in states.items()}
+    return Recording(
+        path, f"BCI2000 {first.get('bci2000v', '1.0')}", rate * _HERTZ[unit], details, length,
+        lambda start, stop: (rows(start, stop)["values"] - zero) * scale, columns=columns, notes=tuple(notes),
+    )  # fmt: skip
+
+
+def _definitions(header: str) -> tuple[dict[str, tuple[int, int]], dict[str, list[str]]]:
+    """Return each state's first bit and length, and each parameter's words."""
+    states, parameters, section = {}, {}, ""
+    for line in header.split("\n")[1:]:
+        words = line.partition("//")[0].split()
+        if line.startswith("["):
+            section = line.casefold()
+        elif "state" in section and words:
+            name, bits, _, byte, bit = words[:5]
+            states[name] = 8 * int(byte) + int(bit), int(bits)
+        elif "parameter" in section and len(words) > 3:
+            parameters[words[2].removesuffix("=")] = words[3:]
+    return states, parameters
+
+
+def _list(words: list[str]) -> list[str]:
+    """A list begins with its length, or with a label for each entry in brackets."""
+    if words[0][0] in "{[":
+        labels, rest = re.split(r"[}\]]", " ".join(words)[1:], maxsplit=1)
+        words = [str(len(labels.split())), *rest.split()]
+    return ["" if word == "%" else unquote(word, "latin-1") for word in words[1 : 1 + int(words[0])]]
+
+
+def _quantity(word: str) -> tuple[float, str]:
+    if not (match := _QUANTITY.fullmatch(word)):
+        raise ValueError(f"{word!r} is not a number")
+    return float(match[1]), match[2]
+
+
+def _microvolts(gain: str) -> float:
+    value, unit = _quantity(gain)
+    if (size := microvolts_per(unit or "uV")) is None:
+        raise ValueError(f"the gain {gain} is not a voltage")
+    return value * size
