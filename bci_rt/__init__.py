@@ -7,8 +7,13 @@ from typing import Any
 _HOMES = {
     "Effector": "bci_rt.effector.client",
     "Model": "bci_rt.decoding.model",
-    "PREWNPLS": "bci_rt.pls.estimators",
-    "REWNPLS": "bci_rt.pls.estimators",
+    "IterativeNPLS": "bci_rt.pls.batch",
+    "NPLS": "bci_rt.pls.batch",
+    "UnfoldedPLS": "bci_rt.pls.batch",
+    "PREWNPLS": "bci_rt.pls.penalised",
+    "REWNPLS": "bci_rt.pls.recursive",
+    "REWPLS": "bci_rt.pls.recursive",
+    "RNPLS": "bci_rt.pls.recursive",
     "read_recording": "bci_rt.sources.readers",
 }
 __all__ = list(_HOMES)

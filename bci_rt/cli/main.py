@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from bci_rt.cli import control, daemon, inspection, rehearse, replay
+from bci_rt.cli import control, daemon, inspection, rehearse, replay, study
 from bci_rt.cli.output import notice
 from bci_rt.errors import BadInput
 
@@ -19,6 +19,7 @@ for command in (
     control.ctl,
     rehearse.simulate,
     replay.replay,
+    study.study,
     inspection.inspect,
     daemon.streams,
     daemon.keys,

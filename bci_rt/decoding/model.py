@@ -43,6 +43,12 @@ class Readout:
         """Return the constant term, given which channels are in the epoch; the others are zero there."""
         return self.mean - self.offsets[:, live].sum(axis=1)
 
+    def influence(self) -> list[Array]:
+        """Return each bin's, band's and channel's share of the standardised coefficients' absolute sum."""
+        weights = np.abs(self.coefficients).sum(axis=0, dtype=float) * self.deviation
+        weights /= weights.sum() or 1
+        return [weights.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
+
 
 @dataclass(frozen=True, eq=False)
 class Gate:

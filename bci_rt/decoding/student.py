@@ -7,16 +7,20 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.decoding.model import Fit, Readout
 from bci_rt.decoding.scores import cosines
-from bci_rt.pls.estimators import PREWNPLS
-from bci_rt.settings import ModelSettings
+from bci_rt.pls.penalised import PREWNPLS
+from bci_rt.pls.recursive import RNPLS, RecursivePLS
+from bci_rt.settings import MODES, ModelSettings
 
 
-def make_estimator(settings: ModelSettings) -> PREWNPLS:
+def make_estimator(settings: ModelSettings) -> RecursivePLS:
+    if settings.method == "rnpls":
+        return RNPLS(settings.max_factors, settings.forgetting)
     return PREWNPLS(
         settings.max_factors,
         settings.penalty,
         settings.strength,
         settings.forgetting,
+        modes=MODES.index(settings.penalised),
         max_slices=settings.max_channels,
         sliding=True,
     )

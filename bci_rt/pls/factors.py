@@ -1,11 +1,12 @@
 """The factor loop of REW-NPLS (Eliseyev et al. 2017), on standardised moments."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from dataclasses import dataclass
 
 import numpy as np
 
 from bci_rt.arrays import Array
+from bci_rt.pls.moments import Moments
 from bci_rt.pls.parafac import Penalty, leading_direction, outer, rank_one, split
 
 
@@ -40,23 +41,24 @@ class Factors:
 class Problem:
     """What all candidate penalties of one update have in common."""
 
-    xy: Array  # (outputs, features)
-    shape: tuple[int, ...]
+    moments: Moments
+    gain: Array  # what standardises each feature
+    xy: Array  # standardised: (outputs, features)
     max_factors: int
-    dtype: np.dtype  # of XX
     tol: float
     max_iter: int
 
 
 def factor_loop(problem: Problem, penalty: Penalty, starts: Array) -> Generator[Array, Array, Factors]:
     """Extract factors. Yields each factor's projectors, and is sent XX w for them."""
-    xy, shape, most = problem.xy.copy(), problem.shape, problem.max_factors
+    xy, most = problem.xy.copy(), problem.max_factors
+    shape, dtype = problem.moments.shape, problem.moments.dtype
     projectors, rotations = np.zeros((most, sum(shape))), np.eye(most)
-    x_loadings = np.empty((most, xy.shape[1]), problem.dtype)  # p
+    x_loadings = np.empty((most, xy.shape[1]), dtype)  # p
     y_loadings = np.zeros((most, len(xy)))  # q
     energies = np.zeros(most)  # tt
     exempt = np.zeros(sum(shape), bool)
-    noise = 100 * np.finfo(problem.dtype).eps
+    noise = 100 * np.finfo(dtype).eps
     exhausted = noise**2 * np.vdot(xy, xy)
     f = 0
     while f < most and np.vdot(xy, xy) > exhausted:
@@ -68,12 +70,12 @@ def factor_loop(problem: Problem, penalty: Penalty, starts: Array) -> Generator[
         exempt |= projectors[f] != 0
         weights = outer(split(projectors[f], shape))
         # 3. r = w - sum of (p_j . w) r_j, whose scores are uncorrelated with the earlier ones.
-        overlaps = x_loadings[:f] @ weights.astype(problem.dtype)
+        overlaps = x_loadings[:f] @ weights.astype(dtype)
         rotations[f, :f] = -overlaps @ rotations[:f, :f]
         # 4. Loadings and deflation. XX r_j = tt_j p_j gives XX r from XX w, and w can stand for r in
         #    tt and q, because XX r and the deflated XY are orthogonal to every earlier r.
         xx_w = yield projectors[f]
-        xx_r = xx_w - (overlaps * energies[:f]).astype(problem.dtype) @ x_loadings[:f]
+        xx_r = xx_w - (overlaps * energies[:f]).astype(dtype) @ x_loadings[:f]
         energies[f] = weights @ xx_r
         if energies[f] <= noise * abs(weights @ xx_w):
             break
@@ -84,9 +86,7 @@ def factor_loop(problem: Problem, penalty: Penalty, starts: Array) -> Generator[
     return Factors(projectors[:f], rotations[:f, :f].copy(), y_loadings[:f])
 
 
-def extract(
-    problem: Problem, penalties: list[Penalty], starts: list[Array], product: Callable[[list[Array]], Array]
-) -> list[Factors]:
+def extract(problem: Problem, penalties: list[Penalty], starts: list[Array]) -> list[Factors]:
     """Run one factor loop per penalty, in step, so that they share each pass over XX."""
     loops = [factor_loop(problem, *candidate) for candidate in zip(penalties, starts, strict=True)]
     finished: dict[int, Factors] = {}
@@ -101,5 +101,6 @@ def extract(
                     finished[index] = end.value
         if not questions:
             return [finished[index] for index in range(len(loops))]
-        products = product(split(np.array(list(questions.values())), problem.shape))
+        projectors = split(np.array(list(questions.values())), problem.moments.shape)
+        products = problem.moments.product(projectors, problem.gain)
         answers = dict(zip(questions, products, strict=True))

@@ -71,7 +71,7 @@ class LaggedMoments(Moments):
             steps.append(-1.0)
         self.edges, self.steps = np.array(edges[-MAX_EDGES:], self.dtype), np.array(steps[-MAX_EDGES:])
 
-    def _add_xx(self, rows: Array, forgetting: float) -> None:
+    def _add_rows(self, rows: Array, y_rows: Array, forgetting: float) -> None:
         by_bin = self._by_bin(rows).transpose(1, 2, 0).copy()
         for lag, matrix in enumerate(self.lags):
             accumulate(matrix, forgetting, by_bin[-1], by_bin[-1 - lag])

@@ -11,6 +11,7 @@ from bci_rt.arrays import Array
 from bci_rt.pls.parafac import outer
 from bci_rt.pls.products import both_products
 
+_FEATURES_AT_ONCE = 4096  # in float64, however large an epoch is
 _CONSTANT = 1e-12  # a deviation below this share of the mean is rounding error
 
 
@@ -33,12 +34,25 @@ class Moments(ABC):
         """Weigh the past by `forgetting` and add a block: x (n, features), y (n, outputs)."""
         past = forgetting * float(self.count)
         self.count = np.asarray(past + len(x))
-        x_rows, self.x_mean = _centre(x, self.x_mean, past)
         y_rows, self.y_mean = _centre(y, self.y_mean, past)
-        self.x_squares = forgetting * self.x_squares + np.einsum("ij,ij->j", x_rows, x_rows)
         self.y_squares = forgetting * self.y_squares + np.einsum("ij,ij->j", y_rows, y_rows)
-        self.xy = forgetting * self.xy + y_rows.T @ x_rows
-        self._add_xx(x_rows.astype(self.dtype), forgetting)
+        self.x_mean, self.x_squares, self.xy = (
+            self.x_mean.copy(),
+            forgetting * self.x_squares,
+            forgetting * self.xy,
+        )
+        x_rows = np.empty((len(y_rows), x.shape[1]), self.dtype)
+        for start in range(0, x.shape[1], _FEATURES_AT_ONCE):
+            part = slice(start, start + _FEATURES_AT_ONCE)
+            rows, self.x_mean[part] = _centre(x[:, part], self.x_mean[part], past)
+            self.x_squares[part] += np.einsum("ij,ij->j", rows, rows)
+            self.xy[:, part] += y_rows.T @ rows
+            x_rows[:, part] = rows
+        self._add_rows(x_rows, y_rows, forgetting)
+
+    def centred(self, x: Array) -> Array:
+        """Return x less its mean, in the precision of XX, with no float64 copy on the way."""
+        return np.subtract(x, self.x_mean, out=np.empty(x.shape, self.dtype), casting="same_kind")
 
     def x_gain(self) -> Array:
         """Return what standardises each feature: one over its deviation, or zero if it is constant."""
@@ -67,7 +81,7 @@ class Moments(ABC):
         """
 
     @abstractmethod
-    def _add_xx(self, rows: Array, forgetting: float) -> None:
+    def _add_rows(self, rows: Array, y_rows: Array, forgetting: float) -> None:
         """XX = forgetting * XX + rows' rows."""
 
 
@@ -95,7 +109,7 @@ class DenseMoments(Moments):
             offset += size
         return panels
 
-    def _add_xx(self, rows: Array, forgetting: float) -> None:
+    def _add_rows(self, rows: Array, y_rows: Array, forgetting: float) -> None:
         columns = np.ascontiguousarray(rows.T)
         for own, panel in self._panels():
             panel[:, own] *= 2  # A holds half of each diagonal block, and A' the other half

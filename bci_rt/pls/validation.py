@@ -25,16 +25,17 @@ class Validation:
         width = self.errors.shape[1]
         self.errors = MEMORY * self.errors + [np.pad(row, (0, width - len(row)), "edge") for row in errors]
 
+    def best_count(self, candidate: int, computed: int) -> int:
+        """Return the factor count with the least error, and of equals the smallest."""
+        return 1 + int(self.errors[candidate, 1 : computed + 1].argmin()) if computed else 0
+
     def choose(self, slices: list[Array]) -> tuple[int, int]:
         """Return a candidate and a factor count, given how many slices each model with 1 to F factors uses.
 
         Each candidate is taken at its best count. The sparsest within the tolerance of the best takes
         over only if the present choice has been clearly worse or clearly denser for several blocks.
         """
-        counts = [
-            1 + int(row[1 : len(used) + 1].argmin()) if len(used) else 0
-            for row, used in zip(self.errors, slices, strict=True)
-        ]
+        counts = [self.best_count(candidate, len(used)) for candidate, used in enumerate(slices)]
         errors = self.errors[np.arange(len(counts)), counts]
         sizes = np.array([used[:count].max(initial=0) for used, count in zip(slices, counts, strict=True)])
         margin = TOLERANCE * (self.errors[0, 0] - errors.min())

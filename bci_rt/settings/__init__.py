@@ -4,6 +4,7 @@ from bci_rt.settings.loading import dump_settings, load_settings
 from bci_rt.settings.schema import (
     DEFAULT_BANDS_HZ,
     IDLE,
+    MODES,
     EffectorSettings,
     FeatureSettings,
     ModelSettings,
@@ -17,6 +18,7 @@ from bci_rt.settings.schema import (
 __all__ = [
     "DEFAULT_BANDS_HZ",
     "IDLE",
+    "MODES",
     "EffectorSettings",
     "FeatureSettings",
     "ModelSettings",

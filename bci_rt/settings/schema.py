@@ -8,6 +8,7 @@ from bci_rt.errors import BadInput, suggestion
 from bci_rt.text import canonical
 
 IDLE = "idle"
+MODES = ("time", "band", "channel")  # of an epoch
 DEFAULT_BANDS_HZ = tuple(float(band) for band in range(10, 151, 10))
 HIGHEST_BAND = 0.45  # of the rate
 
@@ -43,6 +44,7 @@ class SourceSettings(Section):
     exclude: Names = ()
     scope: Annotated[Literal["machine", "lab"], Word] = "machine"
     unit: str | None = None
+    positions: str | None = None
     jitter_ms: Positive = 100
 
 
@@ -75,12 +77,22 @@ class FeatureSettings(Section):
 
 
 class ModelSettings(Section):
+    method: Annotated[Literal["prew-npls", "rnpls"], Word] = "prew-npls"
     max_factors: Annotated[int, Field(ge=1, le=10_000)] = 100
     penalty: Annotated[Literal["l1", "l0", "l0.5", "none"], Word] = "l1"
     strength: Annotated[Share | Literal["auto"], Word] = "auto"
+    penalised: Annotated[Literal["channel", "band", "time"], Word] = "channel"
     forgetting: Annotated[float, Field(gt=0, le=1)] = 1.0
     block_seconds: Annotated[float, Field(gt=0, le=120)] = 10
     max_channels: Annotated[int, Field(ge=1)] | None = None
+
+    @model_validator(mode="after")
+    def _rnpls_drops_no_channels(self) -> Self:
+        if self.method == "rnpls" and self.max_channels:
+            raise ValueError(
+                'model.max_channels needs a penalty, and "rnpls" has none. Remove one of the two'
+            )
+        return self
 
 
 class TaskSettings(Section):

@@ -1,5 +1,6 @@
 """Recordings in order, as one calibration: their common task, and their ticks with labels."""
 
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -92,6 +93,9 @@ class Playlist:
 
     def __len__(self) -> int:
         return sum(self.ticks_per_file)
+
+    def label_checksum(self) -> int:
+        return zlib.crc32(repr(self._labels).encode())
 
     def __iter__(self) -> Iterator[Cue]:
         for file, (recording, ends) in enumerate(zip(self.recordings, self._ends, strict=True)):

@@ -10,7 +10,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.student import Student
-from bci_rt.pls.estimators import PREWNPLS
+from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.settings import ModelSettings
 from scripts.bench.common import FULL, Rows, blocks, side_by_side
 from tests.reference import Reference

@@ -13,7 +13,7 @@ import zmq
 from bci_rt import Model
 from bci_rt.effector.control import request
 from bci_rt.effector.sockets import Server, free_endpoints
-from bci_rt.pls.estimators import PREWNPLS
+from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.service import adaptation
 from bci_rt.service.control import Control
 from bci_rt.service.logs import Events, log_to

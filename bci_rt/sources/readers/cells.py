@@ -132,7 +132,7 @@ class Cells:
         rows = [(cells + [""] * self.width)[: self.width] for cells in above]
         units = [""] * self.width
         if len(rows) > 1 and sum(map(bool, rows[-2])) > self.width / 2 and _are_units(rows[-1]):
-            units = [cell.strip("()[]") for cell in rows.pop()]
+            units = [cell.strip("()[]-") for cell in rows.pop()]
         titles = rows[-1] if rows else [""] * self.width
         if rows and (
             sum(map(bool, titles)) < self.width / 2 + (self.width == 2) / 2 - (not titles[0])
@@ -166,23 +166,37 @@ class Cells:
         return usual == "."
 
     def _data_rows(self) -> Iterator[Row]:
-        short = None
+        """Each row is held back until the next has come, because only the last may be incomplete."""
+        last, fewest = None, None  # decimals in the last column
         for line, cells in self._all_rows(self._delimiter):
             if line < self._first_line or (cells[0].startswith("#") and not self._fits(cells)):
                 continue
-            if short or any(cells[self.width :]):
-                line, cells = short or (line, cells)
-                raise BadInput(
-                    f"{self.path}, line {line}, has {len(cells)} cells, not {self.width}. Correct it."
-                )
-            if len(cells) < self.width:
-                short = line, cells
-            else:
-                yield line, cells
-        if short:
+            if last:
+                yield self._whole(last)
+                decimals = _decimals(last[1][self.width - 1])
+                fewest = decimals if fewest is None else min(fewest, decimals)
+            last = line, cells
+        assert last is not None
+        with self.path.open("rb") as file:
+            file.seek(-min(2, self.path.stat().st_size), 2)
+            ended = bool({*b"\r\n"} & {*file.read()})
+        if len(last[1]) < self.width or (not ended and _decimals(last[1][self.width - 1]) < (fewest or 0)):
             self.notes.append(
-                f"The file is cut short: line {short[0]}, its last, is incomplete and was left out."
+                f"The file seems cut short: line {last[0]}, its last, is incomplete and was left out."
             )
+        else:
+            yield self._whole(last)
+
+    def _whole(self, row: Row) -> Row:
+        if not self._fits(row[1]):
+            raise BadInput(
+                f"{self.path}, line {row[0]}, has {len(row[1])} cells, not {self.width}. Correct it."
+            )
+        return row
+
+
+def _decimals(cell: str) -> int:
+    return len(cell.replace(",", ".").partition(".")[2])
 
 
 def _is_number(cell: str) -> bool:

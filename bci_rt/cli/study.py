@@ -1,0 +1,111 @@
+"""`study`."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bci_rt.cli import recordings as given
+from bci_rt.cli.options import Config, Json, Set
+from bci_rt.cli.output import notice, print_json, print_rows, progress_bar
+from bci_rt.errors import BadInput, suggestion
+from bci_rt.text import canonical
+
+
+def study(
+    paths: given.Paths,
+    target: given.Target = None,
+    states: given.States = None,
+    idle: given.Idle = None,
+    limb: Annotated[
+        str | None, typer.Option(metavar="NAME", help="With --states: the limb to study.")
+    ] = None,
+    train: Annotated[
+        float, typer.Option(metavar="SHARE", help="Of the recordings, or of a single one.")
+    ] = 0.7,
+    penalty: Annotated[str, typer.Option(metavar="NAME,...", help="The penalties to sweep.")] = "l0,l0.5,l1",
+    strength: Annotated[
+        str | None, typer.Option(metavar="X,...", help="Default: the 2023 paper's grids.")
+    ] = None,
+    mode: Annotated[
+        str, typer.Option(metavar="NAME,...", help="What to penalise: channel, band, time.")
+    ] = "channel",
+    baselines: Annotated[bool, typer.Option(help="Compare with the other PLS methods.")] = True,
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="For the report. Run again to resume.")] = Path(
+        "study"
+    ),
+    jobs: Annotated[int | None, typer.Option(metavar="N", min=1, help="Default: one per core.")] = None,
+    dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask cluster.")] = None,
+    labels: given.Labels = None,
+    signal: given.Signal = None,
+    rate: given.Rate = None,
+    time: given.Time = None,
+    time_axis: given.TimeAxis = None,
+    names: given.Names = None,
+    decimal: given.Decimal = None,
+    config: Config = None,
+    overrides: Set = None,
+    as_json: Json = False,
+) -> None:
+    """Compare penalties and methods pseudo-online, and write a report."""
+    from bci_rt.settings import MODES
+    from bci_rt.study.report import write_report
+    from bci_rt.study.rivals import AUTOMATIC, BASELINES
+    from bci_rt.study.run import Plan, run_study, workers
+    from bci_rt.study.sweep import PAPER_GRIDS, grid
+
+    if not 0 < train < 1:
+        raise BadInput(f"--train is {train:g}. Give a share between 0 and 1, such as 0.7.")
+    choices = grid(
+        _words("--penalty", penalty, PAPER_GRIDS), _words("--mode", mode, MODES), _strengths(strength)
+    )
+    plan = Plan(choices, train, limb, (AUTOMATIC, *BASELINES * baselines))
+    recordings = given.open_recordings(
+        paths, labels, signal=signal, rate=rate, time=time, time_axis=time_axis, names=names, decimal=decimal
+    )
+    settings, playlist = given.open_playlist(recordings, config, overrides, target, states, idle)
+    notice(f"Studying {len(choices) + len(plan.rivals)} models in {out}. If it is interrupted, run it again.")
+    with workers(jobs or -1, dask), progress_bar() as bar:
+        results = run_study(playlist, settings, plan, out, bar)
+    summary = results.summary | {"report": str(write_report(results, out))}
+    if as_json:
+        print_json(summary)
+        return
+    main = (
+        row
+        for row in summary["models"]
+        if row["method"] != "PREW-NPLS" or row["name"] == summary["recommended"]
+    )
+    cells = (
+        [
+            r["name"],
+            r["factors"],
+            f"{r['sparsity']:.0%}",
+            f"{r['cosine_mean']:.3f}",
+            f"{r['correlation']:.3f}",
+        ]
+        for r in main
+    )
+    print_rows([["Model", "Factors", "Sparsity", "Cosine", "r"], *cells])
+    print(
+        f"\nRecommended: {summary['recommended']}\n\n{summary['settings']}\n\nThe report is in {summary['report']}"
+    )
+
+
+def _words(option: str, text: str, known: Iterable[str]) -> list[str]:
+    words = [canonical(word) for word in text.split(",")]
+    for word in words:
+        if word not in known:
+            raise BadInput(f"{option} cannot be {word!r}. {suggestion(word, known)}")
+    return words
+
+
+def _strengths(text: str | None) -> list[float] | None:
+    try:
+        strengths = None if text is None else [float(word) for word in text.split(",")]
+        if all(0 <= strength <= 1 for strength in strengths or ()):
+            return strengths
+    except ValueError:
+        pass
+    raise BadInput(f"--strength cannot be {text!r}. Give numbers from 0 to 1, such as 0.05,0.1,0.2.")

@@ -1,0 +1,1 @@
+"""Offline comparison of penalties and methods, and reports."""

@@ -1,0 +1,73 @@
+"""A study's data: frames that the pipeline made once, and the epochs and targets cut from them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bci_rt.arrays import Array, require_memory
+from bci_rt.decoding.pipeline import Pipeline
+from bci_rt.errors import BadInput
+from bci_rt.settings import Settings
+from bci_rt.sources.playlist import Playlist
+
+Progress = Callable[[str, float, float], None]
+
+
+@dataclass(frozen=True)
+class Epochs:
+    """Some epochs, kept as the places in `frames` where they end."""
+
+    frames: Array  # (ticks, bands, channels)
+    ends: Array
+    targets: Array  # (epochs, outputs)
+    bins: int
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    def __getitem__(self, part: slice | Array) -> "Epochs":
+        return Epochs(self.frames, self.ends[part], self.targets[part], self.bins)
+
+    def arrays(self) -> tuple[Array, Array]:
+        return self.frames[self.ends[:, None] + np.arange(1 - self.bins, 1)], self.targets
+
+    def blocks(self, size: int) -> Iterator[tuple[Array, Array]]:
+        return (self[start : start + size].arrays() for start in range(0, len(self), size))
+
+
+def extract_epochs(playlist: Playlist, settings: Settings, limb: str, progress: Progress) -> Epochs:
+    """Return every whole, clean epoch in which `limb` has a target."""
+    model, bins = playlist.model, playlist.model.layout.features.bins
+    shape = (len(playlist), *model.layout.shape[1:])
+    require_memory(4 * int(np.prod(shape)), "Holding the features", "Study fewer recordings at a time.")
+    frames, live = np.zeros(shape, np.float32), np.zeros((len(playlist), shape[-1]), bool)
+    pipeline = Pipeline(model, settings.with_task(model.limbs, model.gated))
+    ends, targets, run, file = [], [], 0, -1
+    for number, cue in enumerate(playlist):
+        if file != (file := cue.file):
+            pipeline.configure(model, True, playlist.excluded[file])
+        observation = cue.play(pipeline).observation
+        run = run + 1 if observation else 0
+        if observation:
+            frames[number], live[number] = observation.frame, observation.levels > 0
+        if run >= bins and cue.label and cue.label.state == limb:
+            ends.append(number)
+            targets.append(cue.label.target)
+        progress("features", number, len(playlist))
+    for channel in np.flatnonzero(live.any(axis=0)):  # a channel that is left out rests at its first mean
+        frames[~live[:, channel], :, channel] = frames[live[:, channel], :, channel][:1000].mean(axis=0)
+    return Epochs(frames, np.array(ends, int), np.array(targets), bins)
+
+
+def split_epochs(epochs: Epochs, ticks_per_file: list[int], train: float) -> tuple[Epochs, Epochs]:
+    """Split between recordings if there are several. No frame is on both sides."""
+    files = min(max(1, round(train * len(ticks_per_file))), len(ticks_per_file) - 1)
+    boundary = sum(ticks_per_file[:files]) if files else round(train * ticks_per_file[0])
+    first, second = epochs[epochs.ends < boundary], epochs[epochs.ends >= boundary + epochs.bins - 1]
+    if min(len(first), len(second)) < 20:
+        raise BadInput(
+            f"There are {len(first)} clean, labelled epochs to calibrate on and {len(second)} to test on; each "
+            "needs at least 20. Check the target, change --train, or use longer recordings."
+        )
+    return first, second

@@ -1,0 +1,60 @@
+"""What a model has learned: its influence over time, band and channel."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bci_rt.decoding.layout import Layout
+from bci_rt.decoding.model import Model, Readout
+from bci_rt.files import require_new
+from bci_rt.sources.positions import Positions, electrode_positions
+from bci_rt.study.page import COLOURS, image, plot_style, tag, write_page
+
+
+def write_model_report(model: Model, path: Path, positions_file: Path | None) -> None:
+    require_new(path)
+    layout, positions = model.layout, electrode_positions(model.layout, positions_file)
+    parts = [
+        tag(
+            "p",
+            f"Version {model.version}, from {model.seconds:.0f} s of signal. It uses {len(model.channels_used)} of "
+            f"{len(layout.channels)} electrodes. Influence is a slice's share of the absolute, standardised "
+            "coefficients. A large one shows what the decoder relies on, which may include cancelling noise.",
+        )
+    ]
+    with plot_style():
+        for name, readout in model.named_readouts.items():
+            parts += [
+                tag("h2", f"{name}: {readout.fit.factors} factors, strength {readout.fit.strength:.3g}"),
+                image(
+                    _influence(readout, layout, positions), f"Influence by time, band and channel for {name}"
+                ),
+            ]
+    write_page(path, "What the model has learned", parts)
+
+
+def _influence(readout: Readout, layout: Layout, positions: Positions) -> Figure:
+    by_time, by_band, by_channel = (100 * shares for shares in readout.influence())
+    figure = Figure((9.5, 7), layout="constrained")
+    axes = figure.subplot_mosaic([["time", "band"], ["map", "map"]], height_ratios=[1, 2])
+    axes["time"].bar(
+        layout.step * (np.arange(-len(by_time), 0) + 0.5), by_time, 0.8 * layout.step, color=COLOURS[0]
+    )
+    axes["time"].set(xlabel="Seconds before the command", ylabel="Influence (%)")
+    axes["band"].bar(range(len(by_band)), by_band, color=COLOURS[0])
+    axes["band"].set_xticks(range(len(by_band)), [f"{band:g}" for band in layout.bands], fontsize=8)
+    axes["band"].set_xlabel("Band (Hz)")
+    plot, used, (x, y) = axes["map"], by_channel > 0, positions.places.T
+    size = min(520, 34_000 / len(used))
+    plot.scatter(x[~used], y[~used], size, "white", edgecolors="#b8c0ca")
+    dots = plot.scatter(x[used], y[used], size, by_channel[used], cmap="cividis_r", vmin=0)
+    for label, place, share in zip(layout.channels, positions.places, by_channel, strict=True):
+        colour = "white" if share > 0.45 * by_channel.max() else "black" if share else "#77808c"
+        plot.annotate(label[-6:], place, ha="center", va="center", fontsize=6.5, color=colour)
+    plot.set_aspect("equal", "datalim")
+    plot.margins(0.08)
+    plot.set_axis_off()
+    plot.set_title(f"{positions.caption}. Hollow electrodes are dropped.", fontsize=9)
+    figure.colorbar(dots, label="Influence (%)", shrink=0.8)
+    return figure

@@ -1,0 +1,52 @@
+"""Self-contained HTML pages with figures."""
+
+import base64
+import html
+import io
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from bci_rt.files import atomic_write
+
+# Okabe and Ito's colours, which stay apart under every common kind of colour blindness.
+COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999"]
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h2 { margin-top: 2.2rem } img { max-width: 100% } p { max-width: 48rem }
+pre { background: #f1f4f8; padding: 1rem; border-radius: 6px; user-select: all }
+table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; width: 100% }
+th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #dde3ea; white-space: nowrap }
+th:first-child, td:first-child { text-align: left }
+"""
+
+
+def plot_style() -> "mpl.rc_context":  # type: ignore[valid-type]
+    """Names from the user's files are drawn as they are, never as maths."""
+    spines = {"axes.spines.top": False, "axes.spines.right": False}
+    return mpl.rc_context({"text.parse_math": False, "font.size": 10, "legend.frameon": False, **spines})
+
+
+def tag(name: str, text: object) -> str:
+    return f"<{name}>{html.escape(str(text))}</{name}>"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [[tag("th", cell) for cell in header], *([tag("td", cell) for cell in row] for row in rows)]
+    return "<table>" + "\n".join(f"<tr>{''.join(line)}</tr>" for line in lines) + "</table>"
+
+
+def image(figure: Figure, description: str) -> str:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=130, metadata={"Software": None})
+    return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}">'
+
+
+def write_page(path: Path, title: str, parts: Iterable[str]) -> None:
+    head = (
+        f'<!doctype html><html lang="en"><meta charset="utf-8">{tag("title", title)}<style>{_STYLE}</style>'
+    )
+    with atomic_write(path) as file:
+        file.write("\n".join([head, tag("h1", title), *parts, "</html>"]).encode(errors="replace"))

@@ -1,0 +1,161 @@
+"""A study's report, with its numbers beside it as CSV and JSON."""
+
+import csv
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bci_rt.files import atomic_write
+from bci_rt.study.page import COLOURS, image, plot_style, table, tag, write_page
+from bci_rt.study.rivals import AUTOMATIC
+from bci_rt.study.run import Results
+
+_TRACE_SECONDS, _MOST_TRACES = 60, 9
+Row = dict[str, Any]
+
+
+def write_report(results: Results, folder: Path) -> Path:
+    summary, rows = results.summary, results.summary["models"]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]))
+    writer.writeheader()
+    writer.writerows(rows)
+    for name, content in {
+        "results.csv": text.getvalue(),
+        "results.json": json.dumps(summary, indent=1),
+    }.items():
+        with atomic_write(folder / name) as file:
+            file.write(content.encode())
+    main = [row for row in rows if row["method"] != "PREW-NPLS" or row["name"] == summary["recommended"]]
+    modes = dict.fromkeys(row["mode"] for row in rows if row["method"] == "PREW-NPLS")
+    with plot_style():
+        parts = [
+            tag("p", _introduction(summary)),
+            tag("h2", f"Recommended: {summary['recommended']}"),
+            tag("p", "The sparsest model that is about as good as the best. It was picked on the test data, so "
+                "its score there is a little optimistic; that of automatic strength is not."),
+            tag("pre", summary["settings"]),
+            _table(main),
+            tag("h2", "Cosine and sparsity against strength"),
+            tag("p", "The line is the median over the test ticks, and the band spans the quartiles."),
+            *(image(_against_strength(rows, mode), f"Cosine and sparsity by strength, {mode} mode") for mode in modes),
+            tag("h2", "Correlation and error against the number of factors"),
+            tag("p", "A dot marks the number that each method chose without the test data."),
+            image(_against_factors(results, [row["name"] for row in main]), "Correlation and RMSE by factor count"),
+            tag("h2", "Predicted and real"),
+            image(_traces(results), "The recommended model's prediction and the target over time"),
+            tag("h2", "All models"),
+            tag("p", f"p is from a two-sided, paired Wilcoxon test against no penalty, on the mean cosines of "
+                f"{summary['stretches']} consecutive stretches. Bonferroni corrects for {len(rows) - 1} comparisons."),
+            _table(rows),
+        ]  # fmt: skip
+    write_page(folder / "report.html", "Pseudo-online study", parts)
+    return folder / "report.html"
+
+
+def _introduction(summary: dict[str, Any]) -> str:
+    return (
+        f"{', '.join(summary['recordings'])}: {summary['channels']} channels. Each of {len(summary['models'])} models "
+        f"was calibrated on the first {summary['calibration_seconds']:g} s of clean, labelled signal, and tested "
+        f"frozen on the {summary['test_seconds']:g} s that follow."
+    )
+
+
+def _table(rows: list[Row]) -> str:
+    header = [
+        "Model",
+        "Factors",
+        "Sparsity",
+        "Mean cosine",
+        "Median",
+        "Quartiles",
+        "r",
+        "RMSE",
+        "p",
+        "Bonferroni",
+    ]
+    form = "{name}|{factors}|{sparsity:.0%}|{cosine_mean:.3f}|{cosine_median:.3f}|{cosine_q1:.2f} to {cosine_q3:.2f}"
+    cells = (
+        [*(form + "|{correlation:.3f}|{rmse:.3g}").format(**row).split("|")]
+        + ["" if row[key] is None else f"{row[key]:.2g}" for key in ("p", "p_bonferroni")]
+        for row in rows
+    )
+    return table(header, cells)
+
+
+def _against_strength(rows: list[Row], mode: str) -> Figure:
+    swept = [row for row in rows if row["method"] == "PREW-NPLS" and row["mode"] == mode]
+    penalties = list(dict.fromkeys(row["penalty"] for row in swept))
+    figure = Figure((9.5, 5), layout="constrained")
+    axes = figure.subplots(2, len(penalties), sharex="col", sharey="row", squeeze=False, height_ratios=[3, 2])
+    for (top, bottom), penalty in zip(axes.T, penalties, strict=True):
+        own = sorted(
+            [rows[0], *(row for row in swept if row["penalty"] == penalty)], key=lambda row: row["strength"]
+        )
+        strength, median, q1, q3, sparsity = (
+            [row[key] for row in own]
+            for key in ("strength", "cosine_median", "cosine_q1", "cosine_q3", "sparsity")
+        )
+        top.fill_between(strength, q1, q3, color=COLOURS[0], alpha=0.2, linewidth=0)
+        top.plot(strength, median, ".-", color=COLOURS[0], label="fixed strength")
+        top.axhline(median[0], color="black", linestyle=":", linewidth=1, label="no penalty")
+        bottom.plot(strength, 100 * np.array(sparsity), ".-", color=COLOURS[0])
+        for row in rows:
+            if (row["method"], row["penalty"], row["mode"]) == (AUTOMATIC, penalty, mode):
+                top.plot(row["strength"], row["cosine_median"], "D", color=COLOURS[1], label="automatic")
+                bottom.plot(row["strength"], 100 * row["sparsity"], "D", color=COLOURS[1])
+        top.set_title(f"{penalty.upper()} by {mode}")
+        bottom.set(xlabel="Strength", ylim=(-4, 100))
+    axes[0, 0].set_ylabel("Cosine")
+    axes[1, 0].set_ylabel(f"{mode.capitalize()} slices dropped (%)")
+    entries = {
+        label: line for top in axes[0] for line, label in zip(*top.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=3)
+    return figure
+
+
+def _against_factors(results: Results, names: list[str]) -> Figure:
+    figure = Figure((9.5, 3.8), layout="constrained")
+    axes = figure.subplots(1, 2)
+    shown = [outcome for outcome in results.outcomes if outcome.facts["name"] in names]
+    for index, outcome in enumerate(shown):
+        style = {"color": COLOURS[index], "linestyle": ["-", "--", "-."][index % 3], "marker": "o"}
+        for plot, curve in zip(axes, outcome.curves, strict=True):
+            chosen = [outcome.facts["factors"] - 1] if len(curve) else []
+            plot.plot(
+                np.arange(1, len(curve) + 1), curve, markevery=chosen, label=outcome.facts["name"], **style
+            )
+    for plot, label in zip(axes, ("Correlation", "RMSE"), strict=True):
+        plot.set(xlabel="Factors", ylabel=label)
+        plot.locator_params("x", integer=True)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def _traces(results: Results) -> Figure:
+    test, summary = results.test, results.summary
+    (outcome,) = (each for each in results.outcomes if each.facts["name"] == summary["recommended"])
+    ticks = test.ends - test.ends[0]
+    shown = ticks < _TRACE_SECONDS / summary["step"]
+    count = min(_MOST_TRACES, test.targets.shape[1])
+    figure = Figure((9.5, 1 + 1.3 * count), layout="constrained")
+    axes = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    for output, plot in enumerate(axes):
+        for label, values, colour in (
+            ("real", test.targets, "black"),
+            ("predicted", outcome.predicted, COLOURS[1]),
+        ):
+            trace = np.full(ticks[shown][-1] + 1, np.nan)  # ticks that were not scored stay blank
+            trace[ticks[shown]] = values[shown, output]
+            plot.plot(
+                np.arange(len(trace)) * summary["step"], trace, color=colour, linewidth=1.2, label=label
+            )
+        plot.set_ylabel(f"{summary['limb']} {output + 1}")
+    axes[-1].set_xlabel("Seconds into the test")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure

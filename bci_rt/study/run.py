@@ -1,0 +1,192 @@
+"""A pseudo-online study: calibrate block by block as the daemon would, then test frozen on what follows."""
+
+import math
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed, parallel_config
+from threadpoolctl import threadpool_limits
+
+from bci_rt.errors import BadInput, suggestion
+from bci_rt.settings import Settings
+from bci_rt.sources.playlist import Playlist
+from bci_rt.study.epochs import Epochs, Progress, extract_epochs, split_epochs
+from bci_rt.study.outcome import Outcome, compare, recommend
+from bci_rt.study.rivals import AUTOMATIC, BASELINES, run_rival
+from bci_rt.study.sweep import NO_PENALTY, Choice, Sweep
+from bci_rt.study.workspace import Workspace
+
+_STRETCH_SECONDS, _FEWEST_STRETCHES = 10, 10
+
+
+@dataclass(frozen=True)
+class Plan:
+    choices: list[Choice]
+    train: float = 0.7
+    limb: str | None = None
+    rivals: tuple[str, ...] = (AUTOMATIC, *BASELINES)
+
+
+@dataclass(frozen=True)
+class Results:
+    summary: dict[str, Any]  # plain values, with a row per model under "models"
+    outcomes: list[Outcome]
+    test: Epochs
+
+
+@contextmanager
+def workers(jobs: int, dask: str | None) -> Iterator[None]:
+    """Have joblib use local processes, or the Dask cluster at an address."""
+    if dask is None:
+        with parallel_config("loky", n_jobs=jobs):
+            yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise BadInput("--dask needs Dask. Install it with: pip install 'dask[distributed]'") from None
+    try:
+        client = Client(dask, timeout=10)
+    except (OSError, ValueError):
+        raise BadInput(
+            f"No Dask scheduler answered at {dask}. Check the address, such as tcp://127.0.0.1:8786."
+        ) from None
+    with client, parallel_config("dask", n_jobs=-1):
+        yield
+
+
+def run_study(
+    playlist: Playlist, settings: Settings, plan: Plan, folder: Path, progress: Progress
+) -> Results:
+    model, layout = playlist.model, playlist.model.layout
+    limbs = [limb for limb, size in model.limbs.items() if size]
+    if not limbs:
+        raise BadInput("A study compares the decoding of a continuous target. Give one with --target.")
+    if (limb := plan.limb or limbs[0]) not in limbs:
+        raise BadInput(f"--limb: there is no limb {limb}. {suggestion(limb, limbs)}")
+    recordings = [
+        {
+            "name": each.path.name,
+            "seconds": each.length / each.rate,
+            "check": zlib.crc32(each.read(0, min(1000, each.length)).tobytes()),
+        }
+        for each in playlist.recordings
+    ]
+    workspace = Workspace(
+        folder,
+        {
+            "recordings": recordings,
+            "labels": playlist.label_checksum(),
+            "channels or features": [layout.model_dump(mode="json"), playlist.excluded],
+            "settings": [
+                settings.model.model_dump(mode="json"),
+                settings.safety.artefact_ratio,
+                settings.source.unit,
+            ],
+            "candidates": [plan.choices, plan.rivals],
+            "parts": [plan.train, limb],
+        },
+    )
+    saved = workspace.load("epochs")
+    epochs = (
+        Epochs(**saved[1], bins=layout.features.bins)
+        if saved
+        else extract_epochs(playlist, settings, limb, progress)
+    )
+    train, test = split_epochs(epochs, playlist.ticks_per_file, plan.train)
+    if not test.targets.any() or not np.ptp(train.targets, axis=0).any():
+        raise BadInput(
+            "The target is constant in the calibration or zero in the test. Choose another --target."
+        )
+    if not saved:
+        workspace.save("epochs", {}, {name: getattr(epochs, name) for name in ("frames", "ends", "targets")})
+    block = max(1, round(settings.model.block_seconds / layout.step))
+    outcomes = _sweep(workspace, plan, train, test, settings, block, progress)
+    outcomes += _rivals(workspace, plan, train, test, settings, block, progress)
+    stretches = max(_FEWEST_STRETCHES, round(len(test) * layout.step / _STRETCH_SECONDS))
+    rows = compare(outcomes, test.targets, stretches)
+    best = recommend(rows, model.limbs[limb])
+    summary = {
+        "format": "bci-rt study",
+        "format_version": 1,
+        "recordings": [each["name"] for each in recordings],
+        "limb": limb,
+        "channels": len(layout.channels),
+        "step": layout.step,
+        "calibration_seconds": round(len(train) * layout.step, 1),
+        "test_seconds": round(len(test) * layout.step, 1),
+        "stretches": stretches,
+        "recommended": best["name"],
+        "settings": _pasteable(best, settings),
+        "models": rows,
+    }
+    return Results(summary, outcomes, test)
+
+
+def _sweep(
+    workspace: Workspace,
+    plan: Plan,
+    train: Epochs,
+    test: Epochs,
+    settings: Settings,
+    block: int,
+    progress: Progress,
+) -> list[Outcome]:
+    sweep, done = Sweep(plan.choices, settings.model.max_factors, settings.model.forgetting), 0
+    if saved := workspace.load("sweep"):
+        done = saved[0]["blocks"]
+        sweep.set_state(saved[1])
+    blocks, outcomes = math.ceil(len(train) / block), []
+    with threadpool_limits(1):
+        for number, (x, y) in enumerate(train[done * block :].blocks(block), done):
+            progress("calibrating the grid", number, blocks)
+            workspace.save("sweep", {"blocks": number + 1}, sweep.partial_fit(x, y).get_state())
+    for choice in sweep.each():
+        progress("testing the grid", len(outcomes), len(plan.choices))
+        facts = {"name": "No penalty", "method": "REW-NPLS"}
+        if choice != NO_PENALTY:
+            name = f"{choice.penalty.upper()} {choice.strength:g} by {choice.mode}"
+            facts = {"name": name, "method": "PREW-NPLS", **choice._asdict()}
+        outcomes.append(Outcome.of(sweep, test, sweep.n_factors_, **facts))
+    return outcomes
+
+
+def _rivals(
+    workspace: Workspace,
+    plan: Plan,
+    train: Epochs,
+    test: Epochs,
+    settings: Settings,
+    block: int,
+    progress: Progress,
+) -> list[Outcome]:
+    outcomes = {
+        method: Outcome(saved[0], **saved[1]) for method in plan.rivals if (saved := workspace.load(method))
+    }
+    tasks = (
+        delayed(run_rival)(m, train, test, settings.model, block)
+        for m in plan.rivals
+        if m not in list(outcomes)
+    )
+    progress("other methods", len(outcomes), len(plan.rivals))
+    for outcome in Parallel(return_as="generator_unordered")(list(tasks)):
+        outcomes[method := outcome.facts["method"]] = outcome
+        workspace.save(method, outcome.facts, {"predicted": outcome.predicted, "curves": outcome.curves})
+        progress("other methods", len(outcomes), len(plan.rivals))
+    return [outcomes[method] for method in plan.rivals]
+
+
+def _pasteable(row: dict[str, Any], settings: Settings) -> str:
+    lines = ["[model]", f'penalty = "{row["penalty"]}"']
+    if row["mode"]:
+        strength = '"auto"' if row["method"] == AUTOMATIC else row["strength"]
+        lines += [f"strength = {strength}", f'penalised = "{row["mode"]}"']
+    lines += [
+        f"{key} = {getattr(settings.model, key)}" for key in ("max_factors", "forgetting", "block_seconds")
+    ]
+    return "\n".join(lines)
