@@ -111,6 +111,7 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
             "Tick",
             status.get("tick_ms") and "{median:.1f} ms, at most {max:.1f} ms".format(**status["tick_ms"]),
         ),
+        ("Console", status["console"]),
         ("Session", status["folder"]),
         ("Disk", status["recording"]["problem"] or learner.get("checkpoint_error")),
     ]

@@ -7,6 +7,7 @@ import typer
 
 from bci_rt.cli.options import Config, ConfigArgument, Json, Set, settings_from
 from bci_rt.cli.output import notice, print_json, print_rows
+from bci_rt.console import SERVER
 from bci_rt.errors import BadInput
 
 
@@ -52,7 +53,9 @@ def run(
         open_stream = SimulatedStream
     else:
         load_lsl(settings.source.scope)  # if it cannot be had, say so before a session is made
-    with Supervisor(settings, open_stream, arm, Model.load(model) if model else None, checkpoint) as daemon:
+    with Supervisor(
+        settings, open_stream, SERVER, arm, Model.load(model) if model else None, checkpoint
+    ) as daemon:
         daemon.serve()
     if as_json:
         print_json(daemon.status())

@@ -87,24 +87,13 @@ def _model(path: Path, report: Path | None, positions: Path | None) -> tuple[dic
 
     model = Model.load(path)
     layout, features = model.layout, model.layout.features
-    parts = {
-        name: readout.fit.model_dump() | {"channels": int(readout.coefficients.any(axis=(0, 1, 2)).sum())}
-        for name, readout in model.named_readouts.items()
-    }
-    description = {
-        "kind": "model",
-        **model.summary(),
-        "limbs": model.limbs,
-        "states": model.states,
-        "parts": parts,
-    }
-    description |= layout.model_dump(mode="json") | {"channels_used": model.channels_used}
+    description = {"kind": "model", **model.description()}
     if report:
         from bci_rt.study.model_report import write_model_report
 
         write_model_report(model, report, positions)
         notice(f"The report is in {report}")
-    part = "{factors} factors, strength {strength:.3g}, {channels} electrodes"
+    part = "{factors} factors, strength {strength:.3g}, {electrodes} electrodes"
     return description, [
         ("Model", model_line(description)),
         ("Input", f"{len(layout.channels)} channels at {layout.rate:g} Hz, reference {features.reference}"),
@@ -113,6 +102,6 @@ def _model(path: Path, report: Path | None, positions: Path | None) -> tuple[dic
             f"{features.bins} bins x {len(layout.bands)} bands, {min(layout.bands):g} to {max(layout.bands):g} Hz",
         ),
         ("Limbs", ", ".join(f"{limb} ({size}-D)" for limb, size in model.limbs.items())),
-        *((f"  {name}", part.format(**facts)) for name, facts in parts.items()),
+        *((f"  {name}", part.format(**facts)) for name, facts in description["parts"].items()),
         ("Electrodes in use", ", ".join(model.channels_used) or "none"),
     ]

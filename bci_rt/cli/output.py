@@ -27,8 +27,8 @@ def print_rows(rows: Iterable[Sequence[object]]) -> None:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
-def number(value: float | None, form: str = ".2f") -> str:
-    return "n/a" if value is None else format(value, form)
+def number(value: float | None, form: str = ".2f", unit: str = "") -> str:
+    return "n/a" if value is None else format(value, form) + unit
 
 
 def model_line(summary: dict[str, Any]) -> str:
@@ -52,7 +52,7 @@ def score_rows(scores: dict[str, Any]) -> list[tuple[str, str | None]]:
         alone = scores.get("gate_alone", {}).get("error_blocks_per_minute")
         rows += [
             ("States", f"accuracy {number(scores['accuracy'])}, F-score {number(scores['f_score'])}"),
-            ("Switch latency", f"{number(scores['switch_latency'])} s"),
+            ("Switch latency", number(scores["switch_latency"], unit=" s")),
             ("Error blocks", f"{number(scores['error_blocks_per_minute'], '.1f')} a minute"),
             ("  gate alone", None if alone is None else f"{alone:.1f} a minute"),
         ]

@@ -46,7 +46,7 @@ def open_recordings(paths: list[Path], labels: list[Path] | None, **options: obj
         raise BadInput(
             f"There are {len(paths)} recordings and {len(labels)} --labels. Give one for each, in order."
         )
-    tables = labels or [None] * len(paths)
+    tables: list[Path | None] = [*labels] if labels else [None] * len(paths)
     return [read_recording(path, table, **options) for path, table in zip(paths, tables, strict=True)]
 
 

@@ -1,7 +1,11 @@
 """`demo` and `simulate`."""
 
 import math
+import os
+import sys
 import tempfile
+import threading
+import webbrowser
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,6 +14,7 @@ import typer
 
 from bci_rt.cli.options import Config, ConfigArgument, Json, Set, positive, settings_from
 from bci_rt.cli.output import model_line, notice, number, print_json, print_rows, progress_bar, score_rows
+from bci_rt.console import SERVER
 
 if TYPE_CHECKING:
     from bci_rt.simulation.rehearsal import Rehearsal
@@ -41,14 +46,14 @@ def demo(
         sockets = zip(("commands", "feedback", "control"), free_endpoints(3), strict=True)
         defaults = [f"effector.{name}={endpoint}" for name, endpoint in sockets]
         defaults += [f"storage.{dumps({'directory': scratch})}", "task.assistance=0.3"]
-        defaults += [f"task.assistance_seconds={calibration}"]
+        defaults += [f"task.assistance_seconds={calibration}", "console.port=0"]
         settings = settings_from(
             [config], [*(overrides or []), "source.kind=simulated", *_seed(seed)], defaults
         )
         notice(
             f"A simulated user calibrates for {calibration:g} s. Then the frozen model is scored for {scoring:g} s."
         )
-        with _learning_curve(calibration, calibration + scoring) as watch:
+        with _learning_curve(calibration + scoring) as watch:
             if fast:
                 from bci_rt.simulation.rehearsal import Lockstep
 
@@ -57,9 +62,15 @@ def demo(
                 loop.run(scoring, adapting=False, watch=watch)
                 scores = loop.rehearsal.scores()
             else:
+                from bci_rt.service.supervisor import Supervisor
                 from bci_rt.simulation.rig import live_demo
+                from bci_rt.simulation.source import SimulatedStream
 
-                scores = live_demo(settings, calibration, scoring, watch)
+                with Supervisor(settings, SimulatedStream, SERVER, arm=True, log_level="warning") as daemon:
+                    notice(f"The console is at {daemon.address}")
+                    if not no_browser:
+                        _open_browser(daemon.address)
+                    scores = live_demo(settings, daemon, calibration, scoring, watch)
     _print(scores, as_json)
 
 
@@ -81,9 +92,15 @@ def simulate(
     notice(
         "Sending simulated ECoG. Trials begin when the daemon is armed, and count once its learning is off."
     )
-    with _learning_curve(math.inf, seconds) as watch:
+    with _learning_curve(seconds) as watch:
         scores = rig.simulate(settings, seconds, watch)
     _print(scores, as_json)
+
+
+def _open_browser(address: str) -> None:
+    """Without a screen, `webbrowser` would start a text browser in this terminal."""
+    if sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"))):
+        threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
 
 
 def _seed(seed: int | None) -> list[str]:
@@ -91,7 +108,7 @@ def _seed(seed: int | None) -> list[str]:
 
 
 @contextmanager
-def _learning_curve(calibration: float, total: float) -> Iterator[Callable[["Rehearsal"], None]]:
+def _learning_curve(total: float) -> Iterator[Callable[["Rehearsal"], None]]:
     """Print a line for each new model, under which a bar shows the trials."""
     shown: dict[str, Any] = {}
     with progress_bar() as bar:
@@ -100,21 +117,16 @@ def _learning_curve(calibration: float, total: float) -> Iterator[Callable[["Reh
             nonlocal shown
             if rehearsal.model != shown:
                 if not shown:
-                    notice(" time  model  factors  dropped  recent hits  cosine on unseen signal")
+                    notice(" time  model  factors  dropped  assistance  recent hits  cosine on unseen signal")
                 shown, cosine = rehearsal.model, rehearsal.model["cosine"]
                 minute, second = divmod(round(rehearsal.seconds), 60)
                 notice(
                     f"{minute:2}:{second:02}  {shown['model']:5}  {shown['factors']:7}  {shown['sparsity']:7.0%}  "
-                    f"{number(rehearsal.avatar.recent(), '.0%'):>11}  {number(cosine):>5} {'#' * round(25 * (cosine or 0))}"
+                    f"{rehearsal.assistance:10.0%}  {number(rehearsal.avatar.recent(), '.0%'):>11}  "
+                    f"{number(cosine):>5} {'#' * round(20 * (cosine or 0))}"
                 )
             marks = "".join("o" if trial.hit else "x" for trial in rehearsal.avatar.trials[-15:])
-            phase = (
-                "running"
-                if math.isinf(calibration)
-                else "scoring"
-                if rehearsal.seconds > calibration
-                else "learning"
-            )
+            phase = "learning" if rehearsal.adapting else "scoring"
             bar(f"{phase:8} {marks:15}", rehearsal.seconds, total if math.isfinite(total) else 0)
 
         yield watch
@@ -129,7 +141,7 @@ def _print(scores: dict[str, Any], as_json: bool) -> None:
         [
             ("Success", f"{scores['success_rate']:.0%} (chance {scores['chance_rate']:.0%})"),
             ("R-ratio", number(scores["r_ratio"])),
-            ("Time to target", f"{number(scores['time_to_target'], '.1f')} s"),
+            ("Time to target", number(scores["time_to_target"], ".1f", " s")),
             *score_rows(scores),
             ("Model", model_line(scores)),
         ]

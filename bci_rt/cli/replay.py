@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
+from bci_rt.cli import recordings as given
 from bci_rt.cli.options import Config, Json, Set, positive
 from bci_rt.cli.output import model_line, notice, print_json, print_rows, progress_bar, score_rows
-from bci_rt.cli import recordings as given
 from bci_rt.errors import BadInput
 
 

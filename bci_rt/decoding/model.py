@@ -14,7 +14,7 @@ from bci_rt.decoding.archive import read_archive, write_archive
 from bci_rt.decoding.layout import Layout
 from bci_rt.errors import BadInput
 from bci_rt.files import atomic_write
-from bci_rt.settings import IDLE
+from bci_rt.settings import IDLE, MODES
 
 FORMAT, FORMAT_VERSION = "bci-rt model", 1
 
@@ -111,7 +111,7 @@ class Model:
 
     @property
     def channels_used(self) -> list[str]:
-        return [name for name, used in zip(self.layout.channels, self.used.any(axis=0), strict=True) if used]
+        return [self.layout.channels[index] for index in np.flatnonzero(self.used.any(axis=0))]
 
     @property
     def sparsity(self) -> float:
@@ -130,6 +130,18 @@ class Model:
             "sparsity": round(self.sparsity, 4),
             "cosine": round(float(np.mean(cosines)), 3) if cosines else None,
         }
+
+    def description(self) -> dict[str, Any]:
+        """Return the summary, the layout, and each readout's fit and influence, as plain values."""
+        parts = {}
+        for name, readout in self.named_readouts.items():
+            influence = {
+                mode: shares.tolist() for mode, shares in zip(MODES, readout.influence(), strict=True)
+            }
+            electrodes = int(readout.coefficients.any(axis=(0, 1, 2)).sum())
+            parts[name] = readout.fit.model_dump() | {"electrodes": electrodes, "influence": influence}
+        task = {"limbs": self.limbs, "states": list(self.states), "channels_used": self.channels_used}
+        return self.summary() | task | {"layout": self.layout.model_dump(mode="json"), "parts": parts}
 
     def require_task(self, limbs: dict[str, int], gated: bool) -> None:
         if (self.limbs, self.gated) != (limbs, gated):

@@ -150,7 +150,7 @@ class Pipeline:
         live = ~(self._excluded | (self._unborn & ~model.used.any(axis=0)))
         wanted = (model.used | self.adapting) & live
         averaged = self.layout.features.reference == "average"
-        if not bank.select(live, wanted.any(axis=1), wanted.any(axis=0)):
+        if not bank.select(live, wanted):
             self.discard("start" if self._fresh else "a change of channels")
         self.inspector.watched = (wanted.any(axis=0) | averaged | self._unborn) & ~self._excluded
         self.inspector.expect(model.levels)

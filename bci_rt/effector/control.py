@@ -1,5 +1,6 @@
 """The client side of the control socket. It imports nothing heavy, because `stop` must be quick."""
 
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,32 @@ class NoAnswer(ConnectionError):
     """The daemon did not reply."""
 
 
+class Connection:
+    """For many requests. One that gets no answer is withdrawn, so a later daemon can never act on it."""
+
+    def __init__(self, endpoint: str = wire.CONTROL, keys: str | Path | None = None) -> None:
+        self._endpoint, self._keys = endpoint, keys
+        self._socket = connect(zmq.REQ, endpoint, keys)
+
+    def request(self, op: str, timeout: float = 3.0, **arguments: Any) -> dict[str, Any]:
+        """Return the reply, which for an order is the status after it. A refusal raises `BadInput`."""
+        self._socket.send(wire.encode({"op": op, **arguments}))
+        if not self._socket.poll(round(1000 * timeout)):
+            self._socket.close()
+            self._socket = connect(zmq.REQ, self._endpoint, self._keys)
+            raise NoAnswer(
+                f"No daemon answered at {self._endpoint} within {timeout:g} s. "
+                "Check that `bci-rt run` is running, and the address (--endpoint) and keys (--keys)."
+            )
+        reply = wire.decode(self._socket.recv_multipart(), max_bytes=1 << 24)
+        if not reply.get("ok"):
+            raise BadInput(reply.get("error", "The daemon refused the request."))
+        return reply
+
+    def close(self) -> None:
+        self._socket.close()
+
+
 def request(
     op: str,
     endpoint: str = wire.CONTROL,
@@ -21,15 +48,6 @@ def request(
     timeout: float = 3.0,
     **arguments: Any,
 ) -> dict[str, Any]:
-    """Send one request and return the daemon's status after it. A refusal raises `BadInput`."""
-    with connect(zmq.REQ, endpoint, keys) as socket:
-        socket.send(wire.encode({"op": op, **arguments}))
-        if not socket.poll(round(1000 * timeout)):
-            raise NoAnswer(
-                f"No daemon answered at {endpoint} within {timeout:g} s. "
-                "Check that `bci-rt run` is running, and the address (--endpoint) and keys (--keys)."
-            )
-        reply = wire.decode(socket.recv_multipart(), max_bytes=1 << 24)
-    if not reply.get("ok"):
-        raise BadInput(reply.get("error", "The daemon refused the request."))
-    return reply
+    """Send one request on a connection of its own."""
+    with closing(Connection(endpoint, keys)) as connection:
+        return connection.request(op, timeout, **arguments)

@@ -37,7 +37,7 @@ class Feedback(Message):
 
 
 class Request(Message):
-    op: Literal["status", "arm", "stop", "adapt", "save", "load", "exclude", "include"]
+    op: Literal["status", "describe", "arm", "stop", "adapt", "save", "load", "exclude", "include"]
     on: bool | None = None
     path: str | None = None
     channels: list[str] = []

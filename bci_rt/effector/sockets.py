@@ -42,7 +42,7 @@ def connect(kind: int, endpoint: str, keys: str | Path | None = None, **options:
 
         options["curve_publickey"], options["curve_secretkey"] = read_key(Path(keys) / "client.key_secret")
         options["curve_serverkey"] = read_key(Path(keys) / "daemon.key")[0]
-    socket = zmq.Context.instance().socket(kind)
+    socket: zmq.Socket = zmq.Context.instance().socket(kind)
     for name, value in {"linger": 0, "ipv6": "[" in endpoint, **options}.items():
         setattr(socket, name, value)
     try:

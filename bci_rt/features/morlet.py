@@ -50,12 +50,12 @@ class FilterBank:
         self.live = np.ones(channels, bool)
         self._bands, self._channels = np.arange(len(wavelets)), np.arange(channels)
 
-    def select(self, live: Array, bands: Array, channels: Array) -> bool:
-        """Set which channels enter the reference, and which bands and channels are computed (all masks).
+    def select(self, live: Array, wanted: Array) -> bool:
+        """Set which channels enter the reference, and compute the bands and channels in `wanted` (masks).
 
         Return whether the frames from here on can join those so far, which they can if work is only dropped.
         """
-        new_bands, new_channels = np.flatnonzero(bands), np.flatnonzero(channels)
+        new_bands, new_channels = np.flatnonzero(wanted.any(axis=1)), np.flatnonzero(wanted.any(axis=0))
         kept = np.isin(self._channels, new_channels)
         joins = kept.sum() == len(new_channels) and np.isin(new_bands, self._bands).all()
         joins &= not self._average or np.array_equal(live, self.live)

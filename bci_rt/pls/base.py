@@ -166,7 +166,7 @@ class TensorPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
         coefficients = self._coefficients(count)
         self.coef_ = coefficients.reshape(*self._y_shape, *shape)
         self.intercept_ = (self.moments_.y_mean - coefficients @ self.moments_.x_mean).reshape(self._y_shape)
-        used = coefficients.any(axis=0).reshape(shape)
+        used = np.reshape(coefficients.any(axis=0), shape)
         self.mode_sparsity_ = tuple(
             1 - float(np.moveaxis(used, mode, 0).reshape(length, -1).any(axis=1).mean())
             for mode, length in enumerate(shape)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -23,7 +24,8 @@ class Moments(ABC):
     """
 
     def __init__(self, shape: tuple[int, ...], outputs: int, dtype: DTypeLike) -> None:
-        self.shape, self.dtype = shape, np.dtype(dtype)
+        self.shape = shape
+        self.dtype: np.dtype[Any] = np.dtype(dtype)
         features = math.prod(shape)
         self.count = np.zeros(())
         self.x_mean, self.x_squares = np.zeros(features), np.zeros(features)

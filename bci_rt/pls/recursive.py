@@ -31,6 +31,7 @@ class RecursivePLS(TensorPLS):
     forgetting: float
     block_size: int
     warm_start: bool
+    _validation: Validation
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Start afresh and learn block by block. A single block is halved, so that validation has a say."""

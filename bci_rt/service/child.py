@@ -19,16 +19,16 @@ Leaving = Callable[[], bool]
 
 
 class Child:
-    """Runs `run(shared, leaving)` of the service module with this name."""
+    """Runs `run(shared, leaving, *arguments)` of a module, which only the child imports."""
 
-    def __init__(self, name: str, shared: Shared) -> None:
-        self.name, self._shared = name, shared
+    def __init__(self, name: str, module: str, shared: Shared, *arguments: object) -> None:
+        self.name, self._arguments = name, (name, module, shared, *arguments)
         self.starts = 0
         self.start()
 
     def start(self) -> None:
         context = multiprocessing.get_context("spawn")
-        self.process = context.Process(target=_main, args=(self.name, self._shared), name=self.name)
+        self.process = context.Process(target=_main, args=self._arguments, name=self.name)
         # Ctrl-C reaches the whole group. The child inherits this, and is told to leave in its turn.
         handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
         try:
@@ -46,7 +46,7 @@ class Child:
             self.process.join()
 
 
-def _main(name: str, shared: Shared) -> None:
+def _main(name: str, module: str, shared: Shared, *arguments: object) -> None:
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda number, _: signals.append(number))
@@ -54,7 +54,7 @@ def _main(name: str, shared: Shared) -> None:
     parent = multiprocessing.parent_process()
     assert parent is not None
     try:
-        import_module(f"bci_rt.service.{name}").run(shared, lambda: bool(signals) or not parent.is_alive())
+        import_module(module).run(shared, lambda: bool(signals) or not parent.is_alive(), *arguments)
     except BadInput as error:
         _log.error(str(error), fatal=True)
         sys.exit(REFUSED)

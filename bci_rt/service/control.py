@@ -72,6 +72,9 @@ class Control:
                 waiting.work = self._disk.submit(
                     self._save if request.op == "save" else self._read, request.path
                 )
+            elif request.op == "describe":
+                self._reply(waiting, {"ok": True, **self._model_in_use().description()})
+                return
             elif request.op != "status":
                 self._change(waiting, **self._changes(request))
         except (wire.Malformed, BadInput) as error:

@@ -48,7 +48,7 @@ class Listener:
     def listen(self, now: float) -> Feedback | None:
         """Read what waits, with bounded work. Return the newest feedback, if any came and is fresh."""
         messages: list[Any] = []
-        while len(messages) < MAX_PER_PASS and self._socket.getsockopt(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+        while len(messages) < MAX_PER_PASS and self._socket.poll(0):
             messages.append(self._socket.recv_multipart())
         # A message may have waited for as long as the queue has not been empty: in a flood, or a stall.
         waited_since = self._emptied

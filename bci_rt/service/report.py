@@ -43,7 +43,7 @@ class Reporter:
     def report(
         self, command: Command, pipeline: Pipeline, orders: Orders, link: Link, listener: Listener, now: float
     ) -> None:
-        self._watch_channels(pipeline, now)
+        faulty = self._watch_channels(pipeline, now)
         state = command.status, command.reason
         if state != self._logged and (state[0] != self._logged[0] or now - self._logged_at > _QUIET_SECONDS):
             self._logged, self._logged_at = state, now
@@ -59,6 +59,7 @@ class Reporter:
                 "reason": command.reason,
                 "model": command.model,
                 "source": link.stream.name if link.stream else None,
+                "faulty_now": faulty,
                 "bad_channels": self._lasting,
                 "tick_ms": {"median": 1000 * ticks[len(ticks) // 2], "max": 1000 * ticks[-1]}
                 if ticks
@@ -73,7 +74,8 @@ class Reporter:
             }
         )
 
-    def _watch_channels(self, pipeline: Pipeline, now: float) -> None:
+    def _watch_channels(self, pipeline: Pipeline, now: float) -> dict[str, str]:
+        """Return what is wrong with which channel in this tick, and note what lasts."""
         verdicts, names = pipeline.inspector.verdicts, pipeline.layout.channels
         bad = {names[index]: VERDICTS[verdicts[index]] for index in np.flatnonzero(verdicts)}
         self._bad_since = {name: self._bad_since.get(name, now) for name in bad}
@@ -83,3 +85,4 @@ class Reporter:
         if new := {name: verdict for name, verdict in lasting.items() if name not in self._lasting}:
             _log.warning("channels stay bad; `bci-rt ctl exclude` leaves them out", channels=new)
         self._lasting = lasting
+        return bad

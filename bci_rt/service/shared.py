@@ -16,7 +16,7 @@ from bci_rt.settings import Settings
 from bci_rt.sources.live import Stream
 
 _MB = 1 << 20
-PROCESSES = ("supervisor", "application", "adaptation")
+PROCESSES = ("supervisor", "application", "adaptation", "console")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """The supervisor: owns the shared memory, restarts either process, records, and answers control requests."""
 
+import os
 import signal
+import socket as plain_socket
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -39,14 +41,18 @@ class Supervisor:
         self,
         settings: Settings,
         open_stream: Callable[[Settings], Stream],
+        console: str,
         arm: bool = False,
         model: Model | None = None,
         checkpoint: Path | None = None,
         log_level: str = "info",
     ) -> None:
-        """With `model`, start frozen on it. With `checkpoint`, carry that calibration on."""
+        """`console` names the module that serves the page.
+
+        With `model`, start frozen on it. With `checkpoint`, carry that calibration on.
+        """
         self._settings, self._open_stream, self._log_level = settings, open_stream, log_level
-        self._checkpoint = checkpoint
+        self._checkpoint, self._console = checkpoint, console
         self._first = checkpoint_model(checkpoint, settings.model) if checkpoint else model
         excluded = []
         if self._first:
@@ -70,6 +76,8 @@ class Supervisor:
                 zmq.PUB, effector.commands, "effector.commands"
             ):  # fail before a session is made
                 server.bind(zmq.PULL, effector.feedback, "effector.feedback").close()
+            listener = stack.enter_context(_listen(self._settings.console.port))
+            self.address = f"http://127.0.0.1:{listener.getsockname()[1]}/"
             self.folder = create_session(self._settings, self._checkpoint)
             shared = self._shared = Shared(self._settings, self.folder, self._open_stream)
             log_to(shared.logs["supervisor"], "supervisor")
@@ -87,9 +95,17 @@ class Supervisor:
             stack.enter_context(_repeating(lambda: print_events(events, self._log_level), 0.1))
             stack.enter_context(_repeating(self._recorder.step, 0.25))
             self._control = stack.enter_context(closing(Control(socket, shared, self._orders, self.status)))
-            _log.info("session started", folder=str(self.folder), control=effector.control)
-            self._application = Child("application", shared)
-            self._adaptation = Child("adaptation", shared)
+            _log.info(
+                "session started", folder=str(self.folder), control=effector.control, console=self.address
+            )
+            self._application = Child("application", "bci_rt.service.application", shared)
+            self._adaptation = Child("adaptation", "bci_rt.service.adaptation", shared)
+            self._children = (
+                self._application,
+                self._adaptation,
+                Child("console", self._console, shared, listener),
+            )
+            stack.callback(self._children[-1].finish, patience=5)
             stack.callback(self._adaptation.finish, patience=120)  # an update, and then the checkpoint
             stack.callback(self._application.finish, patience=5)
             stack.callback(self._control.order, stopped="the daemon is shutting down")
@@ -105,7 +121,7 @@ class Supervisor:
         while not self.interrupted and not until():
             started, reports = time.monotonic(), len(self._shared.report)
             self._control.step(timeout=0.05)
-            for child in (self._application, self._adaptation):
+            for child in self._children:
                 self._keep_alive(child)
             # Only time that this loop has seen pass counts, or waking from suspend would look like a hang.
             silent = (
@@ -135,15 +151,15 @@ class Supervisor:
             report |= {"status": "hold", "reason": "waiting for the application process"}
         progress = shared.progress.latest() or {}
         progress["backlog_frames"] = len(shared.frames) - progress.pop("next_frame", 0)
-        children = (self._application, self._adaptation)
         return self._summary | report | {
             "responding": responding,
             "adapting": orders.adapting,
             "excluded": orders.excluded,
             "session": self.folder.name,
             "folder": str(self.folder),
-            "pids": {child.name: child.process.pid for child in children},
-            "restarts": {child.name: child.starts - 1 for child in children},
+            "console": self.address,
+            "pids": {child.name: child.process.pid for child in self._children},
+            "restarts": {child.name: child.starts - 1 for child in self._children},
             "learner": progress,
             "recording": self._recorder.status(),
             "requests_rejected": self._control.rejected,
@@ -167,6 +183,17 @@ class Supervisor:
 
     def _interrupt(self, *_: object) -> None:
         self.interrupted = True
+
+
+def _listen(port: int) -> plain_socket.socket:
+    """The supervisor holds the console's port, so that it stays the same if that process is restarted."""
+    try:
+        return plain_socket.create_server(("127.0.0.1", port))
+    except OSError as error:
+        raise BadInput(
+            f"The console cannot listen on port {port}: {os.strerror(error.errno or 0)}. "
+            "Stop whatever uses it, or change console.port (0 picks a free one)."
+        ) from None
 
 
 @contextmanager

@@ -25,6 +25,7 @@ class Rehearsal:
         self.avatar = Avatar(settings.task, self._step, self._seed)
         self._scorer = Scorer(settings.task.limbs, settings.task.gated, self._step)
         self._ticks = 0
+        self.adapting, self.assistance = True, 0.0  # as the last command gave them
         self.model: dict[str, Any] = {}  # the summary of the model in use
 
     @property
@@ -36,6 +37,7 @@ class Rehearsal:
             self._scorer.add(command, self.avatar.label(), gate_scores)
         self.avatar.obey(command)
         self._ticks += 1
+        self.adapting, self.assistance = command.adapting, command.assistance
 
     def scores(self) -> dict[str, Any]:
         reaching = reaching_scores(self.avatar.trials, self._seed)

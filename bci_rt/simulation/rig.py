@@ -53,8 +53,10 @@ class Rig:
                 watch(rehearsal)
 
 
-def live_demo(settings: Settings, calibration: float, scoring: float, watch: Watch) -> dict[str, Any]:
-    """Run the real daemon on the simulated source, with the avatar in a thread beside its supervisor."""
+def live_demo(
+    settings: Settings, daemon: Supervisor, calibration: float, scoring: float, watch: Watch
+) -> dict[str, Any]:
+    """Serve a daemon on the simulated source, with the avatar in a thread beside its supervisor."""
     rig = Rig(settings)
 
     def session() -> None:
@@ -63,10 +65,7 @@ def live_demo(settings: Settings, calibration: float, scoring: float, watch: Wat
             rig.request("adapt", on=False)
             rig.run(scoring, watch)
 
-    with (
-        Supervisor(settings, SimulatedStream, arm=True, log_level="warning") as daemon,
-        ThreadPoolExecutor(1) as pool,
-    ):
+    with ThreadPoolExecutor(1) as pool:
         work = pool.submit(session)
         try:
             daemon.serve(until=work.done)

@@ -144,7 +144,7 @@ class Labelling:
         self._names: dict[str, str] = {}
         if self.gated:
             self._names = _state_names(
-                {str(s) for each in columns for s in np.unique(each.states)}, limbs, idle
+                {str(s) for each in columns for s in np.unique(np.asarray(each.states))}, limbs, idle
             )
         moving = list(dict.fromkeys(name for name in self._names.values() if name != IDLE))
         if set(moving) <= limbs.keys() and self.gated and sum(limbs.values()) == width:

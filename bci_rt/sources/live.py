@@ -1,6 +1,5 @@
 """What the daemon needs of a live source."""
 
-from collections.abc import Sequence
 from typing import Protocol
 
 from bci_rt.arrays import Array
@@ -17,7 +16,7 @@ class Stream(Protocol):
 
     name: str
     rate: float
-    channels: Sequence[Channel]
+    channels: list[Channel]
 
     def read(self, timeout: float) -> tuple[Array, Array]:
         """Return the samples (n, channels) and timestamps that wait, as soon as there is one; else none."""

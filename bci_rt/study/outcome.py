@@ -47,7 +47,8 @@ def compare(outcomes: list[Outcome], targets: Array, stretches: int) -> list[dic
     Neighbouring ticks are far from independent, so the pairs of the Wilcoxon test are the mean cosines of
     consecutive stretches.
     """
-    rows, reference = [], None
+    rows: list[dict[str, Any]] = []
+    reference = None
     for outcome in outcomes:
         each = cosines(outcome.predicted, targets)
         means = np.array([part.mean() for part in np.array_split(each, stretches) if len(part)])
@@ -57,8 +58,8 @@ def compare(outcomes: list[Outcome], targets: Array, stretches: int) -> list[dic
         if reference is None:
             reference, row["p"], row["p_bonferroni"] = means, None, None
         else:
-            row["p"] = float(wilcoxon(means, reference).pvalue) if (means != reference).any() else 1.0
-            row["p_bonferroni"] = min(1.0, row["p"] * (len(outcomes) - 1))
+            row["p"] = p = float(wilcoxon(means, reference).pvalue) if (means != reference).any() else 1.0
+            row["p_bonferroni"] = min(1.0, p * (len(outcomes) - 1))
         rows.append(row)
     return rows
 

@@ -4,7 +4,9 @@ import base64
 import html
 import io
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
@@ -23,10 +25,10 @@ th:first-child, td:first-child { text-align: left }
 """
 
 
-def plot_style() -> "mpl.rc_context":  # type: ignore[valid-type]
+def plot_style() -> AbstractContextManager[None]:
     """Names from the user's files are drawn as they are, never as maths."""
-    spines = {"axes.spines.top": False, "axes.spines.right": False}
-    return mpl.rc_context({"text.parse_math": False, "font.size": 10, "legend.frameon": False, **spines})
+    style: Any = {"text.parse_math": False, "font.size": 10, "legend.frameon": False}
+    return mpl.rc_context(style | {"axes.spines.top": False, "axes.spines.right": False})
 
 
 def tag(name: str, text: object) -> str:
@@ -41,7 +43,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def image(figure: Figure, description: str) -> str:
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=130, metadata={"Software": None})
-    return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}">'
+    encoded = base64.b64encode(content.getvalue()).decode()
+    return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{encoded}">'
 
 
 def write_page(path: Path, title: str, parts: Iterable[str]) -> None:

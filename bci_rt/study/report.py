@@ -36,32 +36,46 @@ def write_report(results: Results, folder: Path) -> Path:
         parts = [
             tag("p", _introduction(summary)),
             tag("h2", f"Recommended: {summary['recommended']}"),
-            tag("p", "The sparsest model that is about as good as the best. It was picked on the test data, so "
-                "its score there is a little optimistic; that of automatic strength is not."),
+            tag(
+                "p",
+                "The sparsest model that is about as good as the best. It was picked on the test data, so "
+                "its score there is a little optimistic; that of automatic strength is not.",
+            ),
             tag("pre", summary["settings"]),
             _table(main),
             tag("h2", "Cosine and sparsity against strength"),
             tag("p", "The line is the median over the test ticks, and the band spans the quartiles."),
-            *(image(_against_strength(rows, mode), f"Cosine and sparsity by strength, {mode} mode") for mode in modes),
+            *(
+                image(_against_strength(rows, mode), f"Cosine and sparsity by strength, {mode} mode")
+                for mode in modes
+            ),
             tag("h2", "Correlation and error against the number of factors"),
             tag("p", "A dot marks the number that each method chose without the test data."),
-            image(_against_factors(results, [row["name"] for row in main]), "Correlation and RMSE by factor count"),
+            image(
+                _against_factors(results, [row["name"] for row in main]),
+                "Correlation and RMSE by factor count",
+            ),
             tag("h2", "Predicted and real"),
             image(_traces(results), "The recommended model's prediction and the target over time"),
             tag("h2", "All models"),
-            tag("p", f"p is from a two-sided, paired Wilcoxon test against no penalty, on the mean cosines of "
-                f"{summary['stretches']} consecutive stretches. Bonferroni corrects for {len(rows) - 1} comparisons."),
+            tag(
+                "p",
+                f"p is from a two-sided, paired Wilcoxon test against no penalty, on the mean cosines of "
+                f"{summary['stretches']} consecutive stretches. "
+                f"Bonferroni corrects for {len(rows) - 1} comparisons.",
+            ),
             _table(rows),
-        ]  # fmt: skip
+        ]
     write_page(folder / "report.html", "Pseudo-online study", parts)
     return folder / "report.html"
 
 
 def _introduction(summary: dict[str, Any]) -> str:
     return (
-        f"{', '.join(summary['recordings'])}: {summary['channels']} channels. Each of {len(summary['models'])} models "
-        f"was calibrated on the first {summary['calibration_seconds']:g} s of clean, labelled signal, and tested "
-        f"frozen on the {summary['test_seconds']:g} s that follow."
+        f"{', '.join(summary['recordings'])}: {summary['channels']} channels. "
+        f"Each of {len(summary['models'])} models "
+        f"was calibrated on the first {summary['calibration_seconds']:g} s of clean, labelled signal, "
+        f"and tested frozen on the {summary['test_seconds']:g} s that follow."
     )
 
 

@@ -141,7 +141,7 @@ def _sweep(
     if saved := workspace.load("sweep"):
         done = saved[0]["blocks"]
         sweep.set_state(saved[1])
-    blocks, outcomes = math.ceil(len(train) / block), []
+    blocks, outcomes = math.ceil(len(train) / block), list[Outcome]()
     with threadpool_limits(1):
         for number, (x, y) in enumerate(train[done * block :].blocks(block), done):
             progress("calibrating the grid", number, blocks)

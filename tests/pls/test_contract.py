@@ -77,7 +77,7 @@ def test_on_the_same_data_the_tensor_methods_agree():
 
 @pytest.mark.parametrize("count", [1, 2, 5])
 def test_for_one_output_and_two_modes_npls_is_tensorlys(count):
-    """With more modes, CP_PLSR stops its ALS after two sweeps. With more outputs, it deflates Y along one only."""
+    """With more modes, CP_PLSR stops ALS after two sweeps. With more outputs, it deflates Y along just one."""
     X, y = problem(y_shape=())
     X = X.reshape(250, 4, 15)
     other = CP_PLSR(count).fit(X, y)

@@ -23,10 +23,7 @@ SAMPLES, TARGET = tuned(14)
 
 
 def options(arguments):
-    return {
-        key: value
-        for key, value in (str(a)[2:].split("=") for a in arguments if str(a).startswith(("--sig", "--nam")))
-    }
+    return dict(str(a)[2:].split("=") for a in arguments if str(a).startswith(("--signal", "--names")))
 
 
 def commands(cli, arguments, out):

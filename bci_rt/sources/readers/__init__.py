@@ -63,7 +63,7 @@ def _locate(path: Path) -> tuple[Path, str]:
         if len(found) != 1:
             names = listing(str(file.relative_to(path)) for file in found)
             raise BadInput(
-                f"{path} holds {len(found)} recordings{found and f' ({names})' or ''}. Name the files to read."
+                f"{path} holds {len(found)} recordings{(found and f' ({names})') or ''}. Name the files to read."
             )
         return _locate(found[0])
     if path.stat().st_size == 0:

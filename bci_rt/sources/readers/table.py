@@ -34,7 +34,7 @@ class _Table:
                 cells.numbers(batch, column) if numeric else [self._code(row[column]) for _, row in batch]
                 for column, numeric in enumerate(cells.numeric)
             ]
-            self.spool.append(np.transpose(columns))
+            self.spool.append(np.array(columns).T)
             if self.time is not None:
                 times.append(np.multiply(columns[self.time], unit))
                 for index in np.flatnonzero(~np.isfinite(times[-1]))[:1]:

@@ -1,0 +1,56 @@
+"""The status as Prometheus figures."""
+
+from collections.abc import Iterator
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from bci_rt.console.feed import Feed
+
+# Name, where it stands in the status, its factor, and what it means.
+_GAUGES = [
+    ("adapting", "adapting", 1, "Whether learning is on"),
+    ("model_version", "model", 1, "The model in use; 0 is untrained"),
+    ("factors", "factors", 1, "Factors of the model in use"),
+    ("strength", "strength", 1, "Strength of its penalty"),
+    ("sparsity", "sparsity", 1, "Share of the channels that it drops"),
+    ("cosine", "cosine", 1, "Validated cosine on the last block"),
+    ("tick_seconds", "tick_ms.median", 1e-3, "Median time from samples to command, over 100 ticks"),
+    ("tick_max_seconds", "tick_ms.max", 1e-3, "Longest time from samples to command, over 100 ticks"),
+    ("data_age_seconds", "data_age_ms", 1e-3, "Delay of the newest sample beyond the quickest delivery"),
+    ("update_seconds", "learner.update_seconds", 1, "Duration of the last update"),
+    ("backlog_frames", "learner.backlog_frames", 1, "Frames that the learner has not taken in"),
+]
+_COUNTERS = [
+    ("ticks", "seq", 1, "Commands sent"),
+    ("updates", "learner.updates", 1, "Models learned"),
+    ("failed_updates", "learner.failed_updates", 1, "Updates that failed"),
+    ("frames_dropped", "learner.frames_dropped", 1, "Frames that the learner dropped"),
+    ("feedback_malformed", "feedback.malformed", 1, "Feedback messages that broke the protocol"),
+    ("feedback_late", "feedback.late", 1, "Feedback messages that waited too long"),
+    ("recording_entries_lost", "recording.entries_lost", 1, "Entries that never reached the disk"),
+    ("application_restarts", "restarts.application", 1, "Restarts of the application process"),
+    ("adaptation_restarts", "restarts.adaptation", 1, "Restarts of the adaptation process"),
+]
+
+
+class Metrics(Collector):
+    def __init__(self, feed: Feed) -> None:
+        self._feed = feed
+
+    def collect(self) -> Iterator[Metric]:
+        live = self._feed.live()
+        yield GaugeMetricFamily("bci_rt_up", "Whether commands are going out", bool(live and live["command"]))
+        if live is None:
+            return
+        states = GaugeMetricFamily("bci_rt_status", "1 for the present status", labels=["status"])
+        for name in ("active", "hold", "stopped"):
+            states.add_metric([name], live["status"]["status"] == name)
+        yield states
+        for family, figures in ((GaugeMetricFamily, _GAUGES), (CounterMetricFamily, _COUNTERS)):
+            for name, place, factor, meaning in figures:
+                value = live["status"]
+                for key in place.split("."):
+                    value = (value or {}).get(key)
+                if value is not None:
+                    yield family(f"bci_rt_{name}", meaning, value * factor)

@@ -1,0 +1,135 @@
+"""The console's web server. It admits its own page only."""
+
+import asyncio
+import os
+import secrets
+import socket
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+
+from bci_rt.console.feed import Feed
+from bci_rt.console.metrics import Metrics
+from bci_rt.effector import control
+from bci_rt.errors import BadInput
+from bci_rt.service.child import Leaving
+from bci_rt.service.shared import Shared
+
+_STATIC = Path(__file__).with_name("static")
+_FRAME_SECONDS = 0.1
+_NICENESS = 5
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+
+def run(shared: Shared, leaving: Leaving, listener: socket.socket) -> None:
+    os.nice(_NICENESS)
+    asyncio.run(_serve(Console(shared, listener.getsockname()[1]), listener, leaving))
+
+
+async def _serve(console: "Console", listener: socket.socket, leaving: Leaving) -> None:
+    runner = web.AppRunner(console.application(), access_log=None, shutdown_timeout=0.2)
+    await runner.setup()
+    await web.SockSite(runner, listener).start()
+    while not leaving():
+        await asyncio.sleep(0.1)
+    await runner.cleanup()
+
+
+class Console:
+    def __init__(self, shared: Shared, port: int) -> None:
+        self._endpoint, self._folder = shared.settings.effector.control, shared.folder
+        self._hosts = {f"127.0.0.1:{port}", f"localhost:{port}"}
+        self._token = secrets.token_urlsafe()
+        self._feed, self._registry = Feed(shared.settings), CollectorRegistry()
+        self._registry.register(Metrics(self._feed))
+
+    def application(self) -> web.Application:
+        app = web.Application(middlewares=[self._guard], client_max_size=4096)
+        pages = {"/": self._page, "/avatar": self._page, "/live": self._live, "/metrics": self._metrics}
+        app.add_routes(
+            [web.get(path, handler) for path, handler in (pages | {"/healthz": self._health}).items()]
+        )
+        app.add_routes([web.post("/action", self._action), web.static("/static", _STATIC)])
+        return app
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """Host defeats a name that is rebound to this machine, and Origin defeats any other site's scripts."""
+        host = request.headers.get("Host")
+        if host not in self._hosts or request.headers.get("Origin", f"http://{host}") != f"http://{host}":
+            raise web.HTTPForbidden(
+                text=f"Only this console's own page may use it: http://{min(self._hosts)}/"
+            )
+        response = await handler(request)
+        if not response.prepared:
+            response.headers.update(_HEADERS)
+        return response
+
+    async def _page(self, _: web.Request) -> web.StreamResponse:
+        return web.FileResponse(_STATIC / "index.html")
+
+    async def _health(self, _: web.Request) -> web.Response:
+        """Healthy means that commands go out. A hold or a stop is the daemon doing its job."""
+        live = self._feed.live()
+        return (
+            web.Response(text="ok\n")
+            if live and live["command"]
+            else web.Response(status=503, text="no commands\n")
+        )
+
+    async def _metrics(self, _: web.Request) -> web.Response:
+        return web.Response(
+            body=generate_latest(self._registry), headers={"Content-Type": CONTENT_TYPE_LATEST}
+        )
+
+    async def _live(self, request: web.Request) -> web.WebSocketResponse:
+        """A page asks for each frame, so a slow one gets fewer frames and never a queue of old ones."""
+        page, described = web.WebSocketResponse(max_msg_size=64, heartbeat=10, compress=False), None
+        await page.prepare(request)
+        with suppress(ConnectionError):
+            async for _ in page:
+                frame: dict[str, Any] = {"token": self._token, "live": self._feed.live()}
+                if described is not (described := self._feed.model):
+                    frame["model"] = described
+                await page.send_json(frame)
+                await asyncio.sleep(_FRAME_SECONDS)
+        return page
+
+    async def _action(self, request: web.Request) -> web.Response:
+        if not secrets.compare_digest(
+            request.headers.get("X-Token", "").encode(errors="replace"), self._token.encode()
+        ):
+            return web.json_response({"error": "The token is missing or old. Reload the page."}, status=403)
+        try:
+            op, arguments = self._order(await request.json())
+            await asyncio.to_thread(control.request, op, self._endpoint, self._feed.keys, **arguments)
+        except ValueError as error:
+            return web.json_response({"error": str(error)}, status=400)
+        except control.NoAnswer as error:
+            return web.json_response({"error": str(error)}, status=503)
+        return web.json_response(arguments)
+
+    def _order(self, action: Any) -> tuple[str, dict[str, Any]]:
+        """A page never names a file: models are saved in the session's folder, and loaded by version."""
+        match action:
+            case {"op": "arm" | "stop" as op}:
+                return op, {}
+            case {"op": "adapt", "on": bool(on)}:
+                return "adapt", {"on": on}
+            case {"op": "exclude" | "include" as op, "channel": str(channel)}:
+                return op, {"channels": [channel]}
+            case {"op": "load", "version": int(version)} if version > 0:
+                return "load", {"path": str(version)}
+            case {"op": "save"}:
+                return "save", {"path": str(self._folder / f"saved-{datetime.now():%H-%M-%S}.npz")}
+        raise BadInput("That is not an action of the console.")

@@ -1,0 +1,105 @@
+// The avatar from behind and above: x is to its right, y is up and z is forward.
+// A limb of two or more dimensions is a hand. A limb of one is the rotation of a wrist, in radians.
+
+const TRAIL = 15, BONE = 2.9, PITCH = 0.42, EYE = 13;
+const [BLUE, AMBER, GREY, LINE] = ["#0062a3", "#e69f00", "#aab4c1", "#d9dfe7"];
+const add = (a, b, scale = 1) => a.map((value, axis) => value + scale * b[axis]);
+const dot = (a, b) => a.reduce((sum, value, axis) => sum + value * b[axis], 0);
+const unit = a => a.map(value => value / (Math.hypot(...a) || 1));
+
+export class Avatar {
+  positions = new Map();
+  trails = new Map();
+  reach = 0.1; // the unit of the drawing: the farthest that a target has been along an axis
+
+  constructor(canvas) {
+    this.canvas = canvas;
+    this.pen = canvas.getContext("2d");
+  }
+
+  // Feedback says where the effector is. Without any, the commands are added up instead.
+  show(command, feedback) {
+    const vectorOf = (field, limb) =>
+      Array.isArray(field) ? (limb === feedback.state && field.length ? field : null) : field?.[limb];
+    const limbs = Object.entries(command.delta).filter(([, delta]) => delta.length).map(([name, delta]) => {
+      const before = this.positions.get(name) ?? delta.map(() => 0);
+      const guessed = command.seq === this.seq ? before : add(before, delta);
+      this.positions.set(name, vectorOf(feedback?.position, name) ?? guessed);
+      const target = feedback?.state === name ? vectorOf(feedback.target, name) : null;
+      if (target?.length > 1) this.reach = Math.max(this.reach, ...target.map(Math.abs));
+      return {name, position: this.positions.get(name), target};
+    });
+    this.seq = command.seq;
+    const leftFirst = (a, b) => /left/i.test(b.name) - /left/i.test(a.name);
+    const [hands, wrists] = [true, false].map(wide => limbs.filter(limb => limb.position.length > 1 === wide).sort(leftFirst));
+    const arms = Math.max(hands.length, wrists.length);
+    this.clear(arms);
+    for (let arm = 0; arm < arms; arm++) this.arm(arms > 1 ? 2 * arm / (arms - 1) - 1 : 0, hands[arm], wrists[arm]);
+    this.line([[-1.1, 0.2, -3.6], [1.1, 0.2, -3.6]], GREY, 0.55);
+    this.disc([0, 0.75, -3.6], 0.46, "#8794a5");
+  }
+
+  clear(arms) {
+    const {canvas, pen} = this, {width, height} = canvas.getBoundingClientRect();
+    [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
+    this.scale = Math.min(canvas.width / (arms > 1 ? 7.6 : 5.6), canvas.height / 5);
+    pen.lineCap = pen.lineJoin = "round";
+  }
+
+  // Returns the place on the canvas, and how large one unit is there.
+  project([x, y, z]) {
+    const size = this.scale * EYE / (EYE + z * Math.cos(PITCH) - y * Math.sin(PITCH));
+    const up = y * Math.cos(PITCH) + z * Math.sin(PITCH);
+    return [this.canvas.width / 2 + size * x, 0.42 * this.canvas.height - size * up, size];
+  }
+
+  line(points, colour, width) {
+    const {pen} = this;
+    pen.beginPath();
+    for (const point of points) pen.lineTo(...this.project(point).slice(0, 2));
+    [pen.strokeStyle, pen.lineWidth] = [colour, width * this.project(points[0])[2]];
+    pen.stroke();
+  }
+
+  disc(point, radius, colour, hollow = false) {
+    const {pen} = this, [x, y, size] = this.project(point);
+    pen.beginPath();
+    pen.arc(x, y, radius * size, 0, 2 * Math.PI);
+    [pen.fillStyle, pen.strokeStyle, pen.lineWidth] = [colour, colour, 0.07 * size];
+    hollow ? pen.stroke() : pen.fill();
+  }
+
+  // A plumb line to the floor of the cube shows depth.
+  plumb(point, colour) {
+    this.line([point, [point[0], -1, point[2]]], colour, 0.015);
+    this.disc([point[0], -1, point[2]], 0.04, colour);
+  }
+
+  arm(side, hand, wrist) {
+    const centre = [1.75 * side, 0, 0], outward = Math.sign(side) || 1;
+    const place = vector => add(centre, [0, 1, 2].map(axis => Math.max(-1.6, Math.min(1.6, (vector[axis] ?? 0) / this.reach))));
+    for (const a of [-1, 1]) for (const b of [-1, 1]) for (const edge of [t => [t, a, b], t => [a, t, b], t => [a, b, t]]) {
+      this.line([add(centre, edge(-1)), add(centre, edge(1))], LINE, 0.02);
+    }
+    const tip = place(hand?.position ?? []), shoulder = [1.1 * outward, 0.2, -3.6];
+    const along = unit(add(tip, shoulder, -1)), half = Math.hypot(...add(tip, shoulder, -1)) / 2, bend = [outward, -1.2, 0];
+    const sag = 0.45 * Math.sqrt(Math.max(0, BONE ** 2 - half ** 2));
+    const elbow = add(add(shoulder, along, half), unit(add(bend, along, -dot(bend, along))), sag);
+    this.line([shoulder, elbow], GREY, 0.3);
+    this.line([elbow, tip], GREY, 0.24);
+    if (hand) {
+      const trail = [...(this.trails.get(hand.name) ?? []), hand.position].slice(-TRAIL);
+      this.trails.set(hand.name, trail);
+      trail.slice(1).forEach((point, age) => this.line([place(trail[age]), place(point)], `rgb(0 98 163 / ${age / TRAIL})`, 0.05));
+      this.plumb(tip, BLUE);
+    }
+    if (hand?.target) {
+      this.plumb(place(hand.target), AMBER);
+      this.disc(place(hand.target), 0.33, AMBER, true);
+    }
+    const bar = (angle, length) => [-length, length].map(t => add(tip, [Math.sin(angle), Math.cos(angle), 0], t));
+    if (wrist?.target) this.line(bar(wrist.target[0], 0.75), AMBER, 0.16);
+    if (wrist) this.line(bar(wrist.position[0], 0.5), BLUE, 0.08);
+    this.disc(tip, 0.19, BLUE);
+  }
+}

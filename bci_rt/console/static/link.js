@@ -1,0 +1,43 @@
+// The page's line to the console's server. It asks for one frame at a time, and gives up on a late one.
+
+const PATIENCE_MS = 700;
+const RETRY_MS = 400;
+let token = "";
+
+export function follow(onFrame, onLost) {
+  const socket = new WebSocket(`ws://${location.host}/live`);
+  let asked, timer;
+  const lose = () => {
+    clearTimeout(timer);
+    socket.onopen = socket.onmessage = socket.onclose = null;
+    socket.close();
+    onLost();
+    setTimeout(() => follow(onFrame, onLost), RETRY_MS);
+  };
+  const ask = () => {
+    asked = Date.now();
+    clearTimeout(timer);
+    timer = setTimeout(lose, PATIENCE_MS);
+    socket.send("next");
+  };
+  timer = setTimeout(lose, 4 * PATIENCE_MS);
+  socket.onopen = ask;
+  socket.onclose = lose;
+  socket.onmessage = ({data}) => {
+    if (Date.now() - asked > PATIENCE_MS) return lose(); // this page slept, and the frame is old
+    const frame = JSON.parse(data);
+    token = frame.token;
+    ask();
+    onFrame(frame);
+  };
+}
+
+export async function act(action) {
+  const options = {method: "POST", headers: {"X-Token": token}, body: JSON.stringify(action)};
+  const response = await fetch("/action", {...options, signal: AbortSignal.timeout(4000)}).catch(() => {
+    throw new Error("the console's server does not answer.");
+  });
+  const reply = await response.json();
+  if (!response.ok) throw new Error(reply.error);
+  return reply;
+}
