@@ -15,9 +15,7 @@ with Effector(*sys.argv[1:3]) as effector:
         target = [random.uniform(-0.15, 0.15) for _ in cursor]
         for _ in range(50):  # five seconds for each target
             effector.send_feedback("hand", cursor, target)  # what the model learns from
-            step = effector.delta(
-                "hand", 3
-            )  # waits for the next command; zero unless that is fresh and active
+            step = effector.delta("hand", 3)  # waits for the next command; zero unless that is fresh and active
             cursor = [min(0.2, max(-0.2, place + move)) for place, move in zip(cursor, step, strict=True)]
             if math.dist(cursor, target) < 0.05:
                 break

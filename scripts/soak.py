@@ -127,9 +127,7 @@ def main(minutes: float, seed: int, folder: str) -> bool:
                 daemon.tap.next(status="active")
                 time.sleep(chance.uniform(8, 20))
                 pids = {"supervisor": daemon.process.pid, **daemon.ctl("status")["pids"]}
-                memory.append(
-                    {name: psutil.Process(pid).memory_info().rss / 1e6 for name, pid in pids.items()}
-                )
+                memory.append({name: psutil.Process(pid).memory_info().rss / 1e6 for name, pid in pids.items()})
                 faults[fault := chance.choice(Soak.FAULTS)] += 1
                 getattr(soak, fault)()
             status, code = daemon.ctl("status"), daemon.stop()
@@ -152,10 +150,7 @@ def main(minutes: float, seed: int, folder: str) -> bool:
     }
     third = max(1, len(memory) // 3)
     growth = {
-        name: [
-            round(float(np.median([each[name] for each in part])))
-            for part in (memory[:third], memory[-third:])
-        ]
+        name: [round(float(np.median([each[name] for each in part]))) for part in (memory[:third], memory[-third:])]
         for name in memory[0]
     }
     report = {

@@ -27,9 +27,7 @@ def ecog(random, seconds, channels):
     return samples
 
 
-def main(
-    name, feedback, channels=8, order=None, unit="microvolts", scale=1.0, rate=RATE, epoch=0.0, prefix="E"
-):
+def main(name, feedback, channels=8, order=None, unit="microvolts", scale=1.0, rate=RATE, epoch=0.0, prefix="E"):
     order = order or list(range(channels))
     info = pylsl.StreamInfo(name, "ECoG", len(order), rate, "double64", "")
     info.set_channel_labels([f"{prefix}{index + 1}" for index in order])

@@ -49,8 +49,6 @@ def cli(capsys, monkeypatch):
             main()
         out, err = capsys.readouterr()
         assert (exit_info.value.code or 0) == code, out + err
-        return SimpleNamespace(
-            out=out, err=err, json=json.loads(out) if "--json" in arguments and out else None
-        )
+        return SimpleNamespace(out=out, err=err, json=json.loads(out) if "--json" in arguments and out else None)
 
     return run

@@ -65,9 +65,7 @@ class Tap:
         start = len(self.commands)
 
         def fits(command):
-            return all(
-                want(command[key]) if callable(want) else command[key] == want for key, want in wanted.items()
-            )
+            return all(want(command[key]) if callable(want) else command[key] == want for key, want in wanted.items())
 
         return wait_for(
             lambda: next(filter(fits, self.commands[start:]), None),

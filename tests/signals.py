@@ -25,9 +25,7 @@ def tuned(seconds, seed=0):
 
 
 def untrained(settings):
-    return Model.untrained(
-        Layout.of(LABELS, RATE, settings.features), settings.task.limbs, settings.task.gated
-    )
+    return Model.untrained(Layout.of(LABELS, RATE, settings.features), settings.task.limbs, settings.task.gated)
 
 
 def armed(model, settings, adapting=True, excluded=()):
@@ -72,8 +70,7 @@ def accuracy(ticks, target):
     decoded, truth = outputs(ticks), target[RATE // 10 - 1 :: RATE // 10]
     used = decoded.any(axis=1)
     return np.mean(
-        np.sum(decoded * truth, 1)[used]
-        / (np.linalg.norm(decoded, axis=1) * np.linalg.norm(truth, axis=1))[used]
+        np.sum(decoded * truth, 1)[used] / (np.linalg.norm(decoded, axis=1) * np.linalg.norm(truth, axis=1))[used]
     )
 
 

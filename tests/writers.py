@@ -11,9 +11,7 @@ AXES = ["x", "y", "z"]
 
 
 def npz(folder, samples, target):
-    np.savez_compressed(
-        folder / "r.npz", signal=np.asfortranarray(samples), rate=RATE, channels=LABELS, move=target
-    )
+    np.savez_compressed(folder / "r.npz", signal=np.asfortranarray(samples), rate=RATE, channels=LABELS, move=target)
     return [folder / "r.npz", "--target=move"]
 
 
@@ -60,13 +58,8 @@ def edf(folder, samples, target, bdf=False):
     import edfio
 
     signal, file = (edfio.BdfSignal, edfio.Bdf) if bdf else (edfio.EdfSignal, edfio.Edf)
-    signals = [
-        signal(x / 1000, RATE, label=n, physical_dimension="mV")
-        for n, x in zip(LABELS, samples.T, strict=True)
-    ]
-    signals += [
-        signal(x[::2], RATE / 2, label=n, physical_dimension="m") for n, x in zip(AXES, target.T, strict=True)
-    ]
+    signals = [signal(x / 1000, RATE, label=n, physical_dimension="mV") for n, x in zip(LABELS, samples.T, strict=True)]
+    signals += [signal(x[::2], RATE / 2, label=n, physical_dimension="m") for n, x in zip(AXES, target.T, strict=True)]
     path = folder / ("r.bdf" if bdf else "r.edf")
     file(signals, annotations=[edfio.EdfAnnotation(0.5, 1, "Ruhe ü")]).write(path)
     return [path, "--target=x,y,z"]
@@ -80,9 +73,7 @@ def brainvision(folder, samples, target, name="r"):
     import pybv
 
     data = 1e-6 * np.hstack([samples, target]).T
-    pybv.write_brainvision(
-        data=data, sfreq=RATE, ch_names=[*LABELS, *AXES], fname_base=name, folder_out=folder
-    )
+    pybv.write_brainvision(data=data, sfreq=RATE, ch_names=[*LABELS, *AXES], fname_base=name, folder_out=folder)
     return [folder / f"{name}.vhdr", "--target=x,y,z"]
 
 
@@ -106,14 +97,10 @@ def nwb(folder, samples, target):
     region = file.create_electrode_table_region(list(range(7, -1, -1)), "")
     timing = {"rate": float(RATE), "starting_time": 5.0}
     file.add_acquisition(
-        pynwb.ecephys.ElectricalSeries(
-            name="ecog", data=2 * samples, electrodes=region, conversion=0.5e-6, **timing
-        )
+        pynwb.ecephys.ElectricalSeries(name="ecog", data=2 * samples, electrodes=region, conversion=0.5e-6, **timing)
     )
     file.add_acquisition(
-        pynwb.TimeSeries(
-            name="hand", data=target[3::4], unit="m", timestamps=5 + np.arange(len(target))[3::4] / RATE
-        )
+        pynwb.TimeSeries(name="hand", data=target[3::4], unit="m", timestamps=5 + np.arange(len(target))[3::4] / RATE)
     )
     file.add_trial_column("cue", "")
     file.add_trial(6.0, 7.0, cue="left")
@@ -144,9 +131,7 @@ def bci2000_bytes(values, kind, states=(), gain="1", zero=0, names=()):
 
 def bci2000(folder, samples, target):
     values = np.round(np.hstack([samples, target]) * 1e4) + 7
-    (folder / "r.dat").write_bytes(
-        bci2000_bytes(values, "int32", gain="1e-7mV", zero=7, names=[*LABELS, *AXES])
-    )
+    (folder / "r.dat").write_bytes(bci2000_bytes(values, "int32", gain="1e-7mV", zero=7, names=[*LABELS, *AXES]))
     return [folder / "r.dat", "--target=x,y,z"]
 
 
@@ -165,8 +150,7 @@ def xdf_bytes(*streams):
         chunks.append(
             chunk(
                 2,
-                stream
-                + f"{header}</channel_format><desc><channels>{listed}</channels></desc></info>".encode(),
+                stream + f"{header}</channel_format><desc><channels>{listed}</channels></desc></info>".encode(),
             )
         )
         chunks += [chunk(4, stream + struct.pack("<dd", time, offset)) for time in stamps[:1]]

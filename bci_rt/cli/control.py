@@ -28,9 +28,7 @@ Operation = StrEnum("Operation", "status arm stop adapt save load exclude includ
 def ctl(
     operation: Annotated[Operation, typer.Argument(metavar="OPERATION")],
     arguments: Annotated[list[str] | None, typer.Argument(metavar="[ARGUMENT...]")] = None,
-    endpoint: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="The daemon's control socket.")
-    ] = None,
+    endpoint: Annotated[str | None, typer.Option(metavar="ADDRESS", help="The daemon's control socket.")] = None,
     keys: Annotated[Path | None, typer.Option(metavar="FOLDER", help="This client's keys.")] = None,
     config: Config = None,
     overrides: Set = None,
@@ -46,21 +44,14 @@ def ctl(
         endpoint = endpoint or effector.control
         keys = keys or (client_folder(effector.keys) if effector.keys else None)
     timeout = 15 if operation in ("save", "load") else 3
-    status = request(
-        operation.value, endpoint or wire.CONTROL, keys, timeout, **_fields(operation, arguments or [])
-    )
+    status = request(operation.value, endpoint or wire.CONTROL, keys, timeout, **_fields(operation, arguments or []))
     if as_json:
         print_json(status)
         return
     print_rows(_rows(status))
     if operation == "save":
         notice(f"Saved the model in {(arguments or [])[0]}")
-    if (
-        operation == "adapt"
-        and status["adapting"]
-        and status["model"]
-        and not status["learner"].get("calibrated")
-    ):
+    if operation == "adapt" and status["adapting"] and status["model"] and not status["learner"].get("calibrated"):
         notice("A new calibration begins. Its first model will replace the one in use.")
 
 
@@ -88,9 +79,7 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
     source = status.get("source") and "{source}: {channels} channels at {rate:g} Hz".format(**status)
     learning = "on" if status["adapting"] else "off"
     if learner.get("updates"):
-        learning += (
-            f"; the last update took {learner['update_seconds']:.1f} s, cosine {number(status['cosine'])}"
-        )
+        learning += f"; the last update took {learner['update_seconds']:.1f} s, cosine {number(status['cosine'])}"
     heard = "none yet" if feedback.get("age_ms") is None else f"{feedback['age_ms']:.0f} ms old"
     dropped = feedback.get("malformed", 0) + feedback.get("late", 0)
     return [

@@ -14,15 +14,9 @@ from bci_rt.errors import BadInput
 def run(
     file: ConfigArgument = None,
     arm: Annotated[bool, typer.Option("--arm", help="Start armed: the effector may move at once.")] = False,
-    model: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Decode with this model, learning off.")
-    ] = None,
-    resume: Annotated[
-        bool, typer.Option("--resume", help="Carry on the newest session's calibration.")
-    ] = False,
-    resume_from: Annotated[
-        Path | None, typer.Option(metavar="SESSION", help="Carry on that of this session.")
-    ] = None,
+    model: Annotated[Path | None, typer.Option(metavar="FILE", help="Decode with this model, learning off.")] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Carry on the newest session's calibration.")] = False,
+    resume_from: Annotated[Path | None, typer.Option(metavar="SESSION", help="Carry on that of this session.")] = None,
     config: Config = None,
     overrides: Set = None,
     as_json: Json = False,
@@ -40,9 +34,7 @@ def run(
         config = resume_from / SETTINGS
     settings = settings_from([file, config], overrides)
     if model and (resume or resume_from):
-        raise BadInput(
-            "--model starts from a frozen model, and --resume from a calibration. Give one of them."
-        )
+        raise BadInput("--model starts from a frozen model, and --resume from a calibration. Give one of them.")
     checkpoint = find_checkpoint(settings, resume_from) if resume or resume_from else None
     if checkpoint:
         notice(f"Resuming the calibration in {checkpoint}")
@@ -53,9 +45,7 @@ def run(
         open_stream = SimulatedStream
     else:
         load_lsl(settings.source.scope)  # if it cannot be had, say so before a session is made
-    with Supervisor(
-        settings, open_stream, SERVER, arm, Model.load(model) if model else None, checkpoint
-    ) as daemon:
+    with Supervisor(settings, open_stream, SERVER, arm, Model.load(model) if model else None, checkpoint) as daemon:
         daemon.serve()
     if as_json:
         print_json(daemon.status())
@@ -80,9 +70,7 @@ def streams(config: Config = None, overrides: Set = None, as_json: Json = False)
 
 def keys(
     folder: Annotated[Path, typer.Argument(help="Where the keys are kept.")] = Path("keys"),
-    client: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Authorise one more client.")
-    ] = None,
+    client: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Authorise one more client.")] = None,
     as_json: Json = False,
 ) -> None:
     """Make the CURVE keys that a daemon needs to serve other machines."""

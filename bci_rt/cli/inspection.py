@@ -14,9 +14,7 @@ from bci_rt.errors import BadInput, listing
 
 def inspect(
     path: Annotated[Path, typer.Argument(metavar="PATH", help="A recording, a session folder or a model.")],
-    report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Draw what a model has learned.")
-    ] = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Draw what a model has learned.")] = None,
     positions: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="A table of the electrodes' name, x and y, for --report."),

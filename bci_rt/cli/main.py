@@ -10,9 +10,7 @@ from bci_rt.cli import control, daemon, inspection, rehearse, replay, study
 from bci_rt.cli.output import notice
 from bci_rt.errors import BadInput
 
-app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     rehearse.demo,
     daemon.run,
@@ -43,9 +41,7 @@ def _root(
 
 
 def main() -> None:
-    if isinstance(
-        sys.stdout, io.TextIOWrapper
-    ):  # a terminal that cannot show a label must not end the command
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that cannot show a label must not end the command
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="bci-rt")

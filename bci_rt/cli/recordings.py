@@ -14,27 +14,19 @@ if TYPE_CHECKING:
     from bci_rt.sources.playlist import Playlist
     from bci_rt.sources.recording import Recording
 
-Paths = Annotated[
-    list[Path], typer.Argument(metavar="PATH...", help="Recordings or session folders, in order.")
-]
+Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Recordings or session folders, in order.")]
 Target = Annotated[list[str] | None, typer.Option(metavar="NAME,...", help="What to decode; see `inspect`.")]
 States = Annotated[str | None, typer.Option(metavar="NAME", help="What holds the state at each moment.")]
-Idle = Annotated[
-    str | None, typer.Option(metavar="STATE", help="The resting state, if not idle, rest, T0 or 0.")
-]
+Idle = Annotated[str | None, typer.Option(metavar="STATE", help="The resting state, if not idle, rest, T0 or 0.")]
 
 Labels = Annotated[
     list[Path] | None,
     typer.Option(metavar="FILE", help="A table of targets or states by time; one per recording."),
 ]
-Signal = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The variable or stream that holds the signal.")
-]
+Signal = Annotated[str | None, typer.Option(metavar="NAME", help="The variable or stream that holds the signal.")]
 Rate = Annotated[float | None, typer.Option(metavar="HZ", callback=positive, help="If the file gives none.")]
 Time = Annotated[str | None, typer.Option(metavar="NAME", help="The variable or column of times.")]
-TimeAxis = Annotated[
-    int | None, typer.Option(metavar="0|1", help="0 if each row is a sample, 1 if each column is.")
-]
+TimeAxis = Annotated[int | None, typer.Option(metavar="0|1", help="0 if each row is a sample, 1 if each column is.")]
 Names = Annotated[str | None, typer.Option(metavar="NAME", help="The variable of channel labels.")]
 Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The decimal mark of a table.")]
 
@@ -43,9 +35,7 @@ def open_recordings(paths: list[Path], labels: list[Path] | None, **options: obj
     from bci_rt.sources.readers import read_recording
 
     if labels and len(labels) != len(paths):
-        raise BadInput(
-            f"There are {len(paths)} recordings and {len(labels)} --labels. Give one for each, in order."
-        )
+        raise BadInput(f"There are {len(paths)} recordings and {len(labels)} --labels. Give one for each, in order.")
     tables: list[Path | None] = [*labels] if labels else [None] * len(paths)
     return [read_recording(path, table, **options) for path, table in zip(paths, tables, strict=True)]
 
@@ -78,9 +68,7 @@ def open_playlist(
     elif not targets and not states and ALL_LABELS in recordings[0].series:
         targets = [ALL_LABELS]
     settings = settings_from([config], overrides)
-    playlist = Playlist(
-        recordings, settings, Wanted(targets, states, idle), Model.load(model) if model else None
-    )
+    playlist = Playlist(recordings, settings, Wanted(targets, states, idle), Model.load(model) if model else None)
     for note in playlist.notes:
         notice(note)
     return settings, playlist

@@ -19,16 +19,12 @@ from bci_rt.console import SERVER
 if TYPE_CHECKING:
     from bci_rt.simulation.rehearsal import Rehearsal
 
-Seed = Annotated[
-    int | None, typer.Option(metavar="N", min=0, help="Chooses the simulated user and the targets.")
-]
+Seed = Annotated[int | None, typer.Option(metavar="N", min=0, help="Chooses the simulated user and the targets.")]
 
 
 def demo(
     minutes: Annotated[float, typer.Option(metavar="M", callback=positive, help="Of calibration.")] = 2,
-    fast: Annotated[
-        bool, typer.Option("--fast", help="Drop the wall clock, and run in one process.")
-    ] = False,
+    fast: Annotated[bool, typer.Option("--fast", help="Drop the wall clock, and run in one process.")] = False,
     seed: Seed = None,
     no_browser: Annotated[bool, typer.Option("--no-browser", help="Do not open the console.")] = False,
     config: Config = None,
@@ -47,12 +43,8 @@ def demo(
         defaults = [f"effector.{name}={endpoint}" for name, endpoint in sockets]
         defaults += [f"storage.{dumps({'directory': scratch})}", "task.assistance=0.3"]
         defaults += [f"task.assistance_seconds={calibration}", "console.port=0"]
-        settings = settings_from(
-            [config], [*(overrides or []), "source.kind=simulated", *_seed(seed)], defaults
-        )
-        notice(
-            f"A simulated user calibrates for {calibration:g} s. Then the frozen model is scored for {scoring:g} s."
-        )
+        settings = settings_from([config], [*(overrides or []), "source.kind=simulated", *_seed(seed)], defaults)
+        notice(f"A simulated user calibrates for {calibration:g} s. Then the frozen model is scored for {scoring:g} s.")
         with _learning_curve(calibration + scoring) as watch:
             if fast:
                 from bci_rt.simulation.rehearsal import Lockstep
@@ -89,9 +81,7 @@ def simulate(
 
     settings = settings_from([file, config], [*(overrides or []), *_seed(seed)])
     seconds = 60 * minutes if minutes else math.inf
-    notice(
-        "Sending simulated ECoG. Trials begin when the daemon is armed, and count once its learning is off."
-    )
+    notice("Sending simulated ECoG. Trials begin when the daemon is armed, and count once its learning is off.")
     with _learning_curve(seconds) as watch:
         scores = rig.simulate(settings, seconds, watch)
     _print(scores, as_json)

@@ -17,21 +17,15 @@ def replay(
     target: given.Target = None,
     states: given.States = None,
     idle: given.Idle = None,
-    train: Annotated[
-        float | None, typer.Option(metavar="SHARE", help="To learn from: 0.7, or 0 with --model.")
-    ] = None,
-    model: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Score this model instead of learning.")
-    ] = None,
+    train: Annotated[float | None, typer.Option(metavar="SHARE", help="To learn from: 0.7, or 0 with --model.")] = None,
+    model: Annotated[Path | None, typer.Option(metavar="FILE", help="Score this model instead of learning.")] = None,
     save_model: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the model.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write every command.")] = None,
     speed: Annotated[
         float | None,
         typer.Option(metavar="X", callback=positive, help="Publish commands at X times real time."),
     ] = None,
-    verify: Annotated[
-        bool, typer.Option("--verify", help="Reproduce a session, and exit 1 if it differs.")
-    ] = False,
+    verify: Annotated[bool, typer.Option("--verify", help="Reproduce a session, and exit 1 if it differs.")] = False,
     labels: given.Labels = None,
     signal: given.Signal = None,
     rate: given.Rate = None,
@@ -46,9 +40,7 @@ def replay(
     """Learn block by block on the first part of some recordings, then score the rest frozen."""
     if verify:
         if len(paths) > 1 or any([target, states, train, model, save_model, out, speed, config, overrides]):
-            raise BadInput(
-                "--verify reruns one session exactly as it was. Give its folder and no other option."
-            )
+            raise BadInput("--verify reruns one session exactly as it was. Give its folder and no other option.")
         _verify(paths[0], as_json)
         return
     from bci_rt.files import require_new
@@ -76,9 +68,7 @@ def replay(
             watchers.append(stack.enter_context(command_table(out, playlist.model)))
         if speed:
             watchers.append(stack.enter_context(service.paced_publisher(settings, playlist.model, speed)))
-        final, result = service.replay(
-            playlist, settings, (0 if model else 0.7) if train is None else train, watchers
-        )
+        final, result = service.replay(playlist, settings, (0 if model else 0.7) if train is None else train, watchers)
         if save_model:
             final.save(save_model)
     _print(result, as_json)

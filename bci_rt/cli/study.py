@@ -18,23 +18,13 @@ def study(
     target: given.Target = None,
     states: given.States = None,
     idle: given.Idle = None,
-    limb: Annotated[
-        str | None, typer.Option(metavar="NAME", help="With --states: the limb to study.")
-    ] = None,
-    train: Annotated[
-        float, typer.Option(metavar="SHARE", help="Of the recordings, or of a single one.")
-    ] = 0.7,
+    limb: Annotated[str | None, typer.Option(metavar="NAME", help="With --states: the limb to study.")] = None,
+    train: Annotated[float, typer.Option(metavar="SHARE", help="Of the recordings, or of a single one.")] = 0.7,
     penalty: Annotated[str, typer.Option(metavar="NAME,...", help="The penalties to sweep.")] = "l0,l0.5,l1",
-    strength: Annotated[
-        str | None, typer.Option(metavar="X,...", help="Default: the 2023 paper's grids.")
-    ] = None,
-    mode: Annotated[
-        str, typer.Option(metavar="NAME,...", help="What to penalise: channel, band, time.")
-    ] = "channel",
+    strength: Annotated[str | None, typer.Option(metavar="X,...", help="Default: the 2023 paper's grids.")] = None,
+    mode: Annotated[str, typer.Option(metavar="NAME,...", help="What to penalise: channel, band, time.")] = "channel",
     baselines: Annotated[bool, typer.Option(help="Compare with the other PLS methods.")] = True,
-    out: Annotated[Path, typer.Option(metavar="FOLDER", help="For the report. Run again to resume.")] = Path(
-        "study"
-    ),
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="For the report. Run again to resume.")] = Path("study"),
     jobs: Annotated[int | None, typer.Option(metavar="N", min=1, help="Default: one per core.")] = None,
     dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask cluster.")] = None,
     labels: given.Labels = None,
@@ -57,9 +47,7 @@ def study(
 
     if not 0 < train < 1:
         raise BadInput(f"--train is {train:g}. Give a share between 0 and 1, such as 0.7.")
-    choices = grid(
-        _words("--penalty", penalty, PAPER_GRIDS), _words("--mode", mode, MODES), _strengths(strength)
-    )
+    choices = grid(_words("--penalty", penalty, PAPER_GRIDS), _words("--mode", mode, MODES), _strengths(strength))
     plan = Plan(choices, train, limb, (AUTOMATIC, *BASELINES * baselines))
     recordings = given.open_recordings(
         paths, labels, signal=signal, rate=rate, time=time, time_axis=time_axis, names=names, decimal=decimal
@@ -72,11 +60,7 @@ def study(
     if as_json:
         print_json(summary)
         return
-    main = (
-        row
-        for row in summary["models"]
-        if row["method"] != "PREW-NPLS" or row["name"] == summary["recommended"]
-    )
+    main = (row for row in summary["models"] if row["method"] != "PREW-NPLS" or row["name"] == summary["recommended"])
     cells = (
         [
             r["name"],
@@ -88,9 +72,7 @@ def study(
         for r in main
     )
     print_rows([["Model", "Factors", "Sparsity", "Cosine", "r"], *cells])
-    print(
-        f"\nRecommended: {summary['recommended']}\n\n{summary['settings']}\n\nThe report is in {summary['report']}"
-    )
+    print(f"\nRecommended: {summary['recommended']}\n\n{summary['settings']}\n\nThe report is in {summary['report']}")
 
 
 def _words(option: str, text: str, known: Iterable[str]) -> list[str]:

@@ -58,9 +58,7 @@ class Feed:
             places, caption = electrode_positions(layout).places, str(error)
         if model["model"]:
             success = (status.get("feedback", {}).get("newest") or {}).get("success_rate")
-            self._history.setdefault(
-                model["model"], {key: model[key] for key in _CURVES} | {"success": success}
-            )
+            self._history.setdefault(model["model"], {key: model[key] for key in _CURVES} | {"success": success})
         self.model = model | {
             "places": places.tolist(),
             "caption": caption,

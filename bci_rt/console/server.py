@@ -56,9 +56,7 @@ class Console:
     def application(self) -> web.Application:
         app = web.Application(middlewares=[self._guard], client_max_size=4096)
         pages = {"/": self._page, "/avatar": self._page, "/live": self._live, "/metrics": self._metrics}
-        app.add_routes(
-            [web.get(path, handler) for path, handler in (pages | {"/healthz": self._health}).items()]
-        )
+        app.add_routes([web.get(path, handler) for path, handler in (pages | {"/healthz": self._health}).items()])
         app.add_routes([web.post("/action", self._action), web.static("/static", _STATIC)])
         return app
 
@@ -67,9 +65,7 @@ class Console:
         """Host defeats a name that is rebound to this machine, and Origin defeats any other site's scripts."""
         host = request.headers.get("Host")
         if host not in self._hosts or request.headers.get("Origin", f"http://{host}") != f"http://{host}":
-            raise web.HTTPForbidden(
-                text=f"Only this console's own page may use it: http://{min(self._hosts)}/"
-            )
+            raise web.HTTPForbidden(text=f"Only this console's own page may use it: http://{min(self._hosts)}/")
         response = await handler(request)
         if not response.prepared:
             response.headers.update(_HEADERS)
@@ -81,16 +77,10 @@ class Console:
     async def _health(self, _: web.Request) -> web.Response:
         """Healthy means that commands go out. A hold or a stop is the daemon doing its job."""
         live = self._feed.live()
-        return (
-            web.Response(text="ok\n")
-            if live and live["command"]
-            else web.Response(status=503, text="no commands\n")
-        )
+        return web.Response(text="ok\n") if live and live["command"] else web.Response(status=503, text="no commands\n")
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        return web.Response(
-            body=generate_latest(self._registry), headers={"Content-Type": CONTENT_TYPE_LATEST}
-        )
+        return web.Response(body=generate_latest(self._registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     async def _live(self, request: web.Request) -> web.WebSocketResponse:
         """A page asks for each frame, so a slow one gets fewer frames and never a queue of old ones."""

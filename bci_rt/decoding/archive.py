@@ -49,9 +49,7 @@ def read_archive(
             if (found := header.pop("format")) != kind:
                 raise BadInput(f"{name} is a {found}, not a {kind}. Choose another file.")
             if (found := header.pop("format_version")) != version:
-                raise BadInput(
-                    f"{name} is in format version {found}, newer than this bci-rt. Upgrade bci-rt."
-                )
+                raise BadInput(f"{name} is in format version {found}, newer than this bci-rt. Upgrade bci-rt.")
             entries = (entry for entry in archive.namelist() if entry != _HEADER)
             arrays = {entry.removesuffix(".npy"): _read_array(archive, entry) for entry in entries}
         yield header, arrays

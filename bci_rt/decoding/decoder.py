@@ -41,12 +41,8 @@ class Decoder:
         self._entries = np.flatnonzero(wanted)
         self._epoch = whole.take(self._entries, axis=1)
         rows = [readout.coefficients.reshape(-1, *whole.shape) for readout in model.readouts]
-        self._coefficients = np.concatenate([np.zeros((0, *whole.shape), np.float32), *rows]).take(
-            self._entries, 2
-        )
-        self._intercept = np.concatenate(
-            [np.zeros(0), *(readout.intercept(live) for readout in model.readouts)]
-        )
+        self._coefficients = np.concatenate([np.zeros((0, *whole.shape), np.float32), *rows]).take(self._entries, 2)
+        self._intercept = np.concatenate([np.zeros(0), *(readout.intercept(live) for readout in model.readouts)])
         self._values = np.zeros(len(self._intercept))
 
     def restart(self) -> None:
@@ -79,9 +75,7 @@ class Decoder:
 
 
 @kernel
-def _advance(
-    epoch: Array, frame: Array, entries: Array, coefficients: Array, intercept: Array, values: Array
-) -> None:
+def _advance(epoch: Array, frame: Array, entries: Array, coefficients: Array, intercept: Array, values: Array) -> None:
     """Slide the epoch on by one frame, and set values = coefficients . epoch + intercept, summed in float64."""
     flat, new, width = epoch.reshape(-1), frame.reshape(-1), len(entries)
     later = flat[width:]

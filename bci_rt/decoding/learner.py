@@ -14,9 +14,7 @@ from bci_rt.decoding.student import Student
 from bci_rt.settings import ModelSettings
 
 _TEMPERATURES = np.geomspace(2, 0.02, 15)
-_TEMPERATURE_MEMORY = (
-    0.98  # per update; a block holds few switches, so this looks further back than the factors do
-)
+_TEMPERATURE_MEMORY = 0.98  # per update; a block holds few switches, so this looks further back than the factors do
 _TRANSITION_FLOOR = 0.1  # added to every count, so that no switch is impossible
 _THREADS = ThreadpoolController()  # after scipy's BLAS is loaded
 

@@ -135,9 +135,7 @@ class Model:
         """Return the summary, the layout, and each readout's fit and influence, as plain values."""
         parts = {}
         for name, readout in self.named_readouts.items():
-            influence = {
-                mode: shares.tolist() for mode, shares in zip(MODES, readout.influence(), strict=True)
-            }
+            influence = {mode: shares.tolist() for mode, shares in zip(MODES, readout.influence(), strict=True)}
             electrodes = int(readout.coefficients.any(axis=(0, 1, 2)).sum())
             parts[name] = readout.fit.model_dump() | {"electrodes": electrodes, "influence": influence}
         task = {"limbs": self.limbs, "states": list(self.states), "channels_used": self.channels_used}
@@ -155,9 +153,7 @@ class Model:
             experts={limb: expert.fit for limb, expert in self.experts.items()},
             gate=self.gate.readout.fit if self.gate else None,
         )
-        parts: dict[str, Any] = {
-            f"expert{index}.": expert for index, expert in enumerate(self.experts.values())
-        }
+        parts: dict[str, Any] = {f"expert{index}.": expert for index, expert in enumerate(self.experts.values())}
         parts |= {"gate.": self.gate.readout, "hmm.": self.gate} if self.gate else {}
         arrays = {
             prefix + name: value

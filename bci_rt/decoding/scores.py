@@ -83,9 +83,7 @@ class Scorer:
     def add(self, command: Command, label: Label, gate_scores: Array | None = None) -> None:
         if label.state in self._pairs:
             self._pairs[label.state].append((command.output[label.state], label.target))
-        alone = (
-            (IDLE, *self._limbs)[gate_scores.argmax()] if gate_scores is not None and len(gate_scores) else ""
-        )
+        alone = (IDLE, *self._limbs)[gate_scores.argmax()] if gate_scores is not None and len(gate_scores) else ""
         self._states.append((label.state, command.state, alone))
 
     def scores(self) -> dict[str, Any]:

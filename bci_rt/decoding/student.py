@@ -34,9 +34,7 @@ class Student:
         self.epochs: list[Array] = []
         self.targets: list[Array] = []
         self.readout: Readout | None = None
-        self.unseen: tuple[Array, Array] | None = (
-            None  # predictions and targets of the last blocks, beforehand
-        )
+        self.unseen: tuple[Array, Array] | None = None  # predictions and targets of the last blocks, beforehand
         self._block = block
 
     def add(self, epoch: Array, target: Array) -> None:

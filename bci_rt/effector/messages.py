@@ -28,9 +28,7 @@ class Feedback(Message):
             return Label(IDLE)
         if self.state not in limbs:
             raise Malformed(f"the state {self.state[:40]!r} is none of {', '.join([IDLE, *limbs])}")
-        position, target = (
-            v.get(self.state) if isinstance(v, dict) else v for v in (self.position, self.target)
-        )
+        position, target = (v.get(self.state) if isinstance(v, dict) else v for v in (self.position, self.target))
         if position is None or target is None or not len(position) == len(target) == limbs[self.state]:
             raise Malformed(f"position and target of {self.state} must have {limbs[self.state]} numbers each")
         return Label(self.state, tuple(goal - place for goal, place in zip(target, position, strict=True)))

@@ -149,9 +149,7 @@ def _mean(sample: Array, live: Array) -> float:
 
 
 @kernel
-def _convolve(
-    signal: Array, start: int, width: int, taps: Array, delay: int, real: Array, imag: Array
-) -> None:
+def _convolve(signal: Array, start: int, width: int, taps: Array, delay: int, real: Array, imag: Array) -> None:
     """Filter `signal[start:]` into real and imag, pairing each tap with its mirror image.
 
     A sample's `width` channels lie side by side, so one long loop serves them all, however few they are.
@@ -175,9 +173,5 @@ def _convolve(
         r0, r1, r2, r3 = taps[0, tap], taps[0, tap + 1], taps[0, tap + 2], taps[0, tap + 3]
         i0, i1, i2, i3 = taps[1, tap], taps[1, tap + 1], taps[1, tap + 2], taps[1, tap + 3]
         for i in range(len(real)):
-            real[i] += (
-                r0 * (a0[i] + b0[i]) + r1 * (a1[i] + b1[i]) + r2 * (a2[i] + b2[i]) + r3 * (a3[i] + b3[i])
-            )
-            imag[i] += (
-                i0 * (a0[i] - b0[i]) + i1 * (a1[i] - b1[i]) + i2 * (a2[i] - b2[i]) + i3 * (a3[i] - b3[i])
-            )
+            real[i] += r0 * (a0[i] + b0[i]) + r1 * (a1[i] + b1[i]) + r2 * (a2[i] + b2[i]) + r3 * (a3[i] + b3[i])
+            imag[i] += i0 * (a0[i] - b0[i]) + i1 * (a1[i] - b1[i]) + i2 * (a2[i] - b2[i]) + i3 * (a3[i] - b3[i])

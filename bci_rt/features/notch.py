@@ -16,9 +16,7 @@ class Notch:
         from scipy import signal  # slow to import, and most sessions use no notch
 
         harmonics = np.arange(frequency, rate / 2, frequency)
-        self._sections = np.array(
-            [np.concatenate(signal.iirnotch(f, f / _WIDTH_HZ, rate)) for f in harmonics]
-        )
+        self._sections = np.array([np.concatenate(signal.iirnotch(f, f / _WIDTH_HZ, rate)) for f in harmonics])
         self._at_rest, self._filter = signal.sosfilt_zi(self._sections), signal.sosfilt
         self.memory = math.ceil(3 * rate / (math.pi * _WIDTH_HZ))  # samples in three time constants
         self.restart()

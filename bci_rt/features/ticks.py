@@ -34,11 +34,7 @@ class Ticker:
         ticks, start = [], 0
         while len(samples) - start >= self.missing:
             stop = start + self.missing
-            whole = (
-                np.concatenate([*self._waiting, samples[start:stop]])
-                if self._waiting
-                else samples[start:stop]
-            )
+            whole = np.concatenate([*self._waiting, samples[start:stop]]) if self._waiting else samples[start:stop]
             ticks.append((stop - 1, whole))
             self._waiting, start = [], stop
             self._tick += 1

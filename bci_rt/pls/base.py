@@ -64,17 +64,13 @@ class TensorPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict_all(self, X: ArrayLike) -> Array:
         """Return the predictions with 0 to `n_factors_computed_` factors: (counts, n, *Y modes)."""
         x = self._flat(X)
-        return self._predictions(self._standard(x), self._factors[self._candidate]).reshape(
-            -1, len(x), *self._y_shape
-        )
+        return self._predictions(self._standard(x), self._factors[self._candidate]).reshape(-1, len(x), *self._y_shape)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return R^2, averaged over the entries of Y."""
         predicted = self.predict(X)
         flat = (len(predicted), -1)
-        return float(
-            r2_score(np.asarray(y).reshape(flat), predicted.reshape(flat), sample_weight=sample_weight)
-        )
+        return float(r2_score(np.asarray(y).reshape(flat), predicted.reshape(flat), sample_weight=sample_weight))
 
     def precision(self, shape: tuple[int, ...]) -> np.dtype:
         """Return the type in which XX is kept for epochs of this shape."""
@@ -148,9 +144,7 @@ class TensorPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tol = math.sqrt(np.finfo(moments.dtype).eps) if self.tol is None else self.tol
         most = min(self.max_factors, self.n_features_in_)
         problem = Problem(moments, x_gain, moments.xy * x_gain * y_gain[:, None], most, tol, self.max_iter)
-        starts = [factors.projectors for factors in self._factors if warm] or [np.empty(0)] * len(
-            self._candidates
-        )
+        starts = [factors.projectors for factors in self._factors if warm] or [np.empty(0)] * len(self._candidates)
         self._factors = self._extract(problem, starts)
         self._x_gain = x_gain
         self._y_deviation = np.divide(1, y_gain, out=np.zeros_like(y_gain), where=y_gain > 0)

@@ -42,9 +42,7 @@ def outer(parts: list[Array]) -> Array:
     )
 
 
-def rank_one(
-    tensor: Array, start: Array | None, penalty: Penalty, exempt: Array, tol: float, max_iter: int
-) -> Array:
+def rank_one(tensor: Array, start: Array | None, penalty: Penalty, exempt: Array, tol: float, max_iter: int) -> Array:
     """Return the unit projectors whose outer product best fits a tensor of norm 1.
 
     ALS begins at `start`, or at the tensor's leading singular vectors. Entries in `exempt` are not shrunk.
@@ -136,9 +134,7 @@ def _outer_after(projectors: Array, bounds: Array, mode: int, product: Array) ->
     """Write the outer product of the projectors after `mode` at the start of `product`."""
     product[0], size = 1.0, 1
     for other in range(len(bounds) - 2, mode, -1):
-        for index in range(
-            bounds[other + 1] - 1, bounds[other] - 1, -1
-        ):  # the first part is overwritten last
+        for index in range(bounds[other + 1] - 1, bounds[other] - 1, -1):  # the first part is overwritten last
             part, entry = product[(index - bounds[other]) * size :], projectors[index]
             for j in range(size):
                 part[j] = entry * product[j]

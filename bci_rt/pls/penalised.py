@@ -13,8 +13,9 @@ from bci_rt.pls.parafac import Penalty
 from bci_rt.pls.penalties import RULES, strength_for
 from bci_rt.pls.recursive import REWNPLS
 
-# The thresholds that automatic strength tries, in units of a flat unit projector's entry.
-_AUTO_THRESHOLDS = (0.0, 0.2, 0.4, 0.7, 1.1, 1.6)
+# The thresholds that automatic strength tries, in units of a flat unit projector's entry. They lie
+# closest just above 1, where a penalty goes from dropping nothing to dropping too much.
+_AUTO_THRESHOLDS = (0.0, 0.4, 0.7, 1.1, 1.32, 1.6)
 
 
 class PREWNPLS(REWNPLS):

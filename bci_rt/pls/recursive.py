@@ -46,9 +46,7 @@ class RecursivePLS(TensorPLS):
         """Validate the present models on one block, then learn it."""
         return self.partial_fit_blocks([(X, y)])
 
-    def partial_fit_blocks(
-        self, blocks: Iterable[tuple[ArrayLike, ArrayLike]], ignore: ArrayLike = False
-    ) -> Self:
+    def partial_fit_blocks(self, blocks: Iterable[tuple[ArrayLike, ArrayLike]], ignore: ArrayLike = False) -> Self:
         """Learn several blocks for the price of one: each is validated and added, then factors are found.
 
         Features where `ignore` is true (it broadcasts to an epoch) get no weight in this update.
@@ -77,9 +75,7 @@ class RecursivePLS(TensorPLS):
         }
         groups = {"moments": self.moments_.arrays(), "validation": vars(self._validation)}
         groups |= {f"factors{index}": vars(factors) for index, factors in enumerate(self._factors)}
-        return state | {
-            f"{group}.{name}": a for group, arrays in groups.items() for name, a in arrays.items()
-        }
+        return state | {f"{group}.{name}": a for group, arrays in groups.items() for name, a in arrays.items()}
 
     def set_state(self, state: Mapping[str, Array]) -> Self:
         """Carry on from `get_state` of an estimator with the same parameters."""

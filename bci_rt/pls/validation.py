@@ -5,7 +5,7 @@ import numpy as np
 from bci_rt.arrays import Array
 
 MEMORY = 0.95  # gamma: how much of the errors so far is carried to the next block
-TOLERANCE = 0.02  # the share of the best model's explained variance that a sparser model may give up
+TOLERANCE = 0.02  # of validated correlation, that a sparser model may give up against the best
 PATIENCE = 3  # blocks in a row in which a change of candidate must be called for
 
 
@@ -38,10 +38,11 @@ class Validation:
         counts = [self.best_count(candidate, len(used)) for candidate, used in enumerate(slices)]
         errors = self.errors[np.arange(len(counts)), counts]
         sizes = np.array([used[:count].max(initial=0) for used, count in zip(slices, counts, strict=True)])
-        margin = TOLERANCE * (self.errors[0, 0] - errors.min())
-        if margin > 0:  # until some model beats the mean, there is nothing to tell them apart
-            sparsest = np.lexsort((errors, np.where(errors <= errors.min() + margin, sizes, np.inf)))[0]
-            worse = errors[self.choice] > errors.min() + 2 * margin
+        if errors.min() < self.errors[0, 0]:  # until some model beats the mean, nothing tells them apart
+            correlations = np.sqrt(np.maximum(0, 1 - errors / self.errors[0, 0]))
+            losses = correlations.max() - correlations
+            sparsest = np.lexsort((errors, np.where(losses <= TOLERANCE, sizes, np.inf)))[0]
+            worse = losses[self.choice] > 1.5 * TOLERANCE
             denser = sizes[sparsest] <= 0.8 * sizes[self.choice]
             self.doubts = np.asarray(self.doubts + 1 if worse or denser else 0)
             if self.doubts >= PATIENCE:

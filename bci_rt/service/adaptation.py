@@ -58,10 +58,8 @@ class Adaptation:
         self._step: int | None = notes.get("step")
         self._ranges: list[list[int]] = []  # of `seq`, added since that step
         self._saved_at, self._unsaved = -math.inf, False
-        counters = {"updates": 0, "failed_updates": 0, "frames_dropped": 0, "update_seconds": None}
-        self._progress = (
-            counters | {"published": 0, "checkpoint_error": None} | (shared.progress.latest() or {})
-        )
+        self._progress: dict[str, Any] = dict.fromkeys(("published", "updates", "failed_updates", "frames_dropped"), 0)
+        self._progress |= shared.progress.latest() or {"update_seconds": None, "checkpoint_error": None}
         self._report()
 
     def step(self) -> bool:

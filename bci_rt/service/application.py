@@ -93,9 +93,7 @@ class Application:
         if now >= self._due:
             step = self._model.layout.step
             self._due = max(self._due + step, now + step / 2)
-            self._apply(
-                "wait", reason=self._link.problem or self._pipeline.hold or "the source sends no samples"
-            )
+            self._apply("wait", reason=self._link.problem or self._pipeline.hold or "the source sends no samples")
 
         if feedback := self._listener.listen(now):
             self._shared.journal.put(["feedback", now, feedback.model_dump(exclude_none=True)])
@@ -158,9 +156,7 @@ class Application:
         self._configure()
 
     def _configure(self) -> None:
-        self._apply(
-            "configure", model=self._digest, adapting=self._orders.adapting, excluded=self._orders.excluded
-        )
+        self._apply("configure", model=self._digest, adapting=self._orders.adapting, excluded=self._orders.excluded)
 
     def _adopt(self, content: bytes) -> None:
         self._model, self._digest = Model.from_bytes(content), digest(content)
@@ -178,9 +174,7 @@ class Application:
             self._adopt(model.to_bytes())
             self._start(self._pipeline.seq)
         try:
-            self._map = ChannelMap(
-                stream.channels, stream.rate, self._model, settings.source, self._orders.excluded
-            )
+            self._map = ChannelMap(stream.channels, stream.rate, self._model, settings.source, self._orders.excluded)
         except BadInput as error:
             self._link.drop(str(error))
             return

@@ -21,22 +21,16 @@ def command_table(path: Path, model: Model) -> Iterator[Watcher]:
     with atomic_write(path) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="")
         table = csv.writer(text)
-        vectors = [
-            f"{part}_{axis}" for part in ("output", "delta", "target") for axis in axis_labels(model.limbs)
-        ]
+        vectors = [f"{part}_{axis}" for part in ("output", "delta", "target") for axis in axis_labels(model.limbs)]
         chances = [f"p_{state}" for state in model.states]
-        table.writerow(
-            ["seq", "t", "part", "status", "reason", "model", "state", "true_state", *chances, *vectors]
-        )
+        table.writerow(["seq", "t", "part", "status", "reason", "model", "state", "true_state", *chances, *vectors])
 
         def write(tick: Tick, label: Label | None, scored: bool) -> None:
             command = tick.command
             row = [command.seq, command.t, "test" if scored else "train", command.status, command.reason]
             row += [command.model, inert(command.state), inert(label.state) if label else ""]
             row += command.probabilities.values()
-            row += [
-                entry for part in (command.output, command.delta) for limb in part.values() for entry in limb
-            ]
+            row += [entry for part in (command.output, command.delta) for limb in part.values() for entry in limb]
             for limb, size in model.limbs.items():
                 row += label.target if label and label.state == limb else [""] * size
             table.writerow(row)

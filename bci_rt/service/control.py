@@ -36,9 +36,7 @@ class _Waiting:
 class Control:
     """Owns the orders. The socket is a ROUTER, which to a REQ client is a REP that can serve many at once."""
 
-    def __init__(
-        self, socket: zmq.Socket, shared: Shared, orders: Orders, status: Callable[[], dict[str, Any]]
-    ):
+    def __init__(self, socket: zmq.Socket, shared: Shared, orders: Orders, status: Callable[[], dict[str, Any]]):
         self._socket, self._shared, self._status = socket, shared, status
         self._disk = ThreadPoolExecutor(1)
         self._waiting: list[_Waiting] = []
@@ -69,9 +67,7 @@ class Control:
             if request.op in ("save", "load"):
                 if not request.path:
                     raise BadInput(f"{request.op} needs a path.")
-                waiting.work = self._disk.submit(
-                    self._save if request.op == "save" else self._read, request.path
-                )
+                waiting.work = self._disk.submit(self._save if request.op == "save" else self._read, request.path)
             elif request.op == "describe":
                 self._reply(waiting, {"ok": True, **self._model_in_use().description()})
                 return
@@ -151,9 +147,7 @@ class Control:
         if path.isdecimal():
             found = sorted((self._shared.folder / MODELS).glob(f"model-{int(path):05d}-*.npz"))
             if len(found) != 1:
-                raise BadInput(
-                    f"This session has {len(found)} models of version {path}. Give a file instead."
-                )
+                raise BadInput(f"This session has {len(found)} models of version {path}. Give a file instead.")
             path = str(found[0])
         model, present = Model.load(path), self._model_in_use()
         model.require_task(present.limbs, present.gated)

@@ -64,9 +64,7 @@ class Listener:
         fresh = None
         for message in messages:
             try:
-                feedback = parse(
-                    Feedback, wire.decode(message) if isinstance(message, list) else self._row(message)
-                )
+                feedback = parse(Feedback, wire.decode(message) if isinstance(message, list) else self._row(message))
                 self._label, self._arrived = feedback.label(self._limbs), waited_since
                 self.newest = fresh = feedback
                 self.counts["accepted"] += 1
@@ -93,7 +91,6 @@ class Listener:
         if (state := next(numbers)) not in range(len(states)):
             raise wire.Malformed(f"the first channel must be a state's number, 0 to {len(states) - 1}")
         position, target = (
-            {limb: [next(numbers) for _ in range(size)] for limb, size in self._limbs.items()}
-            for _ in range(2)
+            {limb: [next(numbers) for _ in range(size)] for limb, size in self._limbs.items()} for _ in range(2)
         )
         return {"state": states[int(state)], "position": position, "target": target}

@@ -22,9 +22,7 @@ def log_to(ring: Ring, process: str) -> None:
     def put(_: Any, level: str, event: Any) -> Any:
         stamps = {"timestamp": datetime.now().astimezone().isoformat(), "clock": time.monotonic()}
         with lock:
-            ring.put(
-                {**event, **stamps, "level": "error" if level == "exception" else level, "process": process}
-            )
+            ring.put({**event, **stamps, "level": "error" if level == "exception" else level, "process": process})
         raise structlog.DropEvent
 
     structlog.configure(processors=[structlog.processors.format_exc_info, put])

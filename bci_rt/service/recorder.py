@@ -59,8 +59,7 @@ class Recorder:
         )
         self._recording, self._log = Appender(shared.folder / RECORDING), Appender(shared.folder / LOG)
         self._recording.waiting = xdf.file_header() + b"".join(
-            xdf.stream_header(number, f"bci-rt {name}", "JSON")
-            + xdf.clock_offset(number, time.monotonic(), 0)
+            xdf.stream_header(number, f"bci-rt {name}", "JSON") + xdf.clock_offset(number, time.monotonic(), 0)
             for name, number in STREAMS.items()
             if name != "signal"
         )
@@ -110,9 +109,7 @@ class Recorder:
             self._unsaved.append((model_path(self._shared.folder, model.version, digest(content)), content))
             if self._layout is None:
                 layout = self._layout = model.layout
-                header = xdf.stream_header(
-                    STREAMS["signal"], "bci-rt signal", "ECoG", layout.rate, layout.channels
-                )
+                header = xdf.stream_header(STREAMS["signal"], "bci-rt signal", "ECoG", layout.rate, layout.channels)
                 self._recording.waiting += header
         texts: dict[str, list[tuple[float, str]]] = {name: [] for name in STREAMS}
         pieces = []

@@ -19,9 +19,7 @@ from bci_rt.errors import BadInput
 from bci_rt.settings import Settings
 from bci_rt.sources.playlist import Playlist
 
-Watcher = Callable[
-    [Tick, Label | None, bool], None
-]  # a tick, its label, and whether it is in the scored part
+Watcher = Callable[[Tick, Label | None, bool], None]  # a tick, its label, and whether it is in the scored part
 
 
 def replay(

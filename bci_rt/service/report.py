@@ -61,9 +61,7 @@ class Reporter:
                 "source": link.stream.name if link.stream else None,
                 "faulty_now": faulty,
                 "bad_channels": self._lasting,
-                "tick_ms": {"median": 1000 * ticks[len(ticks) // 2], "max": 1000 * ticks[-1]}
-                if ticks
-                else None,
+                "tick_ms": {"median": 1000 * ticks[len(ticks) // 2], "max": 1000 * ticks[-1]} if ticks else None,
                 "data_age_ms": 1000 * self._age if link.stream and math.isfinite(self._age) else None,
                 "feedback": {
                     **listener.counts,
@@ -79,9 +77,7 @@ class Reporter:
         verdicts, names = pipeline.inspector.verdicts, pipeline.layout.channels
         bad = {names[index]: VERDICTS[verdicts[index]] for index in np.flatnonzero(verdicts)}
         self._bad_since = {name: self._bad_since.get(name, now) for name in bad}
-        lasting = {
-            name: bad[name] for name, since in self._bad_since.items() if now - since >= _LASTING_SECONDS
-        }
+        lasting = {name: bad[name] for name, since in self._bad_since.items() if now - since >= _LASTING_SECONDS}
         if new := {name: verdict for name, verdict in lasting.items() if name not in self._lasting}:
             _log.warning("channels stay bad; `bci-rt ctl exclude` leaves them out", channels=new)
         self._lasting = lasting

@@ -75,9 +75,7 @@ def read_manifest(folder: Path) -> dict[str, object]:
         manifest = json.loads((folder / MANIFEST).read_text("utf-8"))
         version = manifest["format_version"]
     except (OSError, ValueError, KeyError, TypeError):
-        raise BadInput(
-            f"{folder} is not a session folder: it has no readable {MANIFEST}. Check the path."
-        ) from None
+        raise BadInput(f"{folder} is not a session folder: it has no readable {MANIFEST}. Check the path.") from None
     if version != FORMAT_VERSION:
         raise BadInput(f"{folder} is in session format {version}, newer than this bci-rt. Upgrade bci-rt.")
     return manifest
@@ -93,9 +91,7 @@ def find_checkpoint(settings: Settings, start: Path | None) -> Path:
         for name in (CHECKPOINT, RESUMED):
             if (folder / name).is_file():
                 return folder / name
-    raise BadInput(
-        f"There is no checkpoint to resume in {start or root}. Check the path, or start without it."
-    )
+    raise BadInput(f"There is no checkpoint to resume in {start or root}. Check the path, or start without it.")
 
 
 def model_path(folder: Path, version: int, digest: str) -> Path:

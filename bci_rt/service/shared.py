@@ -30,8 +30,8 @@ class Orders:
     serial: int = 0
 
 
-def _ring(megabytes: float, slots: int) -> Any:
-    return field(default_factory=lambda: Ring(int(megabytes * _MB), slots))
+def _ring(megabytes: float, slots: int) -> Callable[[], Ring]:
+    return lambda: Ring(int(megabytes * _MB), slots)
 
 
 @dataclass(frozen=True)
@@ -42,16 +42,16 @@ class Shared:
     folder: Path  # of the session
     open_stream: Callable[[Settings], Stream]
     # From the supervisor:
-    orders: Ring = _ring(0.25, 16)
-    loaded: Ring = _ring(9, 16)  # models
+    orders: Ring = field(default_factory=_ring(0.25, 16))
+    loaded: Ring = field(default_factory=_ring(9, 16))  # models
     # From the application process:
-    frames: Ring = _ring(12, 8192)
-    journal: Ring = _ring(12, 65536)  # what the recording is made of
-    in_use: Ring = _ring(9, 256)  # models; the first fixes the session's layout
-    report: Ring = _ring(0.25, 16)
+    frames: Ring = field(default_factory=_ring(12, 8192))
+    journal: Ring = field(default_factory=_ring(12, 65536))  # what the recording is made of
+    in_use: Ring = field(default_factory=_ring(9, 256))  # models; the first fixes the session's layout
+    report: Ring = field(default_factory=_ring(0.25, 16))
     # From the adaptation process:
-    learned: Ring = _ring(9, 16)  # models
-    progress: Ring = _ring(0.125, 16)
+    learned: Ring = field(default_factory=_ring(9, 16))  # models
+    progress: Ring = field(default_factory=_ring(0.125, 16))
     logs: dict[str, Ring] = field(default_factory=lambda: {name: Ring(_MB // 4, 1024) for name in PROCESSES})
 
     def require_room(self, model: Model) -> None:
@@ -81,6 +81,4 @@ def pack_observation(observation: Observation) -> list[Any]:
 def unpack_observation(packed: list[Any]) -> Observation:
     seq, frame, levels, label = packed
     levels = np.frombuffer(levels)
-    return Observation(
-        seq, np.frombuffer(frame, np.float32).reshape(-1, len(levels)), levels, unpack_label(label)
-    )
+    return Observation(seq, np.frombuffer(frame, np.float32).reshape(-1, len(levels)), levels, unpack_label(label))

@@ -61,9 +61,7 @@ class Supervisor:
             self._first.require_task(settings.task.limbs, settings.task.gated)
             self._first.layout.require_features(settings.features)
             excluded = excluded_from(self._first.layout, settings.source.exclude)
-        self._orders = Orders(
-            None if arm else "not armed yet", model is None, excluded, int(bool(self._first))
-        )
+        self._orders = Orders(None if arm else "not armed yet", model is None, excluded, int(bool(self._first)))
         self._summary: dict[str, Any] = {}
         self.interrupted = False
 
@@ -72,9 +70,7 @@ class Supervisor:
             effector = self._settings.effector
             server = stack.enter_context(closing(Server(effector.keys)))
             socket = server.bind(zmq.ROUTER, effector.control, "effector.control")
-            with server.bind(
-                zmq.PUB, effector.commands, "effector.commands"
-            ):  # fail before a session is made
+            with server.bind(zmq.PUB, effector.commands, "effector.commands"):  # fail before a session is made
                 server.bind(zmq.PULL, effector.feedback, "effector.feedback").close()
             listener = stack.enter_context(_listen(self._settings.console.port))
             self.address = f"http://127.0.0.1:{listener.getsockname()[1]}/"
@@ -95,9 +91,7 @@ class Supervisor:
             stack.enter_context(_repeating(lambda: print_events(events, self._log_level), 0.1))
             stack.enter_context(_repeating(self._recorder.step, 0.25))
             self._control = stack.enter_context(closing(Control(socket, shared, self._orders, self.status)))
-            _log.info(
-                "session started", folder=str(self.folder), control=effector.control, console=self.address
-            )
+            _log.info("session started", folder=str(self.folder), control=effector.control, console=self.address)
             self._application = Child("application", "bci_rt.service.application", shared)
             self._adaptation = Child("adaptation", "bci_rt.service.adaptation", shared)
             self._children = (
@@ -124,11 +118,7 @@ class Supervisor:
             for child in self._children:
                 self._keep_alive(child)
             # Only time that this loop has seen pass counts, or waking from suspend would look like a hang.
-            silent = (
-                silent + min(0.1, time.monotonic() - started)
-                if len(self._shared.report) == reports > 0
-                else 0
-            )
+            silent = silent + min(0.1, time.monotonic() - started) if len(self._shared.report) == reports > 0 else 0
             if silent > _HUNG_SECONDS:
                 _log.error("the application process hangs, and is being killed")
                 self._application.process.kill()
@@ -176,9 +166,7 @@ class Supervisor:
         if child is self._application:  # also undoes an `arm` that came while it was down
             self._control.order(stopped="the application process was restarted")
         if time.monotonic() - child.started >= _RESTART_SECONDS:
-            _log.error(
-                "restarting a process that ended", which=child.name, why=refusal if code == REFUSED else code
-            )
+            _log.error("restarting a process that ended", which=child.name, why=refusal if code == REFUSED else code)
             child.start()
 
     def _interrupt(self, *_: object) -> None:

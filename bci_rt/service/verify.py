@@ -63,18 +63,14 @@ class _Check:
         for entry in [*file.entries("inputs"), {"op": "end", "sample": file.length}]:
             while file.signal and position < min(entry["sample"], file.length):
                 piece = slice(position, min(entry["sample"], position + _SAMPLES_AT_ONCE, file.length))
-                for tick in driver.pipeline.push(
-                    file.signal.read(piece.start, piece.stop), file.signal.stamps[piece]
-                ):
+                for tick in driver.pipeline.push(file.signal.read(piece.start, piece.stop), file.signal.stamps[piece]):
                     made[tick.command.seq] = tick.command
                     if tick.observation:
                         self._observations[tick.command.seq] = tick.observation
                 position = piece.stop
                 self._progress("commands", position, file.length)
             if entry["op"] == "lost":
-                raise _Difference(
-                    f"The disk fell behind after sample {position}, so the recording has a gap."
-                )
+                raise _Difference(f"The disk fell behind after sample {position}, so the recording has a gap.")
             if command := driver.apply(entry):
                 made[command.seq] = command
         recorded = file.entries("commands")
@@ -100,18 +96,12 @@ class _Check:
             if step["parent"] not in states:
                 raise _Difference(f"The log lacks the learning step before model {step['version']}.")
             children[step["parent"]] -= 1
-            learner = (
-                copy.deepcopy(states[step["parent"]])
-                if children[step["parent"]]
-                else states.pop(step["parent"])
-            )
+            learner = copy.deepcopy(states[step["parent"]]) if children[step["parent"]] else states.pop(step["parent"])
             for seq in (seq for first, stop in step["frames"] for seq in range(first, stop)):
                 if seq not in self._observations:
                     if step["version"] is None:  # the last frames, which no model has learned
                         break
-                    raise _Difference(
-                        f"Model {step['version']} learned tick {seq}, which was not reproduced."
-                    )
+                    raise _Difference(f"Model {step['version']} learned tick {seq}, which was not reproduced.")
                 learner.add(self._observations[seq])
             if step["digest"]:
                 self.models_checked += 1
@@ -137,6 +127,4 @@ def _model(folder: Path, settings: Settings, name: str) -> Model:
     for path in (folder / MODELS).glob(f"model-*-{name}.npz"):
         if digest(content := path.read_bytes()) == name:
             return Model.from_bytes(content, str(path))
-    raise _Difference(
-        f"The model {name}, which the session used, is missing from {MODELS}/ or has been changed."
-    )
+    raise _Difference(f"The model {name}, which the session used, is missing from {MODELS}/ or has been changed.")

@@ -16,9 +16,7 @@ _SECTIONS = {name: type(value) for name, value in Settings() if isinstance(value
 _KEYS = [f"{name}.{key}" for name, section in _SECTIONS.items() for key in section.model_fields]
 
 
-def load_settings(
-    path: Path | None = None, overrides: Iterable[str] = (), defaults: Iterable[str] = ()
-) -> Settings:
+def load_settings(path: Path | None = None, overrides: Iterable[str] = (), defaults: Iterable[str] = ()) -> Settings:
     """Read settings. Overrides beat the file, and the file beats `defaults`, which are written alike."""
     values: dict[str, Any] = {}
     for assignment in defaults:
@@ -75,14 +73,10 @@ def _explain(error: ValidationError) -> str:
     first = error.errors()[0]
     name = ".".join(map(str, first["loc"][:2]))
     if first["type"] == "value_error":
-        return f"{first['ctx']['error']}".rstrip(".") + (
-            "" if str(first["ctx"]["error"]).endswith("?") else "."
-        )
+        return f"{first['ctx']['error']}".rstrip(".") + ("" if str(first["ctx"]["error"]).endswith("?") else ".")
     if first["type"] == "string_pattern_mismatch":
         return f"{name} cannot be {first['input']!r}. Write an address such as tcp://127.0.0.1:5550."
     demands = dict.fromkeys(
-        problem["msg"].removeprefix("Input ")
-        for problem in error.errors()
-        if problem["loc"][:2] == first["loc"][:2]
+        problem["msg"].removeprefix("Input ") for problem in error.errors() if problem["loc"][:2] == first["loc"][:2]
     )
     return f"{name} cannot be {first['input']!r}: it {', or '.join(demands)}."

@@ -89,9 +89,7 @@ class ModelSettings(Section):
     @model_validator(mode="after")
     def _rnpls_drops_no_channels(self) -> Self:
         if self.method == "rnpls" and self.max_channels:
-            raise ValueError(
-                'model.max_channels needs a penalty, and "rnpls" has none. Remove one of the two'
-            )
+            raise ValueError('model.max_channels needs a penalty, and "rnpls" has none. Remove one of the two')
         return self
 
 
@@ -173,9 +171,7 @@ class Settings(Section):
     def _every_limb_has_a_speed_limit(self) -> Self:
         if isinstance(limits := self.safety.max_speed, dict):
             for name in sorted(limits.keys() - self.task.limbs.keys()):
-                raise ValueError(
-                    f"safety.max_speed names no limb in {name}. {suggestion(name, self.task.limbs)}"
-                )
+                raise ValueError(f"safety.max_speed names no limb in {name}. {suggestion(name, self.task.limbs)}")
             for name in sorted(self.task.limbs.keys() - limits.keys()):
                 raise ValueError(f"safety.max_speed has no limit for {name}. Give one for every limb")
         return self

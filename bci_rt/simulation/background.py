@@ -66,7 +66,5 @@ class Background:
         while True:
             for direction in (1, -1):
                 for start in starts[::direction]:
-                    segment = self._recording.read(start, min(start + count, length))[
-                        ::direction, self._columns
-                    ]
+                    segment = self._recording.read(start, min(start + count, length))[::direction, self._columns]
                     yield segment, np.nan_to_num(segment - segment.mean(axis=1, keepdims=True))

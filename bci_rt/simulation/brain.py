@@ -75,9 +75,7 @@ class Brain:
         if label is not None and label.state in self._limbs:
             limb, wish = label.state, np.array(label.target)
             intent = wish / max(np.linalg.norm(wish), reach(len(wish)) / 2)  # eases off near the target
-            gains[0, self.electrodes[limb]] = (
-                self._preferred[limb] + self._drift[limb]
-            ) @ intent + _EFFORT_GAMMA
+            gains[0, self.electrodes[limb]] = (self._preferred[limb] + self._drift[limb]) @ intent + _EFFORT_GAMMA
             gains[1, self.electrodes[limb]] = _EFFORT_BETA
         return gains
 

@@ -9,9 +9,7 @@ from bci_rt.simulation.background import GAMMA_HZ, band
 _SMOOTHING_SECONDS = 0.5
 
 
-def plant(
-    signal: Array, rate: float, depth: float, seed: int, channels: int = 12
-) -> tuple[Array, Array, Array]:
+def plant(signal: Array, rate: float, depth: float, seed: int, channels: int = 12) -> tuple[Array, Array, Array]:
     """Scale some channels' own high gamma by up to `depth`, following a smooth random 3-D movement.
 
     A channel's own activity is what it has beyond the mean of all channels.

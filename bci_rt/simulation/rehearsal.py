@@ -58,9 +58,7 @@ class Lockstep:
         self.pipeline, self.learner = Pipeline(model, settings), Learner(model, settings.model)
         self.pipeline.safety.arm()
 
-    def run(
-        self, seconds: float, adapting: bool, watch: Callable[[Rehearsal], None] = lambda _: None
-    ) -> None:
+    def run(self, seconds: float, adapting: bool, watch: Callable[[Rehearsal], None] = lambda _: None) -> None:
         pipeline, rehearsal = self.pipeline, self.rehearsal
         pipeline.configure(pipeline.model, adapting)
         for _ in range(round(seconds / pipeline.layout.step)):

@@ -40,12 +40,8 @@ class Rig:
                 command = effector.receive(0.15)
                 if command is None or (command.status != "active" and not rehearsal.seconds):
                     continue
-                if (
-                    limbs := {limb: len(v) for limb, v in command.delta.items()}
-                ) != self._settings.task.limbs:
-                    raise BadInput(
-                        f"The daemon drives {limbs}, which is not this task. Give both one config."
-                    )
+                if (limbs := {limb: len(v) for limb, v in command.delta.items()}) != self._settings.task.limbs:
+                    raise BadInput(f"The daemon drives {limbs}, which is not this task. Give both one config.")
                 rehearsal.obey(command)
                 if command.model != version:
                     version, status = command.model, self.request("status")

@@ -27,9 +27,7 @@ class SimulatedStream:
         self._start = self._start or time.monotonic()
         wait = self._start + self._sent / self.rate + _CHUNK_SECONDS - time.monotonic()
         time.sleep(max(0.0, min(wait, timeout)))
-        count = (
-            0 if wait > timeout else min(int((time.monotonic() - self._start) * self.rate) - self._sent, 1000)
-        )
+        count = 0 if wait > timeout else min(int((time.monotonic() - self._start) * self.rate) - self._sent, 1000)
         self._sent += count
         return self._brain.samples(count), self._start + np.arange(self._sent - count, self._sent) / self.rate
 

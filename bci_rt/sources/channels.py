@@ -35,9 +35,7 @@ OTHER_KINDS = frozenset(
      "ecg", "ekg", "emg", "eog", "heog", "veog", "resp", "gsr", "temp", "temperature", "bio", "acc", "accel",
      "audio", "pd", "eyegaze", "pupil", "adc", "dac", "ref", "ref_meg", "chpi", "syst", "position", "mocap"}
 )  # fmt: skip
-_NOT_NEURAL = re.compile(
-    r"(status|trig|trigger|stim|markers?|e[ckmo]g)(?![a-z])"
-)  # labels, where no kind is given
+_NOT_NEURAL = re.compile(r"(status|trig|trigger|stim|markers?|e[ckmo]g)(?![a-z])")  # labels, where no kind is given
 _PREFIXES = {
     "": 1e6,
     "m": 1e3,
@@ -82,9 +80,7 @@ def find(names: Iterable[str], labels: Sequence[str], setting: str) -> list[int]
         if not matches:
             raise BadInput(f"{setting}: there is no channel {name}. {suggestion(name, labels)}")
         if len(matches) > 1:
-            raise BadInput(
-                f"{len(matches)} channels are labelled {name}. Give each its own label at the source."
-            )
+            raise BadInput(f"{len(matches)} channels are labelled {name}. Give each its own label at the source.")
         places.append(matches[0])
     return places
 
@@ -94,9 +90,7 @@ def _matches(name: str, labels: Sequence[str]) -> list[int]:
     return exact or [index for index, label in enumerate(labels) if canonical(label) == canonical(name)]
 
 
-def choose_layout(
-    channels: Sequence[Channel], rate: float, settings: Settings, targets: Iterable[str] = ()
-) -> Layout:
+def choose_layout(channels: Sequence[Channel], rate: float, settings: Settings, targets: Iterable[str] = ()) -> Layout:
     """Return the layout of a new calibration. A target is never an input."""
     labels, source = [channel.label for channel in channels], settings.source
     if source.channels is None:
@@ -137,9 +131,7 @@ class ChannelMap:
                 f"The signal runs at {rate:g} Hz, but the model is for {layout.rate:g} Hz. "
                 "Restore that rate, or calibrate a new model."
             )
-        needed = (
-            model.channels_used if model.version and layout.features.reference == "none" else layout.channels
-        )
+        needed = model.channels_used if model.version and layout.features.reference == "none" else layout.channels
         present = [name for name in layout.channels if _matches(name, labels)]
         if missing := [name for name in needed if name not in present and name not in excluded]:
             raise BadInput(

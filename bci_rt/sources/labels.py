@@ -23,11 +23,7 @@ _LONGEST_HOLD_SECONDS = 60  # before the signal starts, for the last of a series
 def label_names(recording: Recording) -> list[str]:
     """Return the names that `--target` and `--states` can take."""
     annotated = any(not _is_bad(annotation.text) for annotation in recording.annotations)
-    return list(
-        dict.fromkeys(
-            [*recording.columns, *recording.series, *[ANNOTATIONS] * annotated, *recording.channels]
-        )
-    )
+    return list(dict.fromkeys([*recording.columns, *recording.series, *[ANNOTATIONS] * annotated, *recording.channels]))
 
 
 def bad_stretches(recording: Recording, starts: Array, stops: Array) -> Array:
@@ -54,24 +50,16 @@ class Columns:
 def read_columns(recording: Recording, ends: Array, targets: Sequence[str], states: str | None) -> Columns:
     """Return the values at the samples `ends`."""
     names = label_names(recording)
-    wanted = [(name, "--target") for name in targets] + [
-        (name, "--states") for name in filter(None, [states])
-    ]
+    wanted = [(name, "--target") for name in targets] + [(name, "--states") for name in filter(None, [states])]
     for name, option in wanted:
         if canonical(name) not in map(canonical, names):
-            remedy = (
-                "Give a file of targets with --labels." if Path(name).is_file() else suggestion(name, names)
-            )
+            remedy = "Give a file of targets with --labels." if Path(name).is_file() else suggestion(name, names)
             raise BadInput(f"{option}: {recording.path} has nothing called {name}. {remedy}")
     found = [names[find([name], names, option)[0]] for name, option in wanted]
     # All channels are read in one pass over the file.
     channels = [name for name in found if name in recording.channels]
     places = find(channels, recording.channels, "--target")
-    rows = (
-        _rows_at(recording, lambda start, stop: recording.read(start, stop)[:, places], ends)
-        if places
-        else None
-    )
+    rows = _rows_at(recording, lambda start, stop: recording.read(start, stop)[:, places], ends) if places else None
     values = []
     for name, (_, option) in zip(found, wanted, strict=True):
         if rows is not None and name in channels:
@@ -79,9 +67,7 @@ def read_columns(recording: Recording, ends: Array, targets: Sequence[str], stat
         elif name in recording.columns:
             values.append(_rows_at(recording, recording.columns[name], ends))
         else:
-            values.append(
-                _series_at(recording, name, recording.times(ends), interpolate=option == "--target")
-            )
+            values.append(_series_at(recording, name, recording.times(ends), interpolate=option == "--target"))
         if option == "--target" and values[-1].dtype.kind != "f":
             raise BadInput(f"--target: {name} in {recording.path} holds text. Use it with --states.")
     words = _as_words(values.pop(), found[-1]) if states else None
@@ -102,9 +88,7 @@ def _series_at(recording: Recording, name: str, times: Array, interpolate: bool)
     if not len(series.times):
         raise BadInput(f"{name} in {recording.path} is empty. Choose another; `bci-rt inspect` lists them.")
     early = times.min(initial=np.inf) - series.times[-1]
-    if len(times) and (
-        series.times[0] > times.max() or early > (_LONGEST_HOLD_SECONDS if series.held else 0)
-    ):
+    if len(times) and (series.times[0] > times.max() or early > (_LONGEST_HOLD_SECONDS if series.held else 0)):
         raise BadInput(
             f"{name} runs from {series.times[0]:.1f} to {series.times[-1]:.1f} s, but the signal of "
             f"{recording.path} from {times.min():.1f} to {times.max():.1f} s. They are on different clocks "
@@ -120,9 +104,7 @@ def _annotation_series(recording: Recording) -> Series:
 
 def _as_words(values: Array, name: str) -> Array:
     if values.shape[1] != 1:
-        raise BadInput(
-            f"--states: {name} has {values.shape[1]} columns. Name one that holds a state per row."
-        )
+        raise BadInput(f"--states: {name} has {values.shape[1]} columns. Name one that holds a state per row.")
     if values.dtype.kind == "f":
         return np.array([f"{value + 0:g}" if np.isfinite(value) else "" for value in values[:, 0]], str)
     return np.char.strip(values[:, 0])
@@ -149,9 +131,7 @@ class Labelling:
         moving = list(dict.fromkeys(name for name in self._names.values() if name != IDLE))
         if set(moving) <= limbs.keys() and self.gated and sum(limbs.values()) == width:
             self.limbs, stops = limbs, np.cumsum(list(limbs.values()))
-            self._columns = {
-                limb: slice(stop - limbs[limb], stop) for limb, stop in zip(limbs, stops, strict=True)
-            }
+            self._columns = {limb: slice(stop - limbs[limb], stop) for limb, stop in zip(limbs, stops, strict=True)}
         else:
             known = set(moving) <= limbs.keys() and set(limbs.values()) == {width} and self.gated
             self.limbs = dict.fromkeys(limbs if known else moving or [next(iter(limbs))], width)

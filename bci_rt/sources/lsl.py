@@ -45,9 +45,7 @@ def only_stream(found: list[Any], name: str | None, setting: str) -> Any:
     if len(matches) == 1:
         return matches[0]
     lines = [
-        "{name} (source id {source_id!r}, {channels} channels at {rate:g} Hz, on {host})".format(
-            **describe(info)
-        )
+        "{name} (source id {source_id!r}, {channels} channels at {rate:g} Hz, on {host})".format(**describe(info))
         for info in matches or found
     ]
     if matches:
@@ -56,9 +54,7 @@ def only_stream(found: list[Any], name: str | None, setting: str) -> Any:
             f"Close all but one, or set {setting} to a name or source id that only one has"
         )
     wanted = "a signal" if name is None else f"the name {name}"
-    raise SourceUnavailable(
-        f"no LSL stream has {wanted}" + (f"; found {listing(sorted(lines))}" if lines else "")
-    )
+    raise SourceUnavailable(f"no LSL stream has {wanted}" + (f"; found {listing(sorted(lines))}" if lines else ""))
 
 
 class LslStream:

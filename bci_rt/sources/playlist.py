@@ -70,9 +70,7 @@ class Playlist:
         self._labels: list[Sequence[Label | None]] = [[None] * count for count in self.ticks_per_file]
         if named:
             pairs = zip(recordings, self._ends, strict=True)
-            columns = [
-                read_columns(recording, ends, wanted.targets, wanted.states) for recording, ends in pairs
-            ]
+            columns = [read_columns(recording, ends, wanted.targets, wanted.states) for recording, ends in pairs]
             labelling = Labelling(columns, model.limbs if model else settings.task.limbs, wanted.idle)
             self._labels = [labelling.labels(each) for each in columns]
             model = model or Model.untrained(layout, labelling.limbs, labelling.gated)
@@ -82,9 +80,7 @@ class Playlist:
                     f"--target and --states give {labelling.limbs}. Name what it was calibrated with."
                 )
         if model is None:
-            raise BadInput(
-                "There is nothing to learn. Give --target or --states; `bci-rt inspect` lists names."
-            )
+            raise BadInput("There is nothing to learn. Give --target or --states; `bci-rt inspect` lists names.")
         self.model = model
         self.excluded = [self._left_out(recording, settings) for recording in recordings]
         self._maps = [self._map(index, settings) for index in range(len(recordings))]
@@ -123,8 +119,6 @@ class Playlist:
     def _map(self, index: int, settings: Settings) -> ChannelMap:
         recording = self.recordings[index]
         try:
-            return ChannelMap(
-                recording.details, recording.rate, self.model, settings.source, self.excluded[index]
-            )
+            return ChannelMap(recording.details, recording.rate, self.model, settings.source, self.excluded[index])
         except BadInput as error:
             raise BadInput(f"{recording.path}: {error}") from None

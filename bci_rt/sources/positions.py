@@ -27,9 +27,7 @@ def electrode_positions(layout: Layout, file: str | Path | None = None) -> Posit
         places = np.transpose([index // 32 * 9.5 + index % 4 * 2 + row % 2, -row])
         return Positions(places, "Two WIMAGINE grids, schematic: channels run row by row, left implant first")
     side = math.ceil(math.sqrt(2 * len(index)))
-    return Positions(
-        np.transpose([index % side, -(index // side)]), "In channel order; positions are not known"
-    )
+    return Positions(np.transpose([index % side, -(index // side)]), "In channel order; positions are not known")
 
 
 def _from_table(path: Path, layout: Layout) -> Array:

@@ -108,9 +108,7 @@ class Recording:
     @cached_property
     def signal(self) -> Array:
         """All of it: samples x channels."""
-        require_memory(
-            8 * self.length * len(self.details), f"All of {self.path}", "Take it in parts with read()."
-        )
+        require_memory(8 * self.length * len(self.details), f"All of {self.path}", "Take it in parts with read().")
         signal = np.empty((self.length, len(self.details)))
         for start, block in self.blocks():
             signal[start : start + len(block)] = block
@@ -160,6 +158,4 @@ def timing_of(stamps: Array, path: Path) -> tuple[float, tuple[int, ...]]:
     breaks = Continuity(1 / period, jitter=1.2 * period).breaks(stamps)
     rate = 1 / np.delete(steps, breaks - 1).mean()
     uncertainty = max(1e-6, (len(breaks) + 1) * np.ptp(np.delete(steps, breaks - 1)) * rate / len(steps))
-    return float(round(rate) if abs(round(rate) / rate - 1) <= uncertainty else f"{rate:.7g}"), tuple(
-        breaks.tolist()
-    )
+    return float(round(rate) if abs(round(rate) / rate - 1) <= uncertainty else f"{rate:.7g}"), tuple(breaks.tolist())

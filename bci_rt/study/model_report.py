@@ -27,9 +27,7 @@ def write_model_report(model: Model, path: Path, positions_file: Path | None) ->
         for name, readout in model.named_readouts.items():
             parts += [
                 tag("h2", f"{name}: {readout.fit.factors} factors, strength {readout.fit.strength:.3g}"),
-                image(
-                    _influence(readout, layout, positions), f"Influence by time, band and channel for {name}"
-                ),
+                image(_influence(readout, layout, positions), f"Influence by time, band and channel for {name}"),
             ]
     write_page(path, "What the model has learned", parts)
 
@@ -38,9 +36,7 @@ def _influence(readout: Readout, layout: Layout, positions: Positions) -> Figure
     by_time, by_band, by_channel = (100 * shares for shares in readout.influence())
     figure = Figure((9.5, 7), layout="constrained")
     axes = figure.subplot_mosaic([["time", "band"], ["map", "map"]], height_ratios=[1, 2])
-    axes["time"].bar(
-        layout.step * (np.arange(-len(by_time), 0) + 0.5), by_time, 0.8 * layout.step, color=COLOURS[0]
-    )
+    axes["time"].bar(layout.step * (np.arange(-len(by_time), 0) + 0.5), by_time, 0.8 * layout.step, color=COLOURS[0])
     axes["time"].set(xlabel="Seconds before the command", ylabel="Influence (%)")
     axes["band"].bar(range(len(by_band)), by_band, color=COLOURS[0])
     axes["band"].set_xticks(range(len(by_band)), [f"{band:g}" for band in layout.bands], fontsize=8)

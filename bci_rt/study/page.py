@@ -48,8 +48,6 @@ def image(figure: Figure, description: str) -> str:
 
 
 def write_page(path: Path, title: str, parts: Iterable[str]) -> None:
-    head = (
-        f'<!doctype html><html lang="en"><meta charset="utf-8">{tag("title", title)}<style>{_STYLE}</style>'
-    )
+    head = f'<!doctype html><html lang="en"><meta charset="utf-8">{tag("title", title)}<style>{_STYLE}</style>'
     with atomic_write(path) as file:
         file.write("\n".join([head, tag("h1", title), *parts, "</html>"]).encode(errors="replace"))

@@ -45,10 +45,7 @@ def write_report(results: Results, folder: Path) -> Path:
             _table(main),
             tag("h2", "Cosine and sparsity against strength"),
             tag("p", "The line is the median over the test ticks, and the band spans the quartiles."),
-            *(
-                image(_against_strength(rows, mode), f"Cosine and sparsity by strength, {mode} mode")
-                for mode in modes
-            ),
+            *(image(_against_strength(rows, mode), f"Cosine and sparsity by strength, {mode} mode") for mode in modes),
             tag("h2", "Correlation and error against the number of factors"),
             tag("p", "A dot marks the number that each method chose without the test data."),
             image(
@@ -107,12 +104,9 @@ def _against_strength(rows: list[Row], mode: str) -> Figure:
     figure = Figure((9.5, 5), layout="constrained")
     axes = figure.subplots(2, len(penalties), sharex="col", sharey="row", squeeze=False, height_ratios=[3, 2])
     for (top, bottom), penalty in zip(axes.T, penalties, strict=True):
-        own = sorted(
-            [rows[0], *(row for row in swept if row["penalty"] == penalty)], key=lambda row: row["strength"]
-        )
+        own = sorted([rows[0], *(row for row in swept if row["penalty"] == penalty)], key=lambda row: row["strength"])
         strength, median, q1, q3, sparsity = (
-            [row[key] for row in own]
-            for key in ("strength", "cosine_median", "cosine_q1", "cosine_q3", "sparsity")
+            [row[key] for row in own] for key in ("strength", "cosine_median", "cosine_q1", "cosine_q3", "sparsity")
         )
         top.fill_between(strength, q1, q3, color=COLOURS[0], alpha=0.2, linewidth=0)
         top.plot(strength, median, ".-", color=COLOURS[0], label="fixed strength")
@@ -126,9 +120,7 @@ def _against_strength(rows: list[Row], mode: str) -> Figure:
         bottom.set(xlabel="Strength", ylim=(-4, 100))
     axes[0, 0].set_ylabel("Cosine")
     axes[1, 0].set_ylabel(f"{mode.capitalize()} slices dropped (%)")
-    entries = {
-        label: line for top in axes[0] for line, label in zip(*top.get_legend_handles_labels(), strict=True)
-    }
+    entries = {label: line for top in axes[0] for line, label in zip(*top.get_legend_handles_labels(), strict=True)}
     figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=3)
     return figure
 
@@ -141,9 +133,7 @@ def _against_factors(results: Results, names: list[str]) -> Figure:
         style = {"color": COLOURS[index], "linestyle": ["-", "--", "-."][index % 3], "marker": "o"}
         for plot, curve in zip(axes, outcome.curves, strict=True):
             chosen = [outcome.facts["factors"] - 1] if len(curve) else []
-            plot.plot(
-                np.arange(1, len(curve) + 1), curve, markevery=chosen, label=outcome.facts["name"], **style
-            )
+            plot.plot(np.arange(1, len(curve) + 1), curve, markevery=chosen, label=outcome.facts["name"], **style)
     for plot, label in zip(axes, ("Correlation", "RMSE"), strict=True):
         plot.set(xlabel="Factors", ylabel=label)
         plot.locator_params("x", integer=True)
@@ -166,9 +156,7 @@ def _traces(results: Results) -> Figure:
         ):
             trace = np.full(ticks[shown][-1] + 1, np.nan)  # ticks that were not scored stay blank
             trace[ticks[shown]] = values[shown, output]
-            plot.plot(
-                np.arange(len(trace)) * summary["step"], trace, color=colour, linewidth=1.2, label=label
-            )
+            plot.plot(np.arange(len(trace)) * summary["step"], trace, color=colour, linewidth=1.2, label=label)
         plot.set_ylabel(f"{summary['limb']} {output + 1}")
     axes[-1].set_xlabel("Seconds into the test")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)

@@ -22,9 +22,7 @@ def run_rival(method: str, train: Epochs, test: Epochs, settings: ModelSettings,
         if method in _BATCH:
             cut = round(len(train) * (1 - _HELD_OUT))
             trial, (x, y) = _fitted(method, train[:cut], settings, block), train[cut:].arrays()
-            count = 1 + int(
-                np.append(((trial.predict_all(x)[1:] - y) ** 2).sum(axis=(1, 2)), np.inf).argmin()
-            )
+            count = 1 + int(np.append(((trial.predict_all(x)[1:] - y) ** 2).sum(axis=(1, 2)), np.inf).argmin())
             batch = _fitted(method, train, settings, block)
             return Outcome.of(batch, test, min(count, batch.n_factors_), name=method, method=method)
         penalty = settings.penalty.replace("none", "l1")
@@ -32,9 +30,7 @@ def run_rival(method: str, train: Epochs, test: Epochs, settings: ModelSettings,
             automatic = {"method": "prew-npls", "strength": "auto", "penalty": penalty}
             estimator = make_estimator(settings.model_copy(update=automatic))
         else:
-            forgetting = settings.forgetting ** (
-                0.5 if method == "RNPLS" else 1
-            )  # the same weight for the past
+            forgetting = settings.forgetting ** (0.5 if method == "RNPLS" else 1)  # the same weight for the past
             estimator = _RECURSIVE[method](settings.max_factors, forgetting)
         for x, y in train.blocks(block):
             estimator.partial_fit(x, y)

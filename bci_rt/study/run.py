@@ -60,9 +60,7 @@ def workers(jobs: int, dask: str | None) -> Iterator[None]:
         yield
 
 
-def run_study(
-    playlist: Playlist, settings: Settings, plan: Plan, folder: Path, progress: Progress
-) -> Results:
+def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, progress: Progress) -> Results:
     model, layout = playlist.model, playlist.model.layout
     limbs = [limb for limb, size in model.limbs.items() if size]
     if not limbs:
@@ -94,15 +92,11 @@ def run_study(
     )
     saved = workspace.load("epochs")
     epochs = (
-        Epochs(**saved[1], bins=layout.features.bins)
-        if saved
-        else extract_epochs(playlist, settings, limb, progress)
+        Epochs(**saved[1], bins=layout.features.bins) if saved else extract_epochs(playlist, settings, limb, progress)
     )
     train, test = split_epochs(epochs, playlist.ticks_per_file, plan.train)
     if not test.targets.any() or not np.ptp(train.targets, axis=0).any():
-        raise BadInput(
-            "The target is constant in the calibration or zero in the test. Choose another --target."
-        )
+        raise BadInput("The target is constant in the calibration or zero in the test. Choose another --target.")
     if not saved:
         workspace.save("epochs", {}, {name: getattr(epochs, name) for name in ("frames", "ends", "targets")})
     block = max(1, round(settings.model.block_seconds / layout.step))
@@ -165,14 +159,8 @@ def _rivals(
     block: int,
     progress: Progress,
 ) -> list[Outcome]:
-    outcomes = {
-        method: Outcome(saved[0], **saved[1]) for method in plan.rivals if (saved := workspace.load(method))
-    }
-    tasks = (
-        delayed(run_rival)(m, train, test, settings.model, block)
-        for m in plan.rivals
-        if m not in list(outcomes)
-    )
+    outcomes = {method: Outcome(saved[0], **saved[1]) for method in plan.rivals if (saved := workspace.load(method))}
+    tasks = (delayed(run_rival)(m, train, test, settings.model, block) for m in plan.rivals if m not in list(outcomes))
     progress("other methods", len(outcomes), len(plan.rivals))
     for outcome in Parallel(return_as="generator_unordered")(list(tasks)):
         outcomes[method := outcome.facts["method"]] = outcome
@@ -186,7 +174,5 @@ def _pasteable(row: dict[str, Any], settings: Settings) -> str:
     if row["mode"]:
         strength = '"auto"' if row["method"] == AUTOMATIC else row["strength"]
         lines += [f"strength = {strength}", f'penalised = "{row["mode"]}"']
-    lines += [
-        f"{key} = {getattr(settings.model, key)}" for key in ("max_factors", "forgetting", "block_seconds")
-    ]
+    lines += [f"{key} = {getattr(settings.model, key)}" for key in ("max_factors", "forgetting", "block_seconds")]
     return "\n".join(lines)

@@ -60,12 +60,8 @@ class Sweep(REWNPLS):
 
     def _extract(self, problem: Problem, starts: list[Array]) -> list[Factors]:
         count = len(starts)
-        groups = np.array_split(
-            np.arange(count), min(count, max(effective_n_jobs(None), -(-count // _PER_PASS)))
-        )
-        tasks = (
-            delayed(_group)(problem, [self._candidates[i] for i in g], [starts[i] for i in g]) for g in groups
-        )
+        groups = np.array_split(np.arange(count), min(count, max(effective_n_jobs(None), -(-count // _PER_PASS))))
+        tasks = (delayed(_group)(problem, [self._candidates[i] for i in g], [starts[i] for i in g]) for g in groups)
         return list(chain.from_iterable(Parallel(mmap_mode="c")(tasks)))
 
 

@@ -21,9 +21,7 @@ class Workspace:
         plan = json.loads(json.dumps(plan))
         earlier = self.load("plan")
         if earlier and (changed := [key for key in plan if earlier[0].get(key) != plan[key]]):
-            raise BadInput(
-                f"{folder} holds a study with other {' and '.join(changed)}. Choose another --out."
-            )
+            raise BadInput(f"{folder} holds a study with other {' and '.join(changed)}. Choose another --out.")
         if not earlier:
             if folder.is_file() or (folder.exists() and any(path != self._work for path in folder.iterdir())):
                 raise BadInput(f"{folder} exists and is not a study. Choose another --out.")
@@ -37,9 +35,7 @@ class Workspace:
             return step
 
     def save(self, name: str, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-        if (
-            name != "plan" and not (self._work / "plan.npz").exists()
-        ):  # a study that is refused leaves no folder
+        if name != "plan" and not (self._work / "plan.npz").exists():  # a study that is refused leaves no folder
             self._work.mkdir(parents=True, exist_ok=True)
             self.save("plan", self._plan, {})
         with atomic_write(self._work / f"{name}.npz") as file:

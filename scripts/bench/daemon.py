@@ -84,9 +84,7 @@ def latency() -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         confine_lsl(folder)
         commands, feedback = free_endpoints(2)
-        with subprocess.Popen(
-            [sys.executable, "-c", _RELAY, commands, commands], stderr=subprocess.DEVNULL
-        ) as relay:
+        with subprocess.Popen([sys.executable, "-c", _RELAY, commands, commands], stderr=subprocess.DEVNULL) as relay:
             try:
                 bare = _delays(commands, commands, feedback)
             finally:
@@ -109,9 +107,7 @@ def clinical_load(minutes: float = 5) -> Rows:
         with Daemon(folder, config, "--arm") as daemon:
             command = [*CLI, "simulate", config, f"--minutes={minutes}", *daemon.settings]
             with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as rig:
-                learner = psutil.Process(
-                    daemon.until(lambda status: status["model"] >= 9, 200)["pids"]["adaptation"]
-                )
+                learner = psutil.Process(daemon.until(lambda status: status["model"] >= 9, 200)["pids"]["adaptation"])
                 processes = [
                     psutil.Process(daemon.process.pid),
                     *psutil.Process(daemon.process.pid).children(),

@@ -22,9 +22,7 @@ def ticking(reference: str, dropped: int, adapting: bool) -> Callable[[], None]:
     layout = Layout.of(tuple(numbered(64)), RATE, FeatureSettings(reference=reference))
     coefficients = random.normal(size=(3, *FULL)).astype(np.float32)
     coefficients[..., random.permutation(64)[:dropped]] = 0
-    readout = Readout(
-        coefficients, np.zeros((3, 64)), np.zeros(3), np.ones(FULL[1:]), Fit(factors=1, strength=0)
-    )
+    readout = Readout(coefficients, np.zeros((3, 64)), np.zeros(3), np.ones(FULL[1:]), Fit(factors=1, strength=0))
     model = Model(layout, {"hand": 3}, False, np.zeros(64), version=1, experts={"hand": readout})
     pipeline = Pipeline(model, Settings())
     pipeline.configure(model, adapting)

@@ -56,9 +56,7 @@ def against_baselines() -> Rows:
     took = side_by_side(jobs, rounds=9, warm_up=3)
     require_all_factors(general, *(student.estimator for student in students.values()))
     x, y = (np.concatenate(part).reshape(6000, -1).astype(float) for part in zip(*data, strict=True))
-    refits = side_by_side(
-        {str(n): lambda n=n: PLS(algorithm=n).fit(x, y, 100) for n in (1, 2)}, rounds=2, warm_up=0
-    )
+    refits = side_by_side({str(n): lambda n=n: PLS(algorithm=n).fit(x, y, 100) for n in (1, 2)}, rounds=2, warm_up=0)
     ours, ikpls = took["L1"], min(refits.values())
     yield "Update as the daemon runs it, L1 at 0.1", f"{ours:.3f} s"
     yield "  plain float64 NumPy", f"{took['NumPy']:.2f} s: {took['NumPy'] / ours:.1f} times as long"
@@ -101,9 +99,7 @@ def growth() -> Rows:
 def scaling() -> Rows:
     for shape in [(10, 15, 16), FULL, (10, 15, 256), (10, 20, 306)]:
         estimator = PREWNPLS(strength=0.1, sliding=True)
-        took = side_by_side({"": fed(estimator, iter(list(islice(blocks(shape), 6))))}, rounds=3, warm_up=3)[
-            ""
-        ]
+        took = side_by_side({"": fed(estimator, iter(list(islice(blocks(shape), 6))))}, rounds=3, warm_up=3)[""]
         require_all_factors(estimator)
         yield "Update at {} x {} x {}".format(*shape), f"{took:.2f} s, {megabytes(estimator):.0f} MB"
 
@@ -128,8 +124,6 @@ def accuracy() -> Rows:
         yield f"200 minutes, {name}, offset of 1000 deviations", "RMS difference (reference from itself); R2"
         for factors in (3, 10, 30, 100):
             predicted, expected, control = (model.predict(x, factors) for model in models)
-            differences = [
-                np.sqrt(np.mean((each - expected) ** 2)) / expected.std() for each in (predicted, control)
-            ]
+            differences = [np.sqrt(np.mean((each - expected) ** 2)) / expected.std() for each in (predicted, control)]
             r2 = [1 - np.mean((each - y) ** 2) / y.var() for each in (predicted, expected)]
             yield f"  {factors} factors", "{:.3%} ({:.3%}); {:.4f} against {:.4f}".format(*differences, *r2)

@@ -41,9 +41,7 @@ def test_the_scored_parts_labels_do_not_reach_its_commands(tmp_path, cli):
     target = tuned(30)[1]
     target[21 * RATE :] *= -1
     runs = [
-        cli("replay", write_npz(tmp_path / f"{n}.npz", **more), "--target=move", *SET, "--json").json[
-            "pearson"
-        ]
+        cli("replay", write_npz(tmp_path / f"{n}.npz", **more), "--target=move", *SET, "--json").json["pearson"]
         for n, more in enumerate([{}, {"move": target}])
     ]
     np.testing.assert_allclose(runs[0], np.negative(runs[1]))
@@ -108,8 +106,4 @@ def test_a_signal_planted_in_real_ecog(public_data, tmp_path, cli, depth, low, h
     )
     np.savez(tmp_path / "r.npz", signal=signal, rate=1000, move=movement)
     shorter = ["--set=model.max_factors=40", "--set=model.strength=0.1", "--set=model.block_seconds=40"]
-    assert (
-        low
-        < cli("replay", tmp_path / "r.npz", "--target=move", *shorter, "--json").json["cosine"]["mean"]
-        < high
-    )
+    assert low < cli("replay", tmp_path / "r.npz", "--target=move", *shorter, "--json").json["cosine"]["mean"] < high

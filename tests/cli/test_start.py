@@ -39,9 +39,7 @@ def test_without_liblsl_only_lsl_is_missing(tmp_path):
     assert (streams.returncode, "PYLSL_LIB" in streams.stderr) == (2, True)
 
 
-@pytest.mark.parametrize(
-    ("content", "message"), [(None, "does not exist"), ("# a comment\n[lab]\n", "line 1")]
-)
+@pytest.mark.parametrize(("content", "message"), [(None, "does not exist"), ("# a comment\n[lab]\n", "line 1")])
 def test_an_lsl_file_that_liblsl_would_ignore_is_refused(tmp_path, monkeypatch, content, message):
     from bci_rt.errors import BadInput
     from bci_rt.lsl import _users_config

@@ -45,9 +45,7 @@ def page(daemon):
 def fetch(daemon, path, body=None, **headers):
     request = urllib.request.Request(daemon.console + path, body and json.dumps(body).encode(), headers)
     try:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-            request, timeout=30
-        ) as response:
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=30) as response:
             return response.status, response.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()
@@ -56,9 +54,7 @@ def fetch(daemon, path, body=None, **headers):
 def test_health_and_metrics(daemon):
     wait_for(lambda: fetch(daemon, "/healthz")[0] == 200)
     samples = [
-        sample
-        for family in text_string_to_metric_families(fetch(daemon, "/metrics")[1])
-        for sample in family.samples
+        sample for family in text_string_to_metric_families(fetch(daemon, "/metrics")[1]) for sample in family.samples
     ]
     values = {sample.name: sample.value for sample in samples}
     assert (values["bci_rt_up"], values["bci_rt_application_restarts_total"]) == (1, 0)
@@ -103,10 +99,7 @@ def test_the_avatar_moves_and_names_are_text(page, daemon):
     expect(page.locator("#task")).to_contain_text("no feedback")
     pictures = set()
     wait_for(
-        lambda: (
-            pictures.add(page.evaluate("() => document.getElementById('avatar').toDataURL()"))
-            or len(pictures) > 5
-        )
+        lambda: pictures.add(page.evaluate("() => document.getElementById('avatar').toDataURL()")) or len(pictures) > 5
     )
     daemon.amplifier.set(feedback=True)
     expect(page.locator("#task")).to_contain_text("task: hand")

@@ -36,9 +36,7 @@ def test_a_saved_model_decodes_identically_and_opens_in_plain_numpy(tmp_path):
         RATE,
         (40, 80, 120, 160),
     )
-    assert (
-        play(armed(loaded, options), samples)[-1].command == play(armed(model, options), samples)[-1].command
-    )
+    assert play(armed(loaded, options), samples)[-1].command == play(armed(model, options), samples)[-1].command
     with np.load(tmp_path / "m.npz", allow_pickle=False) as arrays:
         assert arrays["expert0.coefficients"].shape == (3, 10, 4, 8)
 
@@ -91,16 +89,8 @@ def test_any_header_is_refused_or_gives_a_model_that_runs(data):
 
     def change(text):
         header = json.loads(text)
-        table = data.draw(
-            st.sampled_from([header, header["layout"], header["layout"]["features"], header["limbs"]])
-        )
-        values = (
-            st.none()
-            | st.booleans()
-            | st.integers(-1, 500)
-            | st.text(max_size=2)
-            | st.sampled_from([{}, [], [1]])
-        )
+        table = data.draw(st.sampled_from([header, header["layout"], header["layout"]["features"], header["limbs"]]))
+        values = st.none() | st.booleans() | st.integers(-1, 500) | st.text(max_size=2) | st.sampled_from([{}, [], [1]])
         table[data.draw(st.sampled_from(sorted(table)))] = data.draw(values)
         return json.dumps(header)
 

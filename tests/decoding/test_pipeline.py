@@ -103,9 +103,7 @@ def test_freezing_costs_no_tick_and_learning_again_refills_the_window():
     play(pipeline, samples[:800])
     pipeline.configure(model, False)
     frozen = play(pipeline, samples[800:1600])
-    np.testing.assert_allclose(
-        outputs(frozen), outputs(play(armed(model, settings), samples)[20:40]), atol=1e-5
-    )
+    np.testing.assert_allclose(outputs(frozen), outputs(play(armed(model, settings), samples)[20:40]), atol=1e-5)
     pipeline.configure(model, True)
     assert play(pipeline, samples[1600:])[0].command.status == "hold"
 

@@ -13,9 +13,7 @@ numbers = st.floats() | st.floats(-2, 2)
 ticks = st.tuples(
     st.fixed_dictionaries({limb: st.lists(numbers, min_size=n, max_size=n) for limb, n in LIMBS.items()}),
     st.sampled_from([None, None, "", "no signal"]),
-    st.none()
-    | st.just(Label("idle"))
-    | st.builds(Label, st.just("hand"), st.tuples(numbers, numbers, numbers)),
+    st.none() | st.just(Label("idle")) | st.builds(Label, st.just("hand"), st.tuples(numbers, numbers, numbers)),
     st.floats(0, 1),
 )
 

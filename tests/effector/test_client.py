@@ -13,9 +13,7 @@ STILL = [0, 0]
 def rig():
     """A client with a clock of our own, and the daemon's end of its sockets. The two clocks are far apart."""
     with zmq.Context() as context, context.socket(zmq.XPUB) as out, context.socket(zmq.PULL) as back:
-        addresses = [
-            f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}" for socket in (out, back)
-        ]
+        addresses = [f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}" for socket in (out, back)]
         rig = SimpleNamespace(now=0.0, out=out, back=back)
 
         def send(age=0.0, **changes):
@@ -29,9 +27,7 @@ def rig():
                 "status": "active",
             }
             command |= {"reason": "", "model": 1, "state": "hand", "probabilities": {}, "output": {}}
-            out.send(
-                msgpack.packb(command | {"delta": {"hand": [0.1, 0]}, "sent": 9e5 + rig.now - age} | changes)
-            )
+            out.send(msgpack.packb(command | {"delta": {"hand": [0.1, 0]}, "sent": 9e5 + rig.now - age} | changes))
 
         with Effector(*addresses, clock=lambda: rig.now) as rig.client:
             out.recv()  # the subscription

@@ -49,9 +49,7 @@ def test_any_message_is_malformed_or_gives_a_finite_label(message):
 
 def test_the_label_is_target_minus_position_and_unknown_keys_are_ignored():
     assert label(state="hand", position=[1, 1], target=[3, 0.5], colour="red") == Label("hand", (2, -0.5))
-    assert label(state="hand", position={"hand": [1, 1]}, target={"hand": [3, 0.5]}) == Label(
-        "hand", (2, -0.5)
-    )
+    assert label(state="hand", position={"hand": [1, 1]}, target={"hand": [3, 0.5]}) == Label("hand", (2, -0.5))
     assert label(state="idle") == Label("idle")
 
 

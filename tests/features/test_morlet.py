@@ -54,9 +54,7 @@ def test_a_sine_has_gain_one_and_the_notch_removes_the_line():
     sines = 7 * np.sin(2 * np.pi * np.outer(np.arange(2000) / 586, [50, 100, 130]))
     options = {"reference": "none", "compression": "none", "bands_hz": (50, 100, 130)}
     np.testing.assert_allclose(frames(sines, 586, **options)[0][-1].diagonal(), 7, rtol=1e-3)
-    np.testing.assert_allclose(
-        frames(sines, 586, notch_hz=50, **options)[0][-1].diagonal(), [0, 0, 7], atol=0.15
-    )
+    np.testing.assert_allclose(frames(sines, 586, notch_hz=50, **options)[0][-1].diagonal(), [0, 0, 7], atol=0.15)
 
 
 def test_ticks_do_not_drift_in_an_hour():

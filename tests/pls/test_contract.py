@@ -21,9 +21,7 @@ FAMILY = [REWNPLS, PREWNPLS, RNPLS, REWPLS, NPLS, IterativeNPLS, UnfoldedPLS]
 def problem(n=250, shape=(4, 5, 3), y_shape=(2, 2), seed=0):
     random = np.random.default_rng(seed)
     X = 3 + random.normal(size=(n, *shape)) * np.linspace(1, 2, shape[-1])
-    coefficients = np.multiply.outer(
-        np.einsum("i,j,k->ijk", *(np.arange(1.0, m + 1) for m in shape)), np.ones(y_shape)
-    )
+    coefficients = np.multiply.outer(np.einsum("i,j,k->ijk", *(np.arange(1.0, m + 1) for m in shape)), np.ones(y_shape))
     return X, np.tensordot(X, coefficients, 3) + 5 * random.normal(size=(n, *y_shape))
 
 
@@ -42,9 +40,7 @@ def test_tensors_in_a_pipeline_and_a_grid_search(kind):
     assert (model.coef_.shape, model.intercept_.shape) == ((2, 2, 4, 5, 3), (2, 2))
     assert not hasattr(clone(model), "coef_")
     np.testing.assert_allclose(model.predict_all(X)[model.n_factors_], model.predict(X))
-    np.testing.assert_allclose(
-        np.einsum("nijk,abijk->nab", X, model.coef_) + model.intercept_, model.predict(X)
-    )
+    np.testing.assert_allclose(np.einsum("nijk,abijk->nab", X, model.coef_) + model.intercept_, model.predict(X))
 
 
 @pytest.mark.parametrize("kind", FAMILY)
@@ -81,9 +77,7 @@ def test_for_one_output_and_two_modes_npls_is_tensorlys(count):
     X, y = problem(y_shape=())
     X = X.reshape(250, 4, 15)
     other = CP_PLSR(count).fit(X, y)
-    np.testing.assert_allclose(
-        NPLS(count, scale=False).fit(X, y).predict(X), other.predict(X).ravel(), rtol=1e-8
-    )
+    np.testing.assert_allclose(NPLS(count, scale=False).fit(X, y).predict(X), other.predict(X).ravel(), rtol=1e-8)
 
 
 def test_rnpls_with_every_factor_loses_nothing_and_forgets_by_the_square():

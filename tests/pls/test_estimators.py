@@ -62,18 +62,14 @@ def test_tensors_equal_the_plain_reference(shape, y_shape, forgetting, strength)
         np.testing.assert_allclose(model.predict(X, count), plain.predict(X, count), atol=1e-6)
     assert model.n_factors_ == 1 + plain.errors.argmin()
     assert model.coef_.shape == (*y_shape, *shape)
-    by_hand = (
-        np.moveaxis(np.tensordot(model.coef_, np.moveaxis(X, 0, -1), len(shape)), -1, 0) + model.intercept_
-    )
+    by_hand = np.moveaxis(np.tensordot(model.coef_, np.moveaxis(X, 0, -1), len(shape)), -1, 0) + model.intercept_
     np.testing.assert_allclose(model.predict(X), by_hand, atol=1e-9)
 
 
 def test_several_modes_take_their_own_strengths():
     X, Y = sparse_problem()
     model = PREWNPLS(2, strength=[0.05, 0.2], modes=[1, 2], tol=1e-10).partial_fit(X, Y)
-    np.testing.assert_allclose(
-        model.predict(X, 2), Reference(2, l1={1: 0.05, 2: 0.2}).partial_fit(X, Y).predict(X, 2)
-    )
+    np.testing.assert_allclose(model.predict(X, 2), Reference(2, l1={1: 0.05, 2: 0.2}).partial_fit(X, Y).predict(X, 2))
     assert model.mode_sparsity_[0] == 0
 
 

@@ -12,11 +12,7 @@ from tests.reference import Reference
 
 def epochs(count, bins, frame=(3, 5), seed=0):
     random = np.random.default_rng(seed)
-    frames = (
-        100
-        + random.normal(size=(count + bins - 1, *frame))
-        + np.linspace(0, 3, count + bins - 1)[:, None, None]
-    )
+    frames = 100 + random.normal(size=(count + bins - 1, *frame)) + np.linspace(0, 3, count + bins - 1)[:, None, None]
     X = np.moveaxis(sliding_window_view(frames, bins, axis=0), -1, 1)
     return X, X[:, -1, 0, :2] + X[:, 0, 1, 1:3] + random.normal(size=(count, 2))
 

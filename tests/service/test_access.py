@@ -12,9 +12,7 @@ from tests.lab import Daemon, Tap, wait_for
 from tests.signals import LABELS, RATE, calibrated, tuned, write_npz
 
 
-@pytest.mark.parametrize(
-    "endpoint", ["tcp://*:5550", "tcp://0.0.0.0:5550", "tcp://eth0:5550", "tcp://[::]:5550"]
-)
+@pytest.mark.parametrize("endpoint", ["tcp://*:5550", "tcp://0.0.0.0:5550", "tcp://eth0:5550", "tcp://[::]:5550"])
 def test_other_addresses_are_refused_without_keys(endpoint):
     server = Server(keys=None)
     with pytest.raises(BadInput, match="bci-rt keys"):
@@ -59,9 +57,7 @@ def test_feedback_and_commands_over_lsl(lsl, tmp_path):
         "model__block_seconds": 1,
         "model__max_factors": 2,
     }
-    outlet = lsl.StreamOutlet(
-        lsl.StreamInfo(names["effector__lsl_feedback"], "Position", 7, 0, "float32", "task")
-    )
+    outlet = lsl.StreamOutlet(lsl.StreamInfo(names["effector__lsl_feedback"], "Position", 7, 0, "float32", "task"))
     with Daemon(tmp_path, "--arm", **names, **options) as daemon:
         inlet = lsl.StreamInlet(lsl.resolve_byprop("name", names["effector__lsl_commands"], timeout=60)[0])
         assert inlet.info(5).get_channel_labels() == ["hand_1", "hand_2", "hand_3", "active"]
@@ -99,9 +95,7 @@ def test_mne_lsl_playing_a_real_recording_gives_what_replay_gives(lsl, public_da
         with PlayerLSL(raw.copy().crop(8), name=daemon.name):
             first = daemon.tap.next(status="active")
             daemon.tap.next(seq=first["seq"] + 110)
-    decoded = np.array(
-        [c["output"]["hand"][0] for c in daemon.tap.commands if c["seq"] >= first["seq"]][:110]
-    )
+    decoded = np.array([c["output"]["hand"][0] for c in daemon.tap.commands if c["seq"] >= first["seq"]][:110])
     force = raw.copy().crop(8).get_data("MOV_RIGHT")[0, 99::100]
     # The player's start is unknown to a tick or so; it began at most four seconds before the first command.
     assert max(np.corrcoef(decoded, np.roll(force, -shift)[:110])[0, 1] for shift in range(14, 45)) > 0.5

@@ -28,9 +28,7 @@ def cosine(commands, epoch=0.0):
         np.array([c["output"]["hand"] for c in commands]),
         intention(np.array([c["t"] - epoch for c in commands])),
     )
-    return np.mean(
-        np.sum(decoded * truth, 1) / np.linalg.norm(decoded, axis=1) / np.linalg.norm(truth, axis=1)
-    )
+    return np.mean(np.sum(decoded * truth, 1) / np.linalg.norm(decoded, axis=1) / np.linalg.norm(truth, axis=1))
 
 
 def collect(daemon, count):
@@ -92,9 +90,7 @@ def test_stop_holds_from_the_next_tick_until_arm(running, cli):
     status = cli("ctl", "stop", "--endpoint", running.control, "--json").json
     assert (status["status"], status["reason"]) == ("stopped", "stopped by the operator")
     running.tap.next(seq=lambda seq: seq > status["seq"] + 3)
-    assert {command["status"] for command in running.tap.commands if command["seq"] >= status["seq"]} == {
-        "stopped"
-    }
+    assert {command["status"] for command in running.tap.commands if command["seq"] >= status["seq"]} == {"stopped"}
     assert "STOPPED" in cli("ctl", "status", "--endpoint", running.control).out
 
 
@@ -193,9 +189,7 @@ def test_nothing_is_learned_without_fresh_feedback(running):
 def test_a_killed_learner_costs_no_tick_and_catches_up_from_its_checkpoint(running):
     before, start = running.ctl("status"), len(running.tap.commands)
     os.kill(before["pids"]["adaptation"], signal.SIGKILL)
-    after = running.until(
-        lambda status: status["restarts"]["adaptation"] and status["model"] > before["model"] + 1
-    )
+    after = running.until(lambda status: status["restarts"]["adaptation"] and status["model"] > before["model"] + 1)
     commands = running.tap.commands[start:]
     assert none_missing(commands)
     assert {command["status"] for command in commands} == {"active"}
@@ -240,9 +234,7 @@ def test_shutting_down_stops_the_effector_and_leaves_a_session_that_verifies_and
 
     folder = Path(status["folder"])
     streams = {stream["info"]["name"][0]: stream for stream in pyxdf.load_xdf(folder / "recording.xdf")[0]}
-    assert streams.keys() == {
-        f"bci-rt {name}" for name in ("signal", "feedback", "commands", "events", "inputs")
-    }
+    assert streams.keys() == {f"bci-rt {name}" for name in ("signal", "feedback", "commands", "events", "inputs")}
     assert len(streams["bci-rt commands"]["time_series"]) >= len(running.tap.commands)
     result = cli("replay", folder, "--verify", "--json").json
     assert result["verified"]
@@ -300,8 +292,6 @@ def test_the_example_cursor_runs_against_the_simulated_source(tmp_path):
 
 def test_settings_that_cannot_fit_end_the_daemon_with_the_size_needed(tmp_path):
     bands = list(range(10, 250))
-    with Daemon(
-        tmp_path, source__kind="simulated", simulation__channels=1024, features__bands_hz=bands
-    ) as daemon:
+    with Daemon(tmp_path, source__kind="simulated", simulation__channels=1024, features__bands_hz=bands) as daemon:
         assert daemon.process.wait(60) == 2
         assert "takes 32.5 MB" in daemon.log.read_text().splitlines()[-1]

@@ -103,9 +103,7 @@ def test_the_recording_waits_out_a_full_disk_and_says_what_it_could_not_keep(sha
         recorder.step()
         status = recorder.status()
         assert (status["problem"], bool(status["entries_lost"])) == (None, lost)
-        (stream,), _ = pyxdf.load_xdf(
-            shared.folder / "recording.xdf", select_streams=2, dejitter_timestamps=False
-        )
+        (stream,), _ = pyxdf.load_xdf(shared.folder / "recording.xdf", select_streams=2, dejitter_timestamps=False)
         assert len(stream["time_series"]) == 400 * (len(shared.journal) - status["entries_lost"])
 
 
@@ -115,9 +113,7 @@ def test_a_save_to_a_hung_disk_does_not_hold_up_stop(shared, monkeypatch, tmp_pa
     shared.in_use.put(calibrated()[1].to_bytes())
 
     def ask(op, **arguments):
-        threading.Thread(
-            target=lambda: replies.append((op, request(op, endpoint, None, 30, **arguments)))
-        ).start()
+        threading.Thread(target=lambda: replies.append((op, request(op, endpoint, None, 30, **arguments)))).start()
 
     with closing(Server(None)) as server:
         control = Control(server.bind(zmq.ROUTER, endpoint, ""), shared, Orders(None, True, [], 0), dict)

@@ -67,9 +67,7 @@ def test_an_ideal_decoder_scores_perfectly_and_assisted_trials_never_count(assis
 
 @pytest.mark.parametrize(("tuning", "low", "high"), [(0.5, 0.8, 1), (0, 0, 0.15)])
 def test_the_demo_learns_from_the_tuning_and_from_nothing_else(cli, tuning, low, high):
-    scores = cli(
-        "demo", "--fast", "--json", "--set=model.max_factors=10", f"--set=simulation.tuning={tuning}"
-    ).json
+    scores = cli("demo", "--fast", "--json", "--set=model.max_factors=10", f"--set=simulation.tuning={tuning}").json
     assert low <= scores["success_rate"] <= high
     assert scores["chance_rate"] <= 0.15
 
@@ -111,6 +109,5 @@ def test_the_rig_reaches_a_daemon_over_lsl_and_zeromq(lsl, tmp_path):
         )
         assert json.loads(result.stdout)["model"] > 0
         assert any(
-            command["assistance"] and any(map(any, command["delta"].values()))
-            for command in daemon.tap.commands
+            command["assistance"] and any(map(any, command["delta"].values())) for command in daemon.tap.commands
         )

@@ -76,9 +76,7 @@ def test_absurd_headers_are_answered_under_a_memory_cap(tmp_path):
 
     huge = tmp_path / "huge.npz"
     with zipfile.ZipFile(huge, "w") as archive, archive.open("signal.npy", "w") as entry:
-        np.lib.format.write_array_header_1_0(
-            entry, {"descr": "<f8", "fortran_order": False, "shape": (10**12, 64)}
-        )
+        np.lib.format.write_array_header_1_0(entry, {"descr": "<f8", "fortran_order": False, "shape": (10**12, 64)})
     with h5py.File(tmp_path / "huge.mat", "w") as file:
         file.create_dataset("signal", (64, 10**12), "f8", chunks=(1, 1000))
     paths = [
@@ -95,9 +93,7 @@ def test_absurd_headers_are_answered_under_a_memory_cap(tmp_path):
                 b"<channel_count>2000000000</channel_count><nominal_",
             ),
         ),
-        spoilt(
-            writers.mat5, (np.array([8, 800], "<i4").tobytes(), np.array([2**30, 2**30], "<i4").tobytes())
-        ),
+        spoilt(writers.mat5, (np.array([8, 800], "<i4").tobytes(), np.array([2**30, 2**30], "<i4").tobytes())),
     ]
     script = """
 import resource, sys
@@ -109,9 +105,7 @@ for path in sys.argv[1:]:
     except ValueError as error:
         print(type(error).__name__, error)
 """
-    lines = subprocess.run(
-        [sys.executable, "-c", script, *paths], capture_output=True, text=True
-    ).stdout.splitlines()
+    lines = subprocess.run([sys.executable, "-c", script, *paths], capture_output=True, text=True).stdout.splitlines()
     assert [line.split()[0] for line in lines] == ["BadInput"] * len(paths), lines
     assert not any("MemoryError" in line or "allocate" in line for line in lines), lines
 
@@ -131,9 +125,7 @@ def test_reading_a_piece_does_not_load_the_file(write, tmp_path):
     assert peak < samples.nbytes * 0.7
 
 
-@given(
-    st.data(), st.sampled_from([None, "int16", "int32", "float32"]), st.lists(st.integers(1, 32), max_size=4)
-)
+@given(st.data(), st.sampled_from([None, "int16", "int32", "float32"]), st.lists(st.integers(1, 32), max_size=4))
 def test_bci2000_round_trip(tmp_path_factory, data, kind, widths):
     path, values = tmp_path_factory.mktemp("dat") / "r.dat", np.arange(-6, 6).reshape(4, 3) * 1000
     states = [
@@ -144,9 +136,7 @@ def test_bci2000_round_trip(tmp_path_factory, data, kind, widths):
     recording = read_recording(path)
     assert recording.channels == ["C 3", "ch2", "ch3"]
     np.testing.assert_array_equal(recording.signal, (values - 100) / 2)
-    assert {name: read(1, 4).tolist() for name, read in recording.columns.items()} == {
-        n: v[1:] for n, _, v in states
-    }
+    assert {name: read(1, 4).tolist() for name, read in recording.columns.items()} == {n: v[1:] for n, _, v in states}
 
 
 @pytest.mark.parametrize("write", [writers.bci2000, writers.xdf, writers.csv, writers.edf, writers.npz])
@@ -243,9 +233,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(tmp_path, arrays, me
 def test_several_files_are_one_calibration_matched_by_label_and_no_epoch_spans_two(tmp_path, cli):
     for name, order in (("a", slice(None)), ("b", slice(None, None, -1))):
         np.savez(tmp_path / name, signal=SAMPLES[:, order], rate=RATE, channels=LABELS[order], move=TARGET)
-    result = cli(
-        "replay", tmp_path / "a.npz", tmp_path / "b.npz", "--target=move", "--train=0.5", *SET, "--json"
-    ).json
+    result = cli("replay", tmp_path / "a.npz", tmp_path / "b.npz", "--target=move", "--train=0.5", *SET, "--json").json
     assert (result["ticks"], result["ticks_scored"]) == (280, 140 - 11)
     assert min(result["pearson"]) > 0.9
 
@@ -256,9 +244,7 @@ def test_stretches_without_a_label_or_marked_bad_are_neither_learned_nor_scored(
     target = TARGET.copy()
     target[1200:1600] = np.nan
     raw = mne.io.read_raw(writers.fif(tmp_path, SAMPLES, target)[0], verbose="error")
-    raw.set_annotations(mne.Annotations([8.0], [0.99], ["BAD_chewing"])).save(
-        tmp_path / "b_raw.fif", verbose="error"
-    )
+    raw.set_annotations(mne.Annotations([8.0], [0.99], ["BAD_chewing"])).save(tmp_path / "b_raw.fif", verbose="error")
     calibrated()[1].save(tmp_path / "m.npz")
     arguments = ["replay", tmp_path / "b_raw.fif", "--target=x,y,z", *SET, "--json"]
     usable = 140 - 11 - 10 - (10 + 11)

@@ -37,9 +37,7 @@ def test_edf_plus_equals_mnes_reading(formats, name):
     )
     np.testing.assert_allclose(recording.signal, 1e6 * raw.get_data().T, atol=1e-6)
     assert [mark.text for mark in recording.annotations] == list(raw.annotations.description)
-    np.testing.assert_allclose(
-        [mark.start for mark in recording.annotations], raw.annotations.onset, atol=1e-5
-    )
+    np.testing.assert_allclose([mark.start for mark in recording.annotations], raw.annotations.onset, atol=1e-5)
 
 
 def test_mixed_rates(formats):
@@ -48,9 +46,7 @@ def test_mixed_rates(formats):
 
 
 def test_brainvision_equals_fif(formats):
-    first, second = (
-        read_recording(formats / "brainvision-fif" / name) for name in ("test.vhdr", "test_bin_raw.fif")
-    )
+    first, second = (read_recording(formats / "brainvision-fif" / name) for name in ("test.vhdr", "test_bin_raw.fif"))
     assert (first.signal.shape, first.rate) == ((7900, 32), 1000)
     np.testing.assert_allclose(first.signal, second.signal[:, :32], atol=0.01)
 

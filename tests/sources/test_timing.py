@@ -9,9 +9,7 @@ RATE = 586
 def breaks(stamps, chunk=17):
     continuity = Continuity(RATE, 0.1)
     return [
-        start + i
-        for start in range(0, len(stamps), chunk)
-        for i in continuity.breaks(stamps[start : start + chunk])
+        start + i for start in range(0, len(stamps), chunk) for i in continuity.breaks(stamps[start : start + chunk])
     ]
 
 
@@ -68,9 +66,7 @@ def test_a_clock_in_unix_time_is_no_fault():
 @pytest.mark.parametrize("true_rate", [293, 500, 1172])
 def test_a_wrong_rate_is_named_before_the_first_epoch_is_whole(true_rate):
     found = faults(steady(0, 5, true_rate))
-    assert set(found[round(1.3 * true_rate / 12) :]) == {
-        f"the source declares 586 Hz but delivers {true_rate} Hz"
-    }
+    assert set(found[round(1.3 * true_rate / 12) :]) == {f"the source declares 586 Hz but delivers {true_rate} Hz"}
 
 
 def test_a_backlog_is_not_acted_on_and_the_flow_then_clears():

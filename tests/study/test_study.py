@@ -42,9 +42,7 @@ def test_each_model_of_a_study_is_the_one_that_replay_learns(files, tmp_path, cl
     summary = cli("study", *files, *arguments, "--json").json
     rows = {row["name"]: row for row in summary["models"]}
     assert len(rows) == 1 + 12 + 1 + 5
-    recommended = [
-        f"model.{key}={value}" for key, value in tomllib.loads(summary["settings"])["model"].items()
-    ]
+    recommended = [f"model.{key}={value}" for key, value in tomllib.loads(summary["settings"])["model"].items()]
     for name, overrides in {
         "L0.5 0.3 by band": ["model.penalty=l0.5", "model.strength=0.3", "model.penalised=band"],
         "L1 automatic": [],
@@ -75,9 +73,7 @@ def test_each_model_of_a_study_is_the_one_that_replay_learns(files, tmp_path, cl
         assert [float(row["rmse"]) for row in csv.DictReader(file)] == [row["rmse"] for row in rows.values()]
 
 
-def test_an_interrupted_study_resumes_to_the_same_result_and_another_is_refused(
-    files, tmp_path, cli, monkeypatch
-):
+def test_an_interrupted_study_resumes_to_the_same_result_and_another_is_refused(files, tmp_path, cli, monkeypatch):
     arguments = ["study", *files, *SMALL, "--jobs=1", "--out"]
     whole, calls, fit = cli(*arguments, tmp_path / "a").json["models"], [], sweep.Sweep.partial_fit
 
@@ -100,10 +96,7 @@ def test_processes_and_a_dask_cluster_give_the_same_result(files, tmp_path, cli)
     distributed = pytest.importorskip("distributed")
 
     def scores(name, *more):
-        return [
-            row["rmse"]
-            for row in cli("study", files[1], *SMALL, "--out", tmp_path / name, *more).json["models"]
-        ]
+        return [row["rmse"] for row in cli("study", files[1], *SMALL, "--out", tmp_path / name, *more).json["models"]]
 
     expected = scores("a", "--jobs=1")
     assert scores("b", "--jobs=2") == pytest.approx(expected)

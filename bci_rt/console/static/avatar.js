@@ -1,7 +1,7 @@
 // The avatar from behind and above: x is to its right, y is up and z is forward.
 // A limb of two or more dimensions is a hand. A limb of one is the rotation of a wrist, in radians.
 
-const TRAIL = 15, BONE = 2.9, PITCH = 0.42, EYE = 13;
+const TRAIL = 15, BONE = 2.9, PITCH = 0.5, EYE = 13;
 const [BLUE, AMBER, GREY, LINE] = ["#0062a3", "#e69f00", "#aab4c1", "#d9dfe7"];
 const add = (a, b, scale = 1) => a.map((value, axis) => value + scale * b[axis]);
 const dot = (a, b) => a.reduce((sum, value, axis) => sum + value * b[axis], 0);
@@ -35,14 +35,14 @@ export class Avatar {
     const arms = Math.max(hands.length, wrists.length);
     this.clear(arms);
     for (let arm = 0; arm < arms; arm++) this.arm(arms > 1 ? 2 * arm / (arms - 1) - 1 : 0, hands[arm], wrists[arm]);
-    this.line([[-1.1, 0.2, -3.6], [1.1, 0.2, -3.6]], GREY, 0.55);
-    this.disc([0, 0.75, -3.6], 0.46, "#8794a5");
+    this.line([[-1.1, -0.7, -3.6], [1.1, -0.7, -3.6]], GREY, 0.5);
+    this.disc([0, -0.25, -3.6], 0.42, "#8794a5");
   }
 
   clear(arms) {
     const {canvas, pen} = this, {width, height} = canvas.getBoundingClientRect();
     [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
-    this.scale = Math.min(canvas.width / (arms > 1 ? 7.6 : 5.6), canvas.height / 5);
+    this.scale = Math.min(canvas.width / (arms > 1 ? 7.6 : 5.6), canvas.height / 5.6);
     pen.lineCap = pen.lineJoin = "round";
   }
 
@@ -50,7 +50,7 @@ export class Avatar {
   project([x, y, z]) {
     const size = this.scale * EYE / (EYE + z * Math.cos(PITCH) - y * Math.sin(PITCH));
     const up = y * Math.cos(PITCH) + z * Math.sin(PITCH);
-    return [this.canvas.width / 2 + size * x, 0.42 * this.canvas.height - size * up, size];
+    return [this.canvas.width / 2 + size * x, 0.37 * this.canvas.height - size * up, size];
   }
 
   line(points, colour, width) {
@@ -81,8 +81,8 @@ export class Avatar {
     for (const a of [-1, 1]) for (const b of [-1, 1]) for (const edge of [t => [t, a, b], t => [a, t, b], t => [a, b, t]]) {
       this.line([add(centre, edge(-1)), add(centre, edge(1))], LINE, 0.02);
     }
-    const tip = place(hand?.position ?? []), shoulder = [1.1 * outward, 0.2, -3.6];
-    const along = unit(add(tip, shoulder, -1)), half = Math.hypot(...add(tip, shoulder, -1)) / 2, bend = [outward, -1.2, 0];
+    const tip = place(hand?.position ?? []), shoulder = [1.1 * outward, -0.7, -3.6];
+    const along = unit(add(tip, shoulder, -1)), half = Math.hypot(...add(tip, shoulder, -1)) / 2, bend = [outward, -0.4, 0];
     const sag = 0.45 * Math.sqrt(Math.max(0, BONE ** 2 - half ** 2));
     const elbow = add(add(shoulder, along, half), unit(add(bend, along, -dot(bend, along))), sag);
     this.line([shoulder, elbow], GREY, 0.3);

@@ -10,7 +10,7 @@ const fixed = digits => value => value.toFixed(digits);
 const withUnit = (value, digits, unit) => (value == null ? "–" : `${value.toFixed(digits)} ${unit}`);
 const CURVES = [ // key, title, format, and the least top of its axis
   ["cosine", "Validated cosine", fixed(2), 1],
-  ["success", "Success rate", percent, 1],
+  ["success", "Recent success", percent, 1],
   ["factors", "Factors", fixed(0), 10],
   ["strength", "Strength", fixed(2), 0.2],
   ["sparsity", "Sparsity", percent, 1],

@@ -33,9 +33,7 @@ def read_recording(path: str | Path, labels: str | Path | None = None, **options
     with _explained(file):
         recording = with_sidecars(import_module(f"{__name__}.{module}").read(file, chosen))
     if chosen.rate and abs(chosen.rate / recording.rate - 1) > 0.002:
-        raise BadInput(
-            f"{file} gives its own rate, {recording.rate:g} Hz, not {chosen.rate:g}. Leave --rate out."
-        )
+        raise BadInput(f"{file} gives its own rate, {recording.rate:g} Hz, not {chosen.rate:g}. Leave --rate out.")
     series = recording.series
     if labels is not None:
         with _explained(Path(labels)):
@@ -57,9 +55,7 @@ def _locate(path: Path) -> tuple[Path, str]:
             return path / "recording.xdf", "session"
         if any(path.glob("ECoG_ch*.mat")):
             return path, "neurotycho"
-        found = sorted(
-            file for file in path.rglob("*") if _module(file) and file.suffix.lower() not in _SIDECARS
-        )
+        found = sorted(file for file in path.rglob("*") if _module(file) and file.suffix.lower() not in _SIDECARS)
         if len(found) != 1:
             names = listing(str(file.relative_to(path)) for file in found)
             raise BadInput(

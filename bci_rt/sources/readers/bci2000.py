@@ -26,9 +26,7 @@ def read(path: Path, options: Options) -> Recording:
     with path.open("rb") as file:
         first = {k.lower(): v for k, v in re.findall(r"(\w+)=\s*(\S+)", file.readline(500).decode("latin-1"))}
         if not {"headerlen", "sourcech"} <= first.keys():
-            raise BadInput(
-                f"{path} does not begin like a BCI2000 file. For BrainVision, give the .vhdr file."
-            )
+            raise BadInput(f"{path} does not begin like a BCI2000 file. For BrainVision, give the .vhdr file.")
         offset, width = int(first["headerlen"]), int(first["sourcech"])
         state_bytes = int(first.get("statevectorlen") or first["statevectorlength"])
         if not (0 < offset <= size and 0 < width <= size and 0 <= state_bytes <= size):
@@ -63,14 +61,10 @@ def read(path: Path, options: Options) -> Recording:
 
     def state(first_bit: int, bits: int, start: int, stop: int) -> Array:
         own = rows(start, stop)["states"][:, first_bit // 8 : (first_bit + bits + 7) // 8]
-        return np.unpackbits(own, axis=1, bitorder="little")[:, first_bit % 8 :][:, :bits] @ 2.0 ** np.arange(
-            bits
-        )
+        return np.unpackbits(own, axis=1, bitorder="little")[:, first_bit % 8 :][:, :bits] @ 2.0 ** np.arange(bits)
 
     if outside := [
-        name
-        for name, (bit, bits) in states.items()
-        if not (bit >= 0 and 0 < bits <= min(64, 8 * state_bytes - bit))
+        name for name, (bit, bits) in states.items() if not (bit >= 0 and 0 < bits <= min(64, 8 * state_bytes - bit))
     ]:
         raise BadInput(f"{path} puts the state {outside[0]} outside its state vector. Use another copy.")
     columns: dict[str, Read] = {name: partial(state, *place) for name, place in states.items()}

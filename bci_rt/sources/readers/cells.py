@@ -45,9 +45,7 @@ class Cells:
         self.numeric = [_mostly_numbers(column) for column in later]
         start = self._first_data_row(first)
         if start == len(first):
-            raise BadInput(
-                f"{path} has no rows of values under its header. Check that it was written to its end."
-            )
+            raise BadInput(f"{path} has no rows of values under its header. Check that it was written to its end.")
         self._first_line = first[start][0]
         self._read_header([cells for _, cells in first[:start]])
         self._comma = self._decimal_comma(decimal, [cells for _, cells in first[start:]])
@@ -64,9 +62,7 @@ class Cells:
                 return np.array(texts, float)
             except ValueError:
                 pass  # blank cells, or one that the slower way will name
-        return np.array(
-            [self._number(text, line, column) for text, (line, _) in zip(texts, batch, strict=True)]
-        )
+        return np.array([self._number(text, line, column) for text, (line, _) in zip(texts, batch, strict=True)])
 
     def _number(self, text: str, line: int, column: int) -> float:
         if text.casefold() in MISSING:
@@ -100,11 +96,7 @@ class Cells:
             if width > 1:
                 break
         filled = max(
-            index
-            for cells in rows
-            if len(cells) >= width
-            for index in range(width)
-            if cells[index] or not index
+            index for cells in rows if len(cells) >= width for index in range(width) if cells[index] or not index
         )
         return delimiter, filled + 1
 
@@ -145,9 +137,7 @@ class Cells:
         self.has_header = bool(rows)
         titles[0] = titles[0].lstrip("#% ")
         matches = [_NAME_AND_UNIT.fullmatch(title) for title in titles]
-        self.names = [
-            " ".join((m[1] if m else title).split()) for m, title in zip(matches, titles, strict=True)
-        ]
+        self.names = [" ".join((m[1] if m else title).split()) for m, title in zip(matches, titles, strict=True)]
         self.units = [m[2].strip() if m else unit for m, unit in zip(matches, units, strict=True)]
 
     def _decimal_comma(self, decimal: str | None, rows: list[list[str]]) -> bool:
@@ -181,17 +171,13 @@ class Cells:
             file.seek(-min(2, self.path.stat().st_size), 2)
             ended = bool({*b"\r\n"} & {*file.read()})
         if len(last[1]) < self.width or (not ended and _decimals(last[1][self.width - 1]) < (fewest or 0)):
-            self.notes.append(
-                f"The file seems cut short: line {last[0]}, its last, is incomplete and was left out."
-            )
+            self.notes.append(f"The file seems cut short: line {last[0]}, its last, is incomplete and was left out.")
         else:
             yield self._whole(last)
 
     def _whole(self, row: Row) -> Row:
         if not self._fits(row[1]):
-            raise BadInput(
-                f"{self.path}, line {row[0]}, has {len(row[1])} cells, not {self.width}. Correct it."
-            )
+            raise BadInput(f"{self.path}, line {row[0]}, has {len(row[1])} cells, not {self.width}. Correct it.")
         return row
 
 
@@ -212,8 +198,6 @@ def _are_units(cells: list[str]) -> bool:
     """Names differ from each other. Units repeat, stand in brackets, or are ones that we know."""
     filled = [cell for cell in cells if cell]
     known = [
-        c
-        for c in filled
-        if c[0] in "([" or (not _is_number(c) and microvolts_per(c)) or canonical(c) in SECONDS_PER
+        c for c in filled if c[0] in "([" or (not _is_number(c) and microvolts_per(c)) or canonical(c) in SECONDS_PER
     ]
     return len(known) > len(filled) / 2 or len(set(filled)) <= len(filled) / 2

@@ -30,14 +30,10 @@ class _File:
             fixed = file.read(256)
             self.bdf, signals = fixed[:1] == b"\xff", int(fixed[252:256])
             if not 0 < 256 * signals <= size - 256:
-                raise BadInput(
-                    f"{path} claims {signals} signals, and is too short for their header. Use another copy."
-                )
+                raise BadInput(f"{path} claims {signals} signals, and is too short for their header. Use another copy.")
             self.header = fixed + file.read(256 * signals)
         counts = self.header[256 + _FIELD_BYTES_BEFORE_COUNTS * signals :]
-        self.bounds = np.cumsum(
-            [0, *(int(counts[8 * n : 8 * n + 8]) * (2 + self.bdf) for n in range(signals))]
-        )
+        self.bounds = np.cumsum([0, *(int(counts[8 * n : 8 * n + 8]) * (2 + self.bdf) for n in range(signals))])
         self.labels = [self.header[256 + 16 * n : 272 + 16 * n].strip() for n in range(signals)]
         self.records, self.claimed = (size - len(self.header)) // int(self.bounds[-1]), int(fixed[236:244])
         if 0 < self.claimed < self.records:
@@ -47,17 +43,14 @@ class _File:
 
     def raw(self, first: int, stop: int) -> Array:
         size = int(self.bounds[-1])
-        return np.fromfile(
-            self.path, "u1", (stop - first) * size, offset=len(self.header) + first * size
-        ).reshape(-1, size)
+        return np.fromfile(self.path, "u1", (stop - first) * size, offset=len(self.header) + first * size).reshape(
+            -1, size
+        )
 
     def signals(self, first: int, stop: int) -> Any:
         """Decode some records as a file of their own."""
         content = (
-            self.header[:236]
-            + f"{stop - first:<8}".encode()
-            + self.header[244:]
-            + self.raw(first, stop).tobytes()
+            self.header[:236] + f"{stop - first:<8}".encode() + self.header[244:] + self.raw(first, stop).tobytes()
         )
         return (edfio.read_bdf if self.bdf else edfio.read_edf)(content, header_encoding="latin-1").signals
 
@@ -71,18 +64,12 @@ class _File:
 
     def timeline(self, duration: float) -> tuple[Array, list[Annotation]]:
         """Return when each record starts, which in EDF+D may be after a gap, and the annotations."""
-        places = [
-            n for n, label in enumerate(self.labels) if label in (b"EDF Annotations", b"BDF Annotations")
-        ]
+        places = [n for n, label in enumerate(self.labels) if label in (b"EDF Annotations", b"BDF Annotations")]
         starts, found = duration * np.arange(self.records), []
         for first in range(0, self.records if places else 0, _RECORDS_AT_ONCE):
-            for number, record in enumerate(
-                self.raw(first, min(first + _RECORDS_AT_ONCE, self.records)), first
-            ):
+            for number, record in enumerate(self.raw(first, min(first + _RECORDS_AT_ONCE, self.records)), first):
                 lists = [
-                    tal
-                    for n in places
-                    for tal in _TAL.findall(record[self.bounds[n] : self.bounds[n + 1]].tobytes())
+                    tal for n in places for tal in _TAL.findall(record[self.bounds[n] : self.bounds[n + 1]].tobytes())
                 ]
                 if lists and (number == 0 or b"+D" in self.header[192:197]):
                     starts[number:] += float(lists[0][0]) - starts[number]
@@ -90,9 +77,7 @@ class _File:
                     span = float(onset), float(onset) + float(lasting or 0)
                     found += [Annotation(*span, _text(text)) for text in texts.split(b"\x14") if text]
         origin = starts[0]
-        return starts - origin, [
-            Annotation(start - origin, stop - origin, text) for start, stop, text in found
-        ]
+        return starts - origin, [Annotation(start - origin, stop - origin, text) for start, stop, text in found]
 
 
 def read(path: Path, options: Options) -> Recording:
@@ -102,9 +87,7 @@ def read(path: Path, options: Options) -> Recording:
     if not signals or not duration > 0:
         raise BadInput(f"{path} holds annotations only, and no signal.")
     channels, counts = [_channel(signal) for signal in signals], [s.samples_per_data_record for s in signals]
-    sizes = Counter(
-        count for count, channel in zip(counts, channels, strict=True) if channel.neural
-    ) or Counter(counts)
+    sizes = Counter(count for count, channel in zip(counts, channels, strict=True) if channel.neural) or Counter(counts)
     per_record = max(sizes, key=lambda count: (sizes[count], count))
     if options.signal:
         per_record = counts[find([options.signal], [channel.label for channel in channels], "--signal")[0]]
@@ -118,24 +101,16 @@ def read(path: Path, options: Options) -> Recording:
         count, step = counts[column], counts[column] * _RECORDS_AT_ONCE
         _, part = in_microvolts([channels[column]], partial(file.samples, [column], count))
         total = count * file.records
-        return Series(
-            times(count), np.concatenate([part(n, min(n + step, total)) for n in range(0, total, step)])
-        )
+        return Series(times(count), np.concatenate([part(n, min(n + step, total)) for n in range(0, total, step)]))
 
     own = [column for column, count in enumerate(counts) if count == per_record]
-    others = {
-        channels[column].label: partial(series, column) for column in range(len(counts)) if column not in own
-    }
+    others = {channels[column].label: partial(series, column) for column in range(len(counts)) if column not in own}
     notes = [f"At other rates, so only for --target or --signal: {listing(others)}."] * bool(others)
     if file.claimed > file.records:
         notes.append(f"The file is cut short: it holds {file.records} of its {file.claimed} data records.")
-    if blind := [
-        s.label for s in signals if s.digital_min == s.digital_max or s.physical_min == s.physical_max
-    ]:
+    if blind := [s.label for s in signals if s.digital_min == s.digital_max or s.physical_min == s.physical_max]:
         notes.append(f"With no calibration, so in the converter's own units: {listing(blind)}.")
-    details, signal = in_microvolts(
-        [channels[column] for column in own], partial(file.samples, own, per_record)
-    )
+    details, signal = in_microvolts([channels[column] for column in own], partial(file.samples, own, per_record))
     return Recording(
         path, "BDF" if file.bdf else "EDF", per_record / duration, details, per_record * file.records, signal,
         stamps=times(per_record) if len(jumps) else None, breaks=tuple((jumps * per_record).tolist()),

@@ -30,10 +30,7 @@ def read(path: Path, options: Options) -> Recording:
         declared = "" if brainvision and kind == "eeg" else kind
         channels.append(Channel(channel["ch_name"], declared, unit, channel["ch_name"] in raw.info["bads"]))
     # MNE brings BrainVision's other units, such as µS, to their base unit. They stay as the file gives them.
-    sizes = [
-        ch["range"] if brainvision and not c.unit else 1
-        for ch, c in zip(raw.info["chs"], channels, strict=True)
-    ]
+    sizes = [ch["range"] if brainvision and not c.unit else 1 for ch, c in zip(raw.info["chs"], channels, strict=True)]
     details, signal = in_microvolts(
         channels, lambda start, stop: raw.get_data(None, start, stop, verbose="error").T / sizes
     )
@@ -44,17 +41,14 @@ def read(path: Path, options: Options) -> Recording:
             breaks.add(round(start * rate))
         else:  # a marker of one sample is an instant
             annotations.append(
-                Annotation(
-                    start, start + mark["duration"] * (mark["duration"] * rate > 1.5), mark["description"]
-                )
+                Annotation(start, start + mark["duration"] * (mark["duration"] * rate > 1.5), mark["description"])
             )
     if raw.n_times:
-        signal(
-            raw.n_times - 1, raw.n_times
-        )  # a tail that cannot be read shows now, not at the end of a replay
+        signal(raw.n_times - 1, raw.n_times)  # a tail that cannot be read shows now, not at the end of a replay
     return Recording(
         path, "BrainVision" if brainvision else "FIF", rate, details, int(raw.n_times), signal,
-        breaks=tuple(sorted(n for n in breaks if 0 < n < raw.n_times)), annotations=tuple(annotations), notes=tuple(notes),
+        breaks=tuple(sorted(n for n in breaks if 0 < n < raw.n_times)),
+        annotations=tuple(annotations), notes=tuple(notes),
     )  # fmt: skip
 
 
@@ -66,10 +60,7 @@ def _check_header(path: Path) -> list[str]:
     if claimed > listed:
         raise BadInput(f"{path} claims {claimed} channels, and lists {listed}. Use another copy.")
     data, notes = path.with_name(facts["datafile"]), []
-    if (
-        facts.get("markerfile", "").isascii()
-        and not path.with_name(facts.get("markerfile") or path.name).exists()
-    ):
+    if facts.get("markerfile", "").isascii() and not path.with_name(facts.get("markerfile") or path.name).exists():
         notes.append(f"Its marker file {facts['markerfile']} is missing, so it has no annotations.")
     if data.exists() and (size := _BYTES.get(facts.get("binaryformat", ""), 0) * claimed):
         samples, rest = divmod(data.stat().st_size, size)

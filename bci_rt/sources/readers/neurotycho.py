@@ -25,15 +25,11 @@ def read(path: Path, options: Options) -> Recording:
     for label in labels:
         channel = _variable(path / f"ECoG_{label}.mat", f"ECoGData_{label}").ravel()
         if len(channel) != length:
-            raise BadInput(
-                f"ECoG_{label}.mat has {len(channel)} samples, not {length}. Download {path} again."
-            )
+            raise BadInput(f"ECoG_{label}.mat has {len(channel)} samples, not {length}. Download {path} again.")
         spool.append(channel)
 
     def samples(start: int, stop: int) -> Array:
-        return np.hstack(
-            [spool.read(n * length + start, n * length + stop) for n in range(len(labels))]
-        ).astype(float)
+        return np.hstack([spool.read(n * length + start, n * length + stop) for n in range(len(labels))]).astype(float)
 
     series, notes = {}, tuple[str, ...]()
     if (path / "Motion.mat").exists():
@@ -41,9 +37,7 @@ def read(path: Path, options: Options) -> Recording:
     else:
         notes = ("Motion.mat is missing, so the folder holds no movement to decode.",)
     details = tuple(Channel(label, "ecog", "µV") for label in labels)
-    return Recording(
-        path, "NeuroTycho", rate, details, length, samples, stamps, breaks, series=series, notes=notes
-    )
+    return Recording(path, "NeuroTycho", rate, details, length, samples, stamps, breaks, series=series, notes=notes)
 
 
 def _variable(path: Path, name: str) -> Any:

@@ -30,13 +30,9 @@ def read(path: Path, options: Options) -> Recording:
                 shape, fortran, dtype = _header(file)
                 stored = min(entry.file_size - file.tell(), _BEST_COMPRESSION * path.stat().st_size)
             if dtype.hasobject and name in ("signal", "channels", "rate"):
-                raise BadInput(
-                    f"{name} in {path} is pickled, which is unsafe to read. Save it as numbers or str."
-                )
+                raise BadInput(f"{name} in {path} is pickled, which is unsafe to read. Save it as numbers or str.")
             if dtype.kind in "biufUS" and math.prod(shape) * dtype.itemsize > stored:
-                raise BadInput(
-                    f"{name} in {path} claims the shape {shape}, more than it holds. Use another copy."
-                )
+                raise BadInput(f"{name} in {path} claims the shape {shape}, more than it holds. Use another copy.")
             if dtype.kind in "biufUS" and math.prod(shape):
                 variables[name] = _variable(path, entry.filename, shape or (1,), fortran, dtype)
     return recording_from(path, "NumPy", variables, options)
@@ -63,8 +59,7 @@ def _variable(path: Path, entry: str, shape: tuple[int, ...], fortran: bool, dty
         at = len(shape) - 1 - axis if fortran else axis
         inner, lines = math.prod(stored[at + 1 :]), range(math.prod(stored[:at]))
         pieces = [
-            spool().read((line * stored[at] + start) * inner, (line * stored[at] + stop) * inner)
-            for line in lines
+            spool().read((line * stored[at] + start) * inner, (line * stored[at] + stop) * inner) for line in lines
         ]
         block = np.concatenate(pieces).reshape(*stored[:at], stop - start, *stored[at + 1 :])
         return np.moveaxis(block.T if fortran else block, axis, 0)

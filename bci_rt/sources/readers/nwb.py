@@ -58,12 +58,7 @@ def read(path: Path, options: Options) -> Recording:
 
 def _is_series(node: Any) -> bool:
     timed = isinstance(node, h5py.Group) and ("timestamps" in node or "starting_time" in node)
-    return (
-        timed
-        and isinstance(node.get("data"), h5py.Dataset)
-        and node["data"].ndim > 0
-        and len(node["data"]) > 0
-    )
+    return timed and isinstance(node.get("data"), h5py.Dataset) and node["data"].ndim > 0 and len(node["data"]) > 0
 
 
 def _name(place: str) -> str:
@@ -72,20 +67,14 @@ def _name(place: str) -> str:
 
 def _signal_place(path: Path, found: dict[str, h5py.Group], asked: str | None) -> str:
     if asked is not None:
-        fitting = [
-            place for place in found if canonical(asked) in (canonical(place), canonical(_name(place)))
-        ]
+        fitting = [place for place in found if canonical(asked) in (canonical(place), canonical(_name(place)))]
         if not fitting:
             raise BadInput(f"--signal: {path} has no series {asked}. {suggestion(asked, found)}")
     else:
-        electrical = [
-            p for p, node in found.items() if attribute(node, "neurodata_type") == "ElectricalSeries"
-        ]
+        electrical = [p for p, node in found.items() if attribute(node, "neurodata_type") == "ElectricalSeries"]
         fitting = [place for place in electrical if place.startswith("acquisition/")] or electrical
     if len(fitting) != 1:
-        remedy = (
-            f"Choose from {listing(fitting or found)} with --signal." if found else "It is not a recording."
-        )
+        remedy = f"Choose from {listing(fitting or found)} with --signal." if found else "It is not a recording."
         raise BadInput(f"{path} has {len(fitting) or 'no'} electrical series. {remedy}")
     return fitting[0]
 
@@ -112,21 +101,15 @@ def _values(node: h5py.Group, start: int, stop: int) -> Array:
     if values.dtype.kind == "U":
         return values
     per_channel = node["channel_conversion"][:] if "channel_conversion" in node else 1
-    return values.astype(float) * float(facts.get("conversion", 1)) * per_channel + float(
-        facts.get("offset", 0)
-    )
+    return values.astype(float) * float(facts.get("conversion", 1)) * per_channel + float(facts.get("offset", 0))
 
 
 def _times(node: h5py.Group) -> Array:
     require_stored(node["data"])
     if "timestamps" not in node:
-        return node["starting_time"][()] + np.arange(len(node["data"])) / float(
-            node["starting_time"].attrs["rate"]
-        )
+        return node["starting_time"][()] + np.arange(len(node["data"])) / float(node["starting_time"].attrs["rate"])
     if len(node["timestamps"]) != len(node["data"]):
-        raise BadInput(
-            f"{node.name} in {node.file.filename} has not one timestamp per sample. Use another copy."
-        )
+        raise BadInput(f"{node.name} in {node.file.filename} has not one timestamp per sample. Use another copy.")
     return node["timestamps"][:].astype(float)
 
 

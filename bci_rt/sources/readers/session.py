@@ -57,7 +57,8 @@ def read(path: Path, options: Options) -> Recording:
         "target": lambda: Series(times, np.array(targets, float).reshape(len(times), -1), held=True),
         "state": lambda: Series(times, np.array([[state] for state, _ in labels]), held=True),
     }
+    details, _ = in_microvolts(signal.channels, signal.read)  # it is in µV already
     return Recording(
-        path, "bci-rt session", signal.rate, in_microvolts(signal.channels, signal.read)[0], session.length, signal.read,
+        path, "bci-rt session", signal.rate, details, session.length, signal.read,
         breaks=tuple(sorted(breaks)), series=series, annotations=tuple(held), notes=tuple(session.notes),
     )  # fmt: skip

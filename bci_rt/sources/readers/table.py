@@ -38,9 +38,7 @@ class _Table:
             if self.time is not None:
                 times.append(np.multiply(columns[self.time], unit))
                 for index in np.flatnonzero(~np.isfinite(times[-1]))[:1]:
-                    raise BadInput(
-                        f"{path}, line {batch[index][0]}, has no time. Fill it in, or remove the line."
-                    )
+                    raise BadInput(f"{path}, line {batch[index][0]}, has no time. Fill it in, or remove the line.")
         self.times = np.concatenate(times)
 
     def column(self, index: int, start: int, stop: int) -> Array:
@@ -62,9 +60,7 @@ class _Table:
         if asked and not found:
             raise BadInput(f"--time: {path} has no column {asked}. {suggestion(asked, self.names)}")
         if len(found) > 1:
-            raise BadInput(
-                f"{path} has times in {listing(self.names[i] for i, _ in found)}. Choose one with --time."
-            )
+            raise BadInput(f"{path} has times in {listing(self.names[i] for i, _ in found)}. Choose one with --time.")
         if found and (found[0][1] not in SECONDS_PER or not self.cells.numeric[found[0][0]]):
             raise BadInput(f"The times in {path} are not plain numbers of s, ms or us. Save them as seconds.")
         return (found[0][0], SECONDS_PER[found[0][1]]) if found else (None, 1.0)
@@ -78,16 +74,12 @@ def read(path: Path, options: Options) -> Recording:
     if table.time is not None:
         stamps, (rate, breaks) = table.times, timing_of(table.times, path)
     if rate is None:
-        raise BadInput(
-            f"{path} has no column of times, so its rate is unknown. Give --rate, or name one with --time."
-        )
+        raise BadInput(f"{path} has no column of times, so its rate is unknown. Give --rate, or name one with --time.")
     others = [index for index in range(cells.width) if index != table.time]
     numeric = [i for i in others if cells.numeric[i] and canonical(table.names[i]) not in _COUNTERS]
     channels = [Channel(table.names[index], unit=cells.units[index]) for index in numeric]
     details, signal = in_microvolts(channels, lambda start, stop: table.spool.read(start, stop)[:, numeric])
-    columns = {
-        table.names[index]: partial(table.column, index) for index in others if not cells.numeric[index]
-    }
+    columns = {table.names[index]: partial(table.column, index) for index in others if not cells.numeric[index]}
     return Recording(
         path,
         "table",
@@ -106,9 +98,7 @@ def label_series(path: Path, options: Options) -> dict[str, Callable[[], Series]
     """Return each column as a series. With a `duration` column, a row lasts for that long and no longer."""
     table = _Table(path, Options(decimal=options.decimal, time=options.time))
     if table.time is None:
-        raise BadInput(
-            f"{path} has no column of times among {listing(table.names)}. Name one time, or give --time."
-        )
+        raise BadInput(f"{path} has no column of times among {listing(table.names)}. Name one time, or give --time.")
     names = {canonical(name): index for index, name in enumerate(table.names) if index != table.time}
     columns = {index: table.column(index, 0, table.spool.length) for index in names.values()}
     durations = columns.pop(names["duration"]) if "duration" in names else None
@@ -118,9 +108,7 @@ def label_series(path: Path, options: Options) -> dict[str, Callable[[], Series]
             return Series.of(table.times, values)
         return Series.of_intervals(table.times, table.times + durations, values)
 
-    columns = {
-        index: values for index, values in columns.items() if canonical(table.names[index]) not in _COUNTERS
-    }
+    columns = {index: values for index, values in columns.items() if canonical(table.names[index]) not in _COUNTERS}
     named = {table.names[index]: values for index, values in columns.items()}
     if numbers := [values for index, values in columns.items() if table.cells.numeric[index]]:
         named.setdefault(ALL_LABELS, np.transpose(numbers))

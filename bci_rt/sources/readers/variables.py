@@ -47,18 +47,14 @@ class Variable:
 
 
 def recording_from(path: Path, form: str, variables: dict[str, Variable], options: Options) -> Recording:
-    def named(
-        option: str, asked: str | None, usual: tuple[str, ...], fits: Callable[[Variable], bool]
-    ) -> list[str]:
+    def named(option: str, asked: str | None, usual: tuple[str, ...], fits: Callable[[Variable], bool]) -> list[str]:
         """Return the variable that the user named, or else the fitting ones with a usual name."""
         if asked is None:
             return [n for n, v in variables.items() if fits(v) and canonical(n.rpartition(".")[2]) in usual]
         if not (found := [name for name in variables if canonical(name) == canonical(asked)]):
             raise BadInput(f"{option}: {path} has no variable {asked}. {suggestion(asked, variables)}")
         if not fits(variables[found[0]]):
-            raise BadInput(
-                f"{option}: {asked} in {path}, of shape {variables[found[0]].shape}, does not fit."
-            )
+            raise BadInput(f"{option}: {asked} in {path}, of shape {variables[found[0]].shape}, does not fit.")
         return found[:1]
 
     def is_matrix(variable: Variable) -> bool:
@@ -69,21 +65,13 @@ def recording_from(path: Path, form: str, variables: dict[str, Variable], option
     signals = ["signal"] if "signal" in usual else usual or wide
     if len(signals) != 1:
         shapes = listing(f"{name} {variables[name].shape}" for name in signals or variables)
-        raise BadInput(
-            f"It is not clear which variable of {path} is the signal: {shapes}. Name it with --signal."
-        )
+        raise BadInput(f"It is not clear which variable of {path} is the signal: {shapes}. Name it with --signal.")
     signal = variables[signals[0]]
     shape = (*signal.shape, 1)[:2]
-    times = named(
-        "--time", options.time, TIME_NAMES, lambda v: not v.text and v.size == max(v.shape) == max(shape)
-    )
-    names = named(
-        "--names", options.names, _NAMES, lambda v: v.text and (v.size < max(shape) or v.size in shape)
-    )
+    times = named("--time", options.time, TIME_NAMES, lambda v: not v.text and v.size == max(v.shape) == max(shape))
+    names = named("--names", options.names, _NAMES, lambda v: v.text and (v.size < max(shape) or v.size in shape))
     labels = [str(label).strip() for label in variables[names[0]].flat().astype(str)] if names else None
-    axis, notes = _time_axis(
-        path, signals[0], shape, labels, options.time_axis, bool(times) or form == "NumPy"
-    )
+    axis, notes = _time_axis(path, signals[0], shape, labels, options.time_axis, bool(times) or form == "NumPy")
     length, width = shape[axis], shape[1 - axis]
     if labels is not None and len(labels) != width:
         raise BadInput(f"{path} has {len(labels)} labels in {names[0]} for {width} channels. Correct them.")
@@ -97,11 +85,7 @@ def recording_from(path: Path, form: str, variables: dict[str, Variable], option
     elif len(given) == 1 or options.rate:
         rate = given.pop() if len(given) == 1 else options.rate or 0
     else:
-        found = (
-            f"different rates in {listing(rates)}"
-            if given
-            else f"no variable called {' or '.join(_RATE[:3])}"
-        )
+        found = f"different rates in {listing(rates)}" if given else f"no variable called {' or '.join(_RATE[:3])}"
         raise BadInput(f"{path} has {found}, so its rate is unknown. Give it in Hz with --rate.")
     columns: dict[str, Read] = {
         name: partial(variable.part, variable.shape.index(length))
@@ -135,9 +119,7 @@ def _time_axis(
     if (rows_usual and rows > columns) or rows >= _CLEARLY_LONGER * columns:
         return 0, ()
     if columns >= _CLEARLY_LONGER * rows:
-        return 1, (
-            f"{name} is {rows} x {columns}, and is read as {rows} channels. --time-axis overrules that.",
-        )
+        return 1, (f"{name} is {rows} x {columns}, and is read as {rows} channels. --time-axis overrules that.",)
     raise BadInput(
         f"{name} in {path} is {rows} x {columns}, and either axis could be time. "
         "Give --time-axis 0 if each row is a sample, or 1 if each column is."

@@ -23,8 +23,7 @@ def read(path: Path, options: Options) -> Recording:
     file = load_xdf(path, synchronise=True)
     repeats = Counter(stream.fact("name") for stream in file.streams)
     streams = {
-        stream.fact("name")
-        + (f"#{stream.info['stream_id']}" if repeats[stream.fact("name")] > 1 else ""): stream
+        stream.fact("name") + (f"#{stream.info['stream_id']}" if repeats[stream.fact("name")] > 1 else ""): stream
         for stream in file.streams
     }
     name = _signal_name(path, streams, options.signal)
@@ -34,9 +33,7 @@ def read(path: Path, options: Options) -> Recording:
     breaks = Continuity(rate, _JITTER_SECONDS).breaks(signal.stamps)
     steps = np.delete(np.diff(signal.stamps), breaks - 1)
     if len(steps) > rate and abs(steps.mean() * rate - 1) > _RATE_TOLERANCE:
-        notes.append(
-            f"The stream {name} declares {rate:g} Hz, but its timestamps show {1 / steps.mean():.1f} Hz."
-        )
+        notes.append(f"The stream {name} declares {rate:g} Hz, but its timestamps show {1 / steps.mean():.1f} Hz.")
     series: dict[str, Callable[[], Series]] = {}
     for other, stream in streams.items():
         if stream is not signal and len(stream.stamps):
@@ -66,26 +63,16 @@ def _signal_name(path: Path, streams: dict[str, XdfStream], asked: str | None) -
         raise BadInput(f"{path} has no stream with numbers in it; it has {listing(streams) or 'no streams'}.")
     if asked is not None:
         fitting = [
-            name
-            for name, s in usable.items()
-            if canonical(asked) in (canonical(name), canonical(s.fact("name")))
+            name for name, s in usable.items() if canonical(asked) in (canonical(name), canonical(s.fact("name")))
         ]
         if not fitting:
-            raise BadInput(
-                f"--signal: {path} has no stream {asked} with numbers in it. {suggestion(asked, usable)}"
-            )
+            raise BadInput(f"--signal: {path} has no stream {asked} with numbers in it. {suggestion(asked, usable)}")
     else:
         regular = [name for name, stream in usable.items() if stream.rate > 0] or list(usable)
-        fitting = [
-            name for name in regular if canonical(usable[name].fact("type")) in NEURAL_KINDS
-        ] or regular
+        fitting = [name for name in regular if canonical(usable[name].fact("type")) in NEURAL_KINDS] or regular
     if len(fitting) > 1:
-        described = (
-            f"{name} ({len(usable[name].channels)} channels at {usable[name].rate:g} Hz)" for name in fitting
-        )
-        raise BadInput(
-            f"{path} has {len(fitting)} signal streams: {listing(described)}. Choose one with --signal."
-        )
+        described = (f"{name} ({len(usable[name].channels)} channels at {usable[name].rate:g} Hz)" for name in fitting)
+        raise BadInput(f"{path} has {len(fitting)} signal streams: {listing(described)}. Choose one with --signal.")
     return fitting[0]
 
 

@@ -44,9 +44,7 @@ class XdfStream:
         listed = _child(_child(self.info, "desc"), "channels").get("channel", [])
         nodes = [node or {} for node in listed] + [{}] * (int(self.fact("channel_count")) - len(listed))
         return tuple(
-            Channel(
-                _text(node, "label") or f"ch{number}", canonical(_text(node, "type")), _text(node, "unit")
-            )
+            Channel(_text(node, "label") or f"ch{number}", canonical(_text(node, "type")), _text(node, "unit"))
             for number, node in enumerate(nodes[: int(self.fact("channel_count"))], 1)
         )
 
