@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Measure the figures in docs/performance.md. Name sections to run only those.
 
-Run it on an idle machine, in the environment that scripts/test makes. All sections take about 25 minutes.
+Run it on an idle machine, in the environment that scripts/test makes. All sections take about 35 minutes.
 """
 
 import argparse
@@ -14,7 +14,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # the NumPy baseli
 
 from threadpoolctl import threadpool_limits
 
-from scripts.bench import daemon, tick, update
+from scripts.bench import daemon, offline, tick, update
 
 SECTIONS = {
     "update": update.against_baselines,
@@ -22,6 +22,8 @@ SECTIONS = {
     "growth": update.growth,
     "scaling": update.scaling,
     "accuracy": update.accuracy,
+    "study": offline.study,
+    "streaming": offline.streaming,
     "start": daemon.start_up,
     "latency": daemon.latency,
     "clinical": daemon.clinical_load,

@@ -23,7 +23,7 @@ def electrode_positions(layout: Layout, file: str | Path | None = None) -> Posit
     if file is not None:
         return Positions(_from_table(Path(file), layout), f"Positions from {Path(file).name}")
     if len(index) == 64 and round(layout.rate) == 586:
-        row = index % 32 // 4  # each implant has 8 x 8 electrodes, of which a checkerboard of 32 is in use
+        row = index % 32 // 4  # 32 of each implant's 64 electrodes are in use; they are drawn as a checkerboard
         places = np.transpose([index // 32 * 9.5 + index % 4 * 2 + row % 2, -row])
         return Positions(places, "Two WIMAGINE grids, schematic: channels run row by row, left implant first")
     side = math.ceil(math.sqrt(2 * len(index)))

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import nullcontext
 
 import msgpack
 import numpy as np
@@ -16,6 +17,7 @@ from bci_rt.features.ticks import Ticker
 from bci_rt.lsl import load_lsl
 from scripts.bench.common import Rows, side_by_side
 from tests.amplifier import RATE, ecog, intention
+from tests.browser import open_page
 from tests.lab import CLI, ROOT, Daemon, confine_lsl
 
 _RELAY = """
@@ -58,7 +60,7 @@ def start_up() -> Rows:
         yield f"bci-rt {name}", f"{duration:.2f} s"
 
 
-def _delays(name: str, commands: str, feedback: str, ticks: int = 1200) -> np.ndarray:
+def _delays(name: str, commands: str, feedback: str, ticks: int = 800) -> np.ndarray:
     """Push each tick's samples in two chunks, and time the second until the message that used it arrives."""
     pylsl, random, ticker = load_lsl(), np.random.default_rng(0), Ticker(RATE, 100)
     outlet = pylsl.StreamOutlet(pylsl.StreamInfo(name, "ECoG", 64, RATE, "float32", name))
@@ -90,9 +92,12 @@ def latency() -> Rows:
             finally:
                 relay.kill()
         yield "Last sample to message, bare relay", "p50 {:.2f} ms, p99 {:.2f} ms".format(*bare)
-        for label, block_seconds in (("default blocks", 10), ("1 s blocks: learner never idle", 1)):
-            with Daemon(folder, "--arm", model__block_seconds=block_seconds) as daemon:
-                delays = _delays(daemon.name, daemon.commands, daemon.feedback)
+        for label, watched in (("learner never idle", False), ("and the console open", True)):
+            with Daemon(folder, "--arm", model__block_seconds=1) as daemon:
+                daemon.tap.next()
+                daemon.tap.close()
+                with open_page(daemon.console) if watched else nullcontext():
+                    delays = _delays(daemon.name, daemon.commands, daemon.feedback)
                 updates = daemon.ctl("status")["learner"]["updates"]
             yield (
                 f"  the daemon, {label} ({updates} updates)",
@@ -100,7 +105,7 @@ def latency() -> Rows:
             )
 
 
-def clinical_load(minutes: float = 5) -> Rows:
+def clinical_load(minutes: float = 4) -> Rows:
     config = ROOT / "config" / "wimagine.toml"
     with tempfile.TemporaryDirectory() as folder:
         confine_lsl(folder)
