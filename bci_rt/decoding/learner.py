@@ -8,7 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 from bci_rt.arrays import Array, require_memory
 from bci_rt.decoding.decoder import forward
-from bci_rt.decoding.model import Gate, Model
+from bci_rt.decoding.model import Gate, Model, Readout
 from bci_rt.decoding.pipeline import Observation
 from bci_rt.decoding.student import Student
 from bci_rt.settings import ModelSettings
@@ -104,6 +104,9 @@ class Learner:
         with _THREADS.limit(limits=1):  # leaves a core for decoding, and makes results repeatable
             for student in self._students().values():
                 student.learn(~totals["live"], flush)
+            allowed = self._allowed_channels()
+            experts = {limb: expert.readout_within(allowed) for limb, expert in self.experts.items()}
+            gate = self.gate.readout_within(allowed) if self.gate else None
         self.model = Model(
             old.layout,
             old.limbs,
@@ -111,16 +114,23 @@ class Learner:
             levels=np.where(totals["seen"] > 0, np.exp(totals["log_level"]), 0),
             version=old.version + 1 if version is None else version,
             seconds=int(totals["epochs"]) * old.layout.step,
-            experts={limb: expert.readout for limb, expert in self.experts.items() if expert.readout},
-            gate=self._gate(),
+            experts={limb: readout for limb, readout in experts.items() if readout},
+            gate=self._gate(gate),
         )
         totals["transitions"] *= self.settings.forgetting**blocks
         return self.model
 
-    def _gate(self) -> Gate | None:
-        if not self.gate or not self.gate.readout:
+    def _allowed_channels(self) -> Array:
+        """Each student keeps to `max_channels`, but so must all together. The most influential stay."""
+        influence = np.zeros(len(self.model.layout.channels))
+        for student in self._students().values():
+            influence += student.readout.influence()[-1] if student.readout else 0
+        return np.isin(np.arange(len(influence)), np.argsort(-influence, kind="stable")[: self.settings.max_channels])
+
+    def _gate(self, readout: Readout | None) -> Gate | None:
+        if not self.gate or not readout:
             return None
-        totals, readout = self._totals, self.gate.readout
+        totals = self._totals
         counts = totals["transitions"] + _TRANSITION_FLOOR
         transitions, prior = counts / counts.sum(axis=1, keepdims=True), np.maximum(readout.mean, 0)
         if self.gate.unseen:

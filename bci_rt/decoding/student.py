@@ -8,7 +8,7 @@ from bci_rt.arrays import Array
 from bci_rt.decoding.model import Fit, Readout
 from bci_rt.decoding.scores import cosines
 from bci_rt.pls.penalised import PREWNPLS
-from bci_rt.pls.recursive import RNPLS, RecursivePLS
+from bci_rt.pls.recursive import REWNPLS, RNPLS, RecursivePLS
 from bci_rt.settings import MODES, ModelSettings
 
 
@@ -56,23 +56,31 @@ class Student:
             cosine = float(defined.mean()) if len(defined) else None
         cuts = range(self._block, count, self._block)
         self.estimator.partial_fit_blocks(zip(np.split(x, cuts), np.split(y, cuts), strict=True), ignore)
-        self.readout = self._readout(cosine)
+        self.readout = _readout(self.estimator, cosine)
 
-    def _readout(self, cosine: float | None) -> Readout:
-        estimator, moments = self.estimator, self.estimator.moments_
-        coefficients = estimator.coef_.astype(np.float32)
-        offsets = np.einsum("otbc,tbc->oc", coefficients, moments.x_mean.reshape(moments.shape))
-        if not np.isfinite(offsets).all():
-            raise FloatingPointError("the update gave coefficients that are not finite")
-        deviation = np.sqrt(moments.x_squares.reshape(moments.shape).mean(axis=0) / moments.count)
-        fit = Fit(factors=estimator.n_factors_, strength=estimator.strength_, cosine=cosine)
-        return Readout(coefficients, offsets, moments.y_mean, deviation.astype(np.float32), fit)
+    def readout_within(self, channels: Array) -> Readout | None:
+        """Return the readout, refitted if it uses other channels than these (a mask)."""
+        if not self.readout or not self.readout.coefficients[..., ~channels].any():
+            return self.readout
+        assert isinstance(self.estimator, REWNPLS)
+        return _readout(self.estimator.without(~channels), self.readout.fit.cosine)
 
     def get_state(self) -> dict[str, Array]:
         learned = self.estimator.get_state() if self.readout else {}
         return {"epochs": np.array(self.epochs), "targets": np.array(self.targets), **learned}
 
     def set_state(self, state: Mapping[str, Array], readout: Readout | None) -> None:
-        self.epochs, self.targets, self.readout = list(state["epochs"]), list(state["targets"]), readout
+        self.epochs, self.targets = list(state["epochs"]), list(state["targets"])
         if readout:
-            self.estimator.set_state(state)
+            self.readout = _readout(self.estimator.set_state(state), readout.fit.cosine)
+
+
+def _readout(estimator: RecursivePLS, cosine: float | None) -> Readout:
+    moments = estimator.moments_
+    coefficients = estimator.coef_.astype(np.float32)
+    offsets = np.einsum("otbc,tbc->oc", coefficients, moments.x_mean.reshape(moments.shape))
+    if not np.isfinite(offsets).all():
+        raise FloatingPointError("the update gave coefficients that are not finite")
+    deviation = np.sqrt(moments.x_squares.reshape(moments.shape).mean(axis=0) / moments.count)
+    fit = Fit(factors=estimator.n_factors_, strength=estimator.strength_, cosine=cosine)
+    return Readout(coefficients, offsets, moments.y_mean, deviation.astype(np.float32), fit)

@@ -1,5 +1,6 @@
 """The estimators that learn block by block, and choose their factor count by recursive validation."""
 
+import copy
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
@@ -139,6 +140,15 @@ class REWNPLS(RecursivePLS):
 
     def _form(self) -> type[Moments]:
         return LaggedMoments if self.sliding and not self._unfolded else DenseMoments
+
+    def without(self, ignore: ArrayLike) -> Self:
+        """Return the present model refitted with no weight on some features, for prediction only."""
+        refit = copy.copy(self)
+        refit._candidates, refit._factors = [self._candidates[self._candidate]], [self._factors[self._candidate]]
+        refit.max_factors = max(1, self.n_factors_)
+        refit._factorise(ignore, warm=True)
+        refit._publish(0, len(refit._factors[0]))
+        return refit
 
 
 class REWPLS(REWNPLS):

@@ -28,7 +28,7 @@ def lesson(*overrides, seconds=30):
     return settings, Learner(model, settings.model), ticks
 
 
-@pytest.mark.parametrize("overrides", [(), (LIMBS, "model.forgetting=0.9")])
+@pytest.mark.parametrize("overrides", [(), (LIMBS, "model.forgetting=0.9", "model.max_channels=3")])
 @pytest.mark.parametrize("pause", [5, 137])
 def test_a_checkpoint_carries_on_as_if_it_had_never_stopped(tmp_path, overrides, pause):
     settings, learner, ticks = lesson(*overrides)
@@ -89,6 +89,14 @@ def test_the_gate_tells_idle_from_moving_and_a_limb_without_data_stays_still():
     ungated = play(armed(replace(model, limbs={"hand": 3}, gated=False, gate=None), settings), samples)
     expected = np.multiply(ungated[-1].command.output["hand"], commands[-1].probabilities["hand"])
     np.testing.assert_allclose(commands[-1].output["hand"], expected)
+
+
+def test_the_cap_on_channels_holds_for_the_experts_and_the_gate_together():
+    _, learner, ticks = lesson(LIMBS, "model.max_channels=2", "features.reference=none", seconds=60)
+    model = teach(learner, ticks)
+    own = [student.readout.coefficients.any(axis=(0, 1, 2)) for student in (learner.experts["hand"], learner.gate)]
+    assert np.sum(own[0] | own[1]) > len(model.channels_used) == 2
+    assert all(readout.coefficients.any() for readout in model.readouts)
 
 
 def test_the_forward_step_equals_a_sum_over_all_paths():
