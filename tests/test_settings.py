@@ -19,6 +19,7 @@ from tests.lab import ROOT
         ("model.forgetting", "section.key=value"),
         ("task.limbs={idle=2}", "another name"),
         ("safety.max_speed={hnad=1}", "Did you mean hand"),
+        ("effector.control=tcp://127.0.0.1:0", "tcp://127.0.0.1:5550"),
         ("effector.commands=5550", "tcp://127.0.0.1:5550"),
     ],
 )

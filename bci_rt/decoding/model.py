@@ -17,6 +17,7 @@ from bci_rt.files import atomic_write
 from bci_rt.settings import IDLE, MODES
 
 FORMAT, FORMAT_VERSION = "bci-rt model", 1
+_LARGEST_FILE = 1 << 28  # bytes
 
 
 class Fit(BaseModel):
@@ -218,6 +219,8 @@ class Model:
     @classmethod
     def load(cls, path: str | Path) -> Self:
         try:
+            if Path(path).stat().st_size > _LARGEST_FILE or not Path(path).is_file():
+                raise BadInput(f"{path} is not a {FORMAT}: it is no ordinary file, or far too large. Check the path.")
             content = Path(path).read_bytes()
         except OSError as error:
             raise BadInput(f"Cannot read the model {path}: {error.strerror}. Check the path.") from None

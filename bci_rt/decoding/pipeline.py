@@ -109,7 +109,7 @@ class Pipeline:
         observation = None
         if self.adapting and frames > 0 and self.hold is None:
             observation = Observation(self.seq, frame, self.inspector.levels * self.live, self.label)
-        hold = self.hold or (None if decoded else f"filling the window after: {self._cause}")
+        hold = self.hold or self._blind or (None if decoded else f"filling the window after: {self._cause}")
         return Tick(self._command(hold, decoded), decoded, observation)
 
     def _command(self, hold: str | None, decoded: bool) -> Command:
@@ -149,10 +149,13 @@ class Pipeline:
         model, bank = self.model, self._bank
         live = ~(self._excluded | (self._unborn & ~model.used.any(axis=0)))
         wanted = (model.used | self.adapting) & live
-        averaged = self.layout.features.reference == "average"
+        everything = self.layout.features.reference == "average" or not wanted.any()
+        weighted = (readout.coefficients.any(axis=(0, 1, 2)) for readout in model.readouts)
+        blind = any(np.any(used) and not np.any(used & live) for used in weighted)
+        self._blind = "every channel that the model uses is excluded" if blind else None
         if not bank.select(live, wanted):
             self.discard("start" if self._fresh else "a change of channels")
-        self.inspector.watched = (wanted.any(axis=0) | averaged | self._unborn) & ~self._excluded
+        self.inspector.watched = (wanted.any(axis=0) | everything | self._unborn) & ~self._excluded
         self.inspector.expect(model.levels)
         self.decoder.use(model, wanted, live)
         self._leaving_out = bool(self._unborn.any())

@@ -8,7 +8,8 @@ from bci_rt.decoding.values import Label
 from bci_rt.effector.wire import Malformed
 from bci_rt.settings import IDLE
 
-Vector = list[Annotated[float, Field(ge=-1e9, le=1e9)]]
+Vector = Annotated[list[Annotated[float, Field(ge=-1e9, le=1e9)]], Field(max_length=64)]
+Vectors = Vector | Annotated[dict[str, Vector], Field(max_length=32)]
 
 
 class Message(BaseModel):
@@ -19,8 +20,8 @@ class Feedback(Message):
     """`position` and `target` are the vectors of the limb that `state` names, or maps from limb to vector."""
 
     state: str
-    position: Vector | dict[str, Vector] | None = None
-    target: Vector | dict[str, Vector] | None = None
+    position: Vectors | None = None
+    target: Vectors | None = None
     success_rate: Annotated[float, Field(ge=0, le=1)] | None = None
 
     def label(self, limbs: dict[str, int]) -> Label:

@@ -29,7 +29,7 @@ class Publisher:
     def __init__(self, server: Server, settings: Settings, session: str, limbs: dict[str, int]) -> None:
         self._socket = server.bind(zmq.PUB, settings.effector.commands, "effector.commands")
         self._constants = {"session": session, "ttl_ms": settings.safety.ttl_ms}
-        self._outlet = None
+        self._limbs, self._outlet = limbs, None
         if name := settings.effector.lsl_commands:
             pylsl, labels = load_lsl(settings.source.scope), [*axis_labels(limbs), "active"]
             info = pylsl.StreamInfo(name, "Control", len(labels), pylsl.IRREGULAR_RATE, "double64", session)
@@ -40,5 +40,5 @@ class Publisher:
         extra = {"sent": time.monotonic(), "step_ms": step_ms}
         self._socket.send(wire.encode(self._constants | as_fields(command) | extra))
         if self._outlet:
-            increments = [entry for vector in command.delta.values() for entry in vector]
+            increments = [entry for limb in self._limbs for entry in command.delta[limb]]
             self._outlet.push_sample([*increments, float(command.status == "active")])

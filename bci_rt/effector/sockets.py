@@ -1,5 +1,6 @@
 """ZeroMQ sockets with the project's limits, encrypted where they leave the machine."""
 
+import errno
 import ipaddress
 import socket as plain_socket
 from pathlib import Path
@@ -24,6 +25,11 @@ def is_local(endpoint: str) -> bool:
 def _host(address: str) -> str:
     host = address.rpartition(":")[0].strip("[]")
     return "127.0.0.1" if host == "localhost" else host
+
+
+def _answers(path: str) -> bool:
+    with plain_socket.socket(plain_socket.AF_UNIX) as probe:
+        return len(path) < 100 and probe.connect_ex(path) == 0
 
 
 def free_endpoints(count: int) -> list[str]:
@@ -81,6 +87,8 @@ class Server:
         for name, value in {"linger": 200, "ipv6": "[" in endpoint, **self._options}.items():
             setattr(socket, name, value)
         try:
+            if endpoint.startswith("ipc://") and _answers(endpoint.removeprefix("ipc://")):
+                raise zmq.ZMQError(errno.EADDRINUSE)  # ZeroMQ would take the path from its owner
             socket.bind(endpoint.replace("//localhost:", "//127.0.0.1:"))
         except zmq.ZMQError as error:
             socket.close()

@@ -27,7 +27,8 @@ _log = structlog.get_logger()
 def run(shared: Shared, leaving: Leaving) -> None:
     os.nice(_NICENESS)
     noise = np.random.default_rng(0).normal(size=(8, 2, 2, 2))
-    while not len(shared.in_use):  # the application process has not yet seen the source
+    # The layout comes from the source, and a session that stays frozen needs no learner.
+    while not (len(shared.in_use) and (len(shared.frames) or shared.orders.latest()["adapting"])):
         if leaving():
             return
         time.sleep(_POLL_SECONDS)
@@ -57,7 +58,7 @@ class Adaptation:
         self._frames = Reader(shared.frames, notes.get("next_frame", 0))
         self._step: int | None = notes.get("step")
         self._ranges: list[list[int]] = []  # of `seq`, added since that step
-        self._saved_at, self._unsaved = -math.inf, False
+        self._saved_at, self._unsaved, self._failed = -math.inf, False, False
         self._progress: dict[str, Any] = dict.fromkeys(("published", "updates", "failed_updates", "frames_dropped"), 0)
         self._progress |= shared.progress.latest() or {"update_seconds": None, "checkpoint_error": None}
         self._report()
@@ -66,11 +67,14 @@ class Adaptation:
         """Take in the frames that wait, and learn all whole blocks in one update. Return whether it did."""
         self._take_frames()
         if not self._learner.ready:
+            if self._unsaved and self._checkpoint_due():  # after the last update of a calibration, or a full disk
+                self.checkpoint()
             return False
         started, blocks = time.monotonic(), self._learner.waiting // self._learner.block
         self._report()
         in_use = (self._shared.report.latest() or {}).get("model", 0)
         version = 1 + max(self._learner.model.version, self._progress["published"], in_use)
+        last_good = self._learner.model
         try:
             model = self._learner.update(version=version)
             content = model.to_bytes()
@@ -79,6 +83,7 @@ class Adaptation:
             _log.exception("the update failed, and the last good model stays in use")
             self._progress["failed_updates"] += 1
             self._log_step(version, None)
+            self._learner.model, self._unsaved, self._failed = last_good, False, True
         else:
             seconds = round(time.monotonic() - started, 3)
             self._progress |= {"published": version, "updates": self._progress["updates"] + 1}
@@ -87,14 +92,23 @@ class Adaptation:
             self._log_step(version, digest(content))
             self._shared.learned.put(content)
             _log.info("model learned", **model.summary(), blocks=blocks, took=seconds)
-            if time.monotonic() - self._saved_at >= self._shared.settings.storage.checkpoint_seconds:
-                self._save()
+            self._failed = False
+            if self._checkpoint_due():
+                self.checkpoint()
         self._report()
         return True
 
     def leave(self) -> None:
-        """Checkpoint everything, the epochs of an unfinished block included."""
         self._take_frames()
+        self.checkpoint()
+
+    def _checkpoint_due(self) -> bool:
+        return time.monotonic() - self._saved_at >= max(1, self._shared.settings.storage.checkpoint_seconds)
+
+    def checkpoint(self) -> None:
+        """Save everything, an unfinished block included. A state whose last update failed replaces nothing."""
+        if self._failed:
+            return
         if self._ranges and self._learner.unlearned:
             self._log_step(None, None)
         if self._unsaved:

@@ -35,6 +35,7 @@ from bci_rt.sources.timing import Continuity, Flow
 _PASS_SECONDS = 0.02  # the longest wait for samples, between looks at feedback and orders
 _GRACE_SECONDS = 0.15  # how overdue a tick may be before a hold takes its place
 _SILENCE_SECONDS = 3.0  # after which the source is sought afresh
+_UNSUPERVISED_SECONDS = 1.0
 _log = structlog.get_logger()
 
 
@@ -114,6 +115,8 @@ class Application:
         if breaks:
             self._flow.restart()
         hold, label = self._flow.fault(len(stamps), stamps[-1], now), self._listener.label(now)
+        if now - (self._shared.heartbeat.latest() or 0) > _UNSUPERVISED_SECONDS:
+            hold = "the supervisor is not answering, so no stop could arrive"
         if (hold, label) != (self._pipeline.hold, self._pipeline.label):
             self._apply("conditions", hold=hold, label=pack_label(label))
         for start, stop in pairwise(sorted({0, *breaks, len(stamps)})):

@@ -49,7 +49,8 @@ class Child:
 def _main(name: str, module: str, shared: Shared, *arguments: object) -> None:
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda number, _: signals.append(number))
+        if number == signal.SIGTERM or signal.getsignal(number) != signal.SIG_IGN:  # honour nohup
+            signal.signal(number, lambda number, _: signals.append(number))
     log_to(shared.logs[name], name)
     parent = multiprocessing.parent_process()
     assert parent is not None

@@ -113,7 +113,7 @@ class Control:
                 return False
             try:
                 content = waiting.work.result()
-            except (OSError, ValueError) as error:
+            except Exception as error:  # whatever a file does to the reader, the daemon goes on
                 self._reply(waiting, {"ok": False, "error": str(error)})
                 return True
             waiting.work = None

@@ -54,10 +54,9 @@ class Ring:
 
     def latest(self) -> Any:
         """Return the newest message, or None if there is none yet."""
-        for _ in range(100):  # it can only be missed if the writer has gone all the way round meanwhile
-            if not len(self) or (value := self.get(len(self) - 1)) is None:
-                continue
-            return value
+        for _ in range(100 if len(self) else 0):  # it is missed only if the writer has gone right round meanwhile
+            if (value := self.get(len(self) - 1)) is not None:
+                return value
         return None
 
     def _view(self) -> memoryview:

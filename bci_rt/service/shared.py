@@ -43,6 +43,7 @@ class Shared:
     open_stream: Callable[[Settings], Stream]
     # From the supervisor:
     orders: Ring = field(default_factory=_ring(0.25, 16))
+    heartbeat: Ring = field(default_factory=_ring(0.001, 16))  # its clock, for as long as it can take a stop
     loaded: Ring = field(default_factory=_ring(9, 16))  # models
     # From the application process:
     frames: Ring = field(default_factory=_ring(12, 8192))

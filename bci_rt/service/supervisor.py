@@ -114,6 +114,7 @@ class Supervisor:
         silent = 0.0
         while not self.interrupted and not until():
             started, reports = time.monotonic(), len(self._shared.report)
+            self._shared.heartbeat.put(started)
             self._control.step(timeout=0.05)
             for child in self._children:
                 self._keep_alive(child)
@@ -161,8 +162,10 @@ class Supervisor:
             return
         if code == REFUSED:
             refusal = self._shared.logs[child.name].latest()["event"]
-            if child.starts == 1:
+            if child.starts == 1 and (child is self._application or self._orders.adapting):
                 raise BadInput(refusal)
+            if child is self._adaptation and self._control.orders.adapting:  # decoding can go on without it
+                self._control.order(adapting=False)
         if child is self._application:  # also undoes an `arm` that came while it was down
             self._control.order(stopped="the application process was restarted")
         if time.monotonic() - child.started >= _RESTART_SECONDS:

@@ -30,7 +30,7 @@ Word = BeforeValidator(_word)
 Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Share = Annotated[float, Field(ge=0, le=1)]
-Endpoint = Annotated[str, Field(pattern=r"^(tcp://.+:([0-9]{1,5}|\*)|ipc://.+)$")]
+Endpoint = Annotated[str, Field(pattern=r"^(tcp://.+:[1-9][0-9]{0,4}|ipc://.+)$")]
 
 
 class Section(BaseModel):
@@ -94,7 +94,7 @@ class ModelSettings(Section):
 
 
 class TaskSettings(Section):
-    limbs: Annotated[dict[str, Annotated[int, Field(ge=0, le=64)]], Field(min_length=1)] = {"hand": 3}
+    limbs: Annotated[dict[str, Annotated[int, Field(ge=0, le=64)]], Field(min_length=1, max_length=32)] = {"hand": 3}
     idle: bool = False
     assistance: Share = 0.0
     assistance_seconds: Positive = 300

@@ -33,7 +33,8 @@ NEURAL_KINDS = frozenset(
 OTHER_KINDS = frozenset(
     {"misc", "stim", "trig", "trigger", "marker", "markers", "status", "aux", "other", "counter", "sysclock",
      "ecg", "ekg", "emg", "eog", "heog", "veog", "resp", "gsr", "temp", "temperature", "bio", "acc", "accel",
-     "audio", "pd", "eyegaze", "pupil", "adc", "dac", "ref", "ref_meg", "chpi", "syst", "position", "mocap"}
+     "audio", "pd", "eyegaze", "pupil", "adc", "dac", "ref", "ref_meg", "chpi", "syst", "position", "mocap",
+     "control", "gaze", "feedback"}
 )  # fmt: skip
 _NOT_NEURAL = re.compile(r"(status|trig|trigger|stim|markers?|e[ckmo]g)(?![a-z])")  # labels, where no kind is given
 _PREFIXES = {

@@ -9,7 +9,7 @@ from bci_rt.decoding.values import Label
 from bci_rt.errors import listing
 from bci_rt.lsl import load_lsl
 from bci_rt.settings import Settings
-from bci_rt.sources.channels import NEURAL_KINDS, Channel
+from bci_rt.sources.channels import NEURAL_KINDS, OTHER_KINDS, Channel
 from bci_rt.sources.live import SourceUnavailable
 from bci_rt.text import canonical
 
@@ -39,6 +39,7 @@ def only_stream(found: list[Any], name: str | None, setting: str) -> Any:
     """Return the stream with this name or source id, or else the one that carries a signal. Never guess."""
     if name is None:
         signals = [i for i in found if i.nominal_srate() >= _LOWEST_RATE and i.channel_format() in _DTYPES]
+        signals = [info for info in signals if canonical(info.type()) not in OTHER_KINDS]
         matches = [info for info in signals if canonical(info.type()) in NEURAL_KINDS] or signals
     else:
         matches = [info for info in found if name in (info.name(), info.source_id())]
@@ -93,7 +94,10 @@ class LslStream:
 
 def open_lsl(settings: Settings) -> LslStream:
     source = settings.source
-    info = only_stream(search(source.scope), source.name, "source.name")
+    found = [
+        info for info in search(source.scope) if settings.effector.lsl_feedback not in (info.name(), info.source_id())
+    ]
+    info = only_stream(found, source.name, "source.name")
     if info.nominal_srate() <= 0:
         raise SourceUnavailable(f"the stream {info.name()} has no regular rate")
     return LslStream(info, source.scope)

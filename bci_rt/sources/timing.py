@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import structlog
 
 from bci_rt.arrays import Array
 from bci_rt.jit import kernel
@@ -13,6 +14,7 @@ _NEW_NORMAL_SECONDS = 1.0  # a delay that lasts this long with nothing queued is
 _DRIFT = 0.005  # the most that two sound clocks drift apart
 _RATE_WINDOW_SECONDS = 0.6
 _RATE_TOLERANCE = 0.1
+_log = structlog.get_logger()
 
 
 class Continuity:
@@ -65,12 +67,12 @@ class Flow:
         self._measured = (rate, rate)
         self._burst = 0.0
         self._late_since: float | None = None
-        self.offset = math.inf  # our clock minus the source's, at the quickest delivery
-        self.age = 0.0  # of the newest sample on arrival, beyond that
+        self.offset = self._quickest = math.inf  # our clock minus the source's: as accepted, and at its least
+        self.age = 0.0  # of the newest sample on arrival, beyond the quickest delivery
 
     def restart(self) -> None:
         """The source's clock may have jumped backwards."""
-        self.offset = math.inf
+        self.offset = self._quickest = math.inf
 
     def fault(self, count: int, newest: float, now: float) -> str | None:
         """Note that `count` samples up to the stamp `newest` arrived at `now`. Return why not to act on them."""
@@ -81,13 +83,15 @@ class Flow:
         self._burst = max(0.0, min(self._burst, _BURST_SECONDS) - 2 * elapsed) + count / self._rate
         bursting = self._burst > _BURST_SECONDS
         self.offset = min(self.offset + _DRIFT * elapsed, now - newest)
-        self.age = now - newest - self.offset
-        if not self.age > LATE_SECONDS:
+        self._quickest = min(self._quickest + _DRIFT * elapsed, now - newest)
+        self.age = now - newest - self._quickest
+        if not now - newest - self.offset > LATE_SECONDS:
             self._late_since = None
         elif self._late_since is None or bursting:
             self._late_since = now
         elif now - self._late_since > _NEW_NORMAL_SECONDS:
             self.offset = now - newest
+            _log.warning("the source's samples now come later for good: its clock paused, or it lags", seconds=self.age)
         late = bursting or self._late_since is not None
         return wrong_rate or ("catching up with late samples" if late else None)
 

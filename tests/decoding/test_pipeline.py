@@ -97,6 +97,12 @@ def test_a_frozen_sparse_model_needs_only_its_own_channels():
     np.testing.assert_allclose(outputs(frozen), outputs(everything), atol=1e-5)
 
 
+def test_with_all_its_channels_excluded_a_model_moves_nothing():
+    settings, model = calibrated("features.reference=none", "model.max_channels=4")
+    ticks = play(armed(model, settings, adapting=False, excluded=model.channels_used), tuned(3)[0])
+    assert all(tick.command.status == "hold" and "excluded" in tick.command.reason for tick in ticks)
+
+
 def test_freezing_costs_no_tick_and_learning_again_refills_the_window():
     settings, model = calibrated("features.reference=none", "model.max_channels=4")
     samples, pipeline = tuned(6)[0], armed(model, settings)

@@ -51,6 +51,8 @@ def test_the_label_is_target_minus_position_and_unknown_keys_are_ignored():
     assert label(state="hand", position=[1, 1], target=[3, 0.5], colour="red") == Label("hand", (2, -0.5))
     assert label(state="hand", position={"hand": [1, 1]}, target={"hand": [3, 0.5]}) == Label("hand", (2, -0.5))
     assert label(state="idle") == Label("idle")
+    with pytest.raises(wire.Malformed):
+        label(state="idle", position=[0] * 12_000)
 
 
 @pytest.mark.parametrize(

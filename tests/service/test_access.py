@@ -8,6 +8,8 @@ from bci_rt import Effector
 from bci_rt.effector.control import NoAnswer, request
 from bci_rt.effector.sockets import Server
 from bci_rt.errors import BadInput
+from bci_rt.sources.live import SourceUnavailable
+from bci_rt.sources.lsl import only_stream
 from tests.lab import Daemon, Tap, wait_for
 from tests.signals import LABELS, RATE, calibrated, tuned, write_npz
 
@@ -18,6 +20,21 @@ def test_other_addresses_are_refused_without_keys(endpoint):
     with pytest.raises(BadInput, match="bci-rt keys"):
         server.bind(zmq.PUB, endpoint, "effector.commands")
     server.close()
+
+
+def test_a_second_daemon_cannot_take_an_ipc_address(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    server = Server(keys=None)
+    with server.bind(zmq.ROUTER, "ipc://control", ""), pytest.raises(BadInput, match="in use"):
+        server.bind(zmq.ROUTER, "ipc://control", "")
+    server.close()
+
+
+def test_the_tasks_stream_is_not_taken_for_the_signal(lsl):
+    task, amplifier = lsl.StreamInfo("task", "Control", 7, 60), lsl.StreamInfo("amplifier", "", 8, 586)
+    assert only_stream([task, amplifier], None, "source.name") is amplifier
+    with pytest.raises(SourceUnavailable, match="found task"):
+        only_stream([task], None, "source.name")
 
 
 def test_without_an_authorised_key_a_client_can_neither_listen_nor_train_nor_control(tmp_path, cli):

@@ -109,6 +109,14 @@ def test_a_frozen_source_holds_within_300_ms_and_its_backlog_moves_nothing(runni
     assert none_missing(commands)
 
 
+def test_a_supervisor_that_could_not_take_a_stop_holds_the_effector(running):
+    running.process.send_signal(signal.SIGSTOP)
+    try:
+        running.tap.next(status="hold", reason=lambda reason: "supervisor" in reason)
+    finally:
+        running.process.send_signal(signal.SIGCONT)
+
+
 def test_lost_samples_start_a_new_run(running):
     running.amplifier.set(lose=True)
     running.tap.next(status="hold")

@@ -3,6 +3,7 @@
 import errno
 import os
 import threading
+import time
 from contextlib import closing
 
 import pytest
@@ -11,6 +12,7 @@ import structlog
 import zmq
 
 from bci_rt import Model
+from bci_rt.decoding.checkpoint import checkpoint_model
 from bci_rt.effector.control import request
 from bci_rt.effector.sockets import Server, free_endpoints
 from bci_rt.pls.penalised import PREWNPLS
@@ -74,10 +76,24 @@ def test_a_failed_update_publishes_nothing_and_the_next_succeeds(shared, monkeyp
     with monkeypatch.context() as patch:
         patch.setattr(PREWNPLS, "_publish", broken)
         learner.step()
+    learner.leave()
+    assert not (shared.folder / "checkpoint.npz").exists()
     assert (len(shared.learned), shared.progress.latest()["failed_updates"]) == (0, 1)
     feed(shared, 7)
     learner.step()
     assert Model.from_bytes(shared.learned.latest()).experts
+
+
+def test_the_last_update_is_checkpointed_although_no_other_follows(shared, monkeypatch):
+    learner = adaptation.Adaptation(shared)
+    for _ in range(2):
+        feed(shared, 7)
+        learner.step()
+    assert checkpoint_model(shared.folder / "checkpoint.npz", shared.settings.model).version == 1
+    later = time.monotonic() + 31
+    monkeypatch.setattr(time, "monotonic", lambda: later)
+    assert not learner.step()
+    assert checkpoint_model(shared.folder / "checkpoint.npz", shared.settings.model).version == 2
 
 
 def test_a_full_disk_is_reported_and_learning_goes_on(shared, monkeypatch):

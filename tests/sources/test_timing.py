@@ -82,5 +82,7 @@ def test_a_backlog_that_is_stamped_as_new_is_caught_by_its_size():
     assert all(found[-75:])
 
 
-def test_a_pause_of_the_sources_clock_does_not_hold_for_ever():
-    assert not any(faults([*steady(0, 3), *steady(5, 9, origin=-2)])[-100:])
+def test_a_pause_of_the_sources_clock_does_not_hold_for_ever_but_shows_in_the_age():
+    flow = Flow(RATE)
+    assert not any([flow.fault(*arrival) for arrival in [*steady(0, 3), *steady(5, 9, origin=-2)]][-100:])
+    assert flow.age == pytest.approx(2, abs=0.1)
