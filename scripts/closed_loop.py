@@ -58,7 +58,7 @@ SETTINGS: dict[str, Callable[[int], Scores]] = {
     "hard": partial(demo, HARD),
     "hard-no-penalty": partial(demo, [*HARD, "--set=model.penalty=none"]),
     "clinical": partial(demo, CLINICAL),
-    "no-tuning": partial(demo, [*CLINICAL, FEW, "--minutes=10", "--set=simulation.tuning=0"]),
+    "no-tuning": partial(demo, [*CLINICAL, FEW, "--minutes=5", "--set=simulation.tuning=0"]),
 }
 
 if __name__ == "__main__":

@@ -7,7 +7,9 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import settings
 
-from tests.lab import ROOT, confine_lsl
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads: the workers share the cores with daemons
+
+from tests.lab import ROOT, confine_lsl  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

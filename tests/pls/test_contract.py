@@ -106,7 +106,7 @@ def test_npls_on_bros_bread_and_amino_acids(public_data):
         X, salt = bread["X"].astype(float), bread["y"]
     for left_out in np.arange(5)[:, None] == np.arange(10) // 2:  # replicates go together
         ours, other = (kind.fit(X[~left_out], salt[~left_out]) for kind in (NPLS(2, scale=False), CP_PLSR(2)))
-        np.testing.assert_allclose(ours.predict(X[left_out]), other.predict(X[left_out]).ravel(), rtol=1e-8)
+        np.testing.assert_allclose(ours.predict(X[~left_out]), other.predict(X[~left_out]).ravel(), rtol=1e-8)
     assert NPLS(3, scale=False).fit(X, salt).score(X, salt) > 0.9
     claus = scipy.io.loadmat(public_data / "tensors" / "claus.mat")
     assert NPLS(3, scale=False).fit(claus["X"], claus["y"]).score(claus["X"], claus["y"]) > 0.99

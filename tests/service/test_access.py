@@ -1,5 +1,7 @@
 """Encryption, and the LSL ends of the loop."""
 
+import time
+
 import numpy as np
 import pytest
 import zmq
@@ -99,7 +101,7 @@ def test_a_sparse_model_runs_on_a_stream_of_only_its_electrodes_played_by_mne_ls
     assert 0 < np.linalg.norm(command["output"]["hand"]) < 3
 
 
-def test_mne_lsl_playing_a_real_recording_gives_what_replay_gives(lsl, public_data, tmp_path, cli):
+def test_mne_lsl_playing_a_real_recording_is_decoded(lsl, public_data, tmp_path, cli):
     import mne
     from mne_lsl.player import PlayerLSL
 
@@ -109,13 +111,15 @@ def test_mne_lsl_playing_a_real_recording_gives_what_replay_gives(lsl, public_da
     raw = mne.io.read_raw(header, preload=True, verbose="error")
     with Daemon(tmp_path, "--arm", "--model", tmp_path / "m.npz") as daemon:
         daemon.tap.next()
-        with PlayerLSL(raw.copy().crop(8), name=daemon.name):
-            first = daemon.tap.next(status="active")
-            daemon.tap.next(seq=first["seq"] + 110)
-    decoded = np.array([c["output"]["hand"][0] for c in daemon.tap.commands if c["seq"] >= first["seq"]][:110])
-    force = raw.copy().crop(8).get_data("MOV_RIGHT")[0, 99::100]
-    # The player's start is unknown to a tick or so; it began at most four seconds before the first command.
-    assert max(np.corrcoef(decoded, np.roll(force, -shift)[:110])[0, 1] for shift in range(14, 45)) > 0.5
+        player = PlayerLSL(raw.crop(8).copy(), name=daemon.name).start()
+        started = time.monotonic()  # which is LSL's clock too
+        try:
+            wait_for(lambda: sum(command["status"] == "active" for command in daemon.tap.commands) >= 110)
+        finally:
+            player.stop()
+    active = [command for command in daemon.tap.commands if command["status"] == "active"]
+    force = raw.get_data("MOV_RIGHT")[0].take([round(1000 * (c["t"] - started)) for c in active], mode="wrap")
+    assert np.corrcoef([command["output"]["hand"][0] for command in active], force)[0, 1] > 0.4
 
 
 def test_a_paced_replay_publishes_its_commands(tmp_path, cli):

@@ -15,7 +15,7 @@ from tests.lab import CLI, ROOT, Daemon
 from tests.signals import tuned, write_npz
 
 CLINICAL = ROOT / "config" / "wimagine.toml"
-SMALL = ["model.max_factors=8", "model.strength=0.1", "features.bands_hz=[20,70,100,130]", "features.bins=5"]
+SMALL = ["model.max_factors=8", "model.strength=0.1", "features.bands_hz=[20,70,100,130]"]
 
 
 def brain(*overrides):
