@@ -35,17 +35,7 @@ MARGIN = 0.15  # seconds that a change takes to reach the amplifier, and a tick 
 class Soak:
     """Each fault is a method. It notes, on our own clock, when the effector must be still."""
 
-    FAULTS = (
-        "spoil",
-        "freeze",
-        "lose",
-        "slow",
-        "replug",
-        "stop",
-        "flood",
-        "kill_learner",
-        "kill_application",
-    )
+    FAULTS = ("spoil", "freeze", "lose", "slow", "replug", "stop", "flood", "kill_learner", "kill_application")
 
     def __init__(self, daemon: Daemon, chance: random.Random) -> None:
         self.daemon, self.chance, self.amplifier = daemon, chance, Amplifier(daemon, channels=64)

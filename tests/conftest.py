@@ -9,7 +9,7 @@ from hypothesis import settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads: the workers share the cores with daemons
 
-from tests.lab import ROOT, confine_lsl  # noqa: E402
+from tests.lab import ROOT, confine_lsl
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

@@ -18,10 +18,7 @@ def npz(folder, samples, target):
 def mat5(folder, samples, target):
     import scipy.io
 
-    content = {
-        "session": {"ecog": samples.T, "fs": RATE, "label": np.array(LABELS, object)},
-        "move": target.T,
-    }
+    content = {"session": {"ecog": samples.T, "fs": RATE, "label": np.array(LABELS, object)}, "move": target.T}
     scipy.io.savemat(folder / "r.mat", content)
     return [folder / "r.mat", "--target=move"]
 
@@ -42,12 +39,7 @@ def mat73(folder, samples, target):
 def csv(folder, samples, target):
     times = 100 + np.arange(len(samples))[:, None] / RATE
     np.savetxt(
-        folder / "r.csv",
-        np.hstack([times, samples]),
-        "%.4f",
-        ",",
-        header=",".join(["time", *LABELS]),
-        comments="",
+        folder / "r.csv", np.hstack([times, samples]), "%.4f", ",", header=",".join(["time", *LABELS]), comments=""
     )
     rows = np.hstack([1000 * times, target])[3::4]
     np.savetxt(folder / "t.tsv", rows, "%.5f", "\t", header="\t".join(["time (ms)", *AXES]), comments="")
@@ -148,10 +140,7 @@ def xdf_bytes(*streams):
         header = f"<info><name>{name}</name><type>{kind}</type><channel_count>{len(labels)}</channel_count>"
         header += f"<nominal_srate>{rate}</nominal_srate><channel_format>{'string' if text else 'double64'}"
         chunks.append(
-            chunk(
-                2,
-                stream + f"{header}</channel_format><desc><channels>{listed}</channels></desc></info>".encode(),
-            )
+            chunk(2, stream + f"{header}</channel_format><desc><channels>{listed}</channels></desc></info>".encode())
         )
         chunks += [chunk(4, stream + struct.pack("<dd", time, offset)) for time in stamps[:1]]
         rows = [

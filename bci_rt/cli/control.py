@@ -85,21 +85,12 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
     return [
         ("Status", status["status"].upper() + (f": {status['reason']}" if status["reason"] else "")),
         ("Source", source or "not connected"),
-        (
-            "Bad channels",
-            ", ".join(f"{n} ({why})" for n, why in status.get("bad_channels", {}).items()) or None,
-        ),
+        ("Bad channels", ", ".join(f"{n} ({why})" for n, why in status.get("bad_channels", {}).items()) or None),
         ("Excluded", ", ".join(status["excluded"]) or None),
-        (
-            "Feedback",
-            (feedback.get("problem") or heard) + (f"; {dropped} messages dropped" if dropped else ""),
-        ),
+        ("Feedback", (feedback.get("problem") or heard) + (f"; {dropped} messages dropped" if dropped else "")),
         ("Model", model_line(status)),
         ("Learning", learning),
-        (
-            "Tick",
-            status.get("tick_ms") and "{median:.1f} ms, at most {max:.1f} ms".format(**status["tick_ms"]),
-        ),
+        ("Tick", status.get("tick_ms") and "{median:.1f} ms, at most {max:.1f} ms".format(**status["tick_ms"])),
         ("Console", status["console"]),
         ("Session", status["folder"]),
         ("Disk", status["recording"]["problem"] or learner.get("checkpoint_error")),

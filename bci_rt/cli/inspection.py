@@ -16,8 +16,7 @@ def inspect(
     path: Annotated[Path, typer.Argument(metavar="PATH", help="A recording, a session folder or a model.")],
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Draw what a model has learned.")] = None,
     positions: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="A table of the electrodes' name, x and y, for --report."),
+        Path | None, typer.Option(metavar="FILE", help="A table of the electrodes' name, x and y, for --report.")
     ] = None,
     labels: given.Labels = None,
     signal: given.Signal = None,
@@ -39,14 +38,7 @@ def inspect(
         from bci_rt.sources.survey import survey
 
         (recording,) = given.open_recordings(
-            [path],
-            labels,
-            signal=signal,
-            rate=rate,
-            time=time,
-            time_axis=time_axis,
-            names=names,
-            decimal=decimal,
+            [path], labels, signal=signal, rate=rate, time=time, time_axis=time_axis, names=names, decimal=decimal
         )
         description = survey(recording)
         rows = _recording_rows(description)
@@ -70,10 +62,7 @@ def _recording_rows(found: dict[str, Any]) -> list[tuple[str, str | None]]:
         ("Units", ", ".join(f"{unit} ({count})" for unit, count in units.items())),
         ("Not inputs", listing(channel["label"] for channel in channels if not channel["input"]) or None),
         ("Gaps", listing(gaps) or "none"),
-        (
-            "Suspect",
-            listing((f"{name} ({why})" for name, why in found["suspect_channels"].items()), 12) or "none",
-        ),
+        ("Suspect", listing((f"{name} ({why})" for name, why in found["suspect_channels"].items()), 12) or "none"),
         ("Annotations", listing(found["annotations"], 12) or None),
         ("--target, --states", f"{listing(named, 40)}, or any channel" if named else "any channel"),
         *(("Note", note) for note in found["notes"]),

@@ -20,8 +20,7 @@ States = Annotated[str | None, typer.Option(metavar="NAME", help="What holds the
 Idle = Annotated[str | None, typer.Option(metavar="STATE", help="The resting state, if not idle, rest, T0 or 0.")]
 
 Labels = Annotated[
-    list[Path] | None,
-    typer.Option(metavar="FILE", help="A table of targets or states by time; one per recording."),
+    list[Path] | None, typer.Option(metavar="FILE", help="A table of targets or states by time; one per recording.")
 ]
 Signal = Annotated[str | None, typer.Option(metavar="NAME", help="The variable or stream that holds the signal.")]
 Rate = Annotated[float | None, typer.Option(metavar="HZ", callback=positive, help="If the file gives none.")]
@@ -61,10 +60,7 @@ def open_playlist(
         read_manifest(folder)
         config = config or folder / SETTINGS
         if not targets and not states:
-            targets, states = (
-                ["target"],
-                "state" if settings_from([folder / SETTINGS], None).task.gated else None,
-            )
+            targets, states = ["target"], "state" if settings_from([folder / SETTINGS], None).task.gated else None
     elif not targets and not states and ALL_LABELS in recordings[0].series:
         targets = [ALL_LABELS]
     settings = settings_from([config], overrides)

@@ -22,8 +22,7 @@ def replay(
     save_model: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the model.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write every command.")] = None,
     speed: Annotated[
-        float | None,
-        typer.Option(metavar="X", callback=positive, help="Publish commands at X times real time."),
+        float | None, typer.Option(metavar="X", callback=positive, help="Publish commands at X times real time.")
     ] = None,
     verify: Annotated[bool, typer.Option("--verify", help="Reproduce a session, and exit 1 if it differs.")] = False,
     labels: given.Labels = None,

@@ -62,13 +62,7 @@ def study(
         return
     main = (row for row in summary["models"] if row["method"] != "PREW-NPLS" or row["name"] == summary["recommended"])
     cells = (
-        [
-            r["name"],
-            r["factors"],
-            f"{r['sparsity']:.0%}",
-            f"{r['cosine_mean']:.3f}",
-            f"{r['correlation']:.3f}",
-        ]
+        [r["name"], r["factors"], f"{r['sparsity']:.0%}", f"{r['cosine_mean']:.3f}", f"{r['correlation']:.3f}"]
         for r in main
     )
     print_rows([["Model", "Factors", "Sparsity", "Cosine", "r"], *cells])

@@ -59,8 +59,4 @@ class Feed:
         if model["model"]:
             success = (status.get("feedback", {}).get("newest") or {}).get("success_rate")
             self._history.setdefault(model["model"], {key: model[key] for key in _CURVES} | {"success": success})
-        self.model = model | {
-            "places": places.tolist(),
-            "caption": caption,
-            "history": list(self._history.values()),
-        }
+        self.model = model | {"places": places.tolist(), "caption": caption, "history": list(self._history.values())}

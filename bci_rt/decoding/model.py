@@ -201,16 +201,7 @@ class Model:
                     take("hmm.temperature", least=1e-6),
                 )
             levels = take("levels", shape[-1], least=0)
-            return cls(
-                header.layout,
-                header.limbs,
-                header.gated,
-                levels,
-                header.version,
-                header.seconds,
-                experts,
-                gate,
-            )
+            return cls(header.layout, header.limbs, header.gated, levels, header.version, header.seconds, experts, gate)
 
     def save(self, path: str | Path) -> None:
         with atomic_write(Path(path)) as file:

@@ -31,7 +31,6 @@ class Observation:
 @dataclass(slots=True)
 class Tick:
     command: Command
-    decoded: bool  # a whole, clean epoch is behind the command's output
     observation: Observation | None = None
 
 
@@ -99,7 +98,7 @@ class Pipeline:
         faults = self.inspector.inspect(samples)
         if (faults or self._leaving_out) and (fault := self._fault()):
             self.discard(fault)
-            return Tick(self._command(fault, decoded=False), decoded=False)
+            return Tick(self._command(fault, decoded=False))
         self._fresh = False
         frame = self._bank.frame(samples)
         self.decoder.add(frame)
@@ -110,7 +109,7 @@ class Pipeline:
         if self.adapting and frames > 0 and self.hold is None:
             observation = Observation(self.seq, frame, self.inspector.levels * self.live, self.label)
         hold = self.hold or self._blind or (None if decoded else f"filling the window after: {self._cause}")
-        return Tick(self._command(hold, decoded), decoded, observation)
+        return Tick(self._command(hold, decoded), observation)
 
     def _command(self, hold: str | None, decoded: bool) -> Command:
         state, probabilities, output = self.decoder.decode() if decoded else self.decoder.rest()

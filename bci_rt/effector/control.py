@@ -42,11 +42,7 @@ class Connection:
 
 
 def request(
-    op: str,
-    endpoint: str = wire.CONTROL,
-    keys: str | Path | None = None,
-    timeout: float = 3.0,
-    **arguments: Any,
+    op: str, endpoint: str = wire.CONTROL, keys: str | Path | None = None, timeout: float = 3.0, **arguments: Any
 ) -> dict[str, Any]:
     """Send one request on a connection of its own."""
     with closing(Connection(endpoint, keys)) as connection:

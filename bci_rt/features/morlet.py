@@ -158,18 +158,8 @@ def _convolve(signal: Array, start: int, width: int, taps: Array, delay: int, re
         real[i] = imag[i] = 0
     for tap in range(0, delay + 1, _GROUP):
         new, old = start - tap * width, start - (2 * delay - tap) * width
-        a0, a1, a2, a3 = (
-            signal[new:],
-            signal[new - width :],
-            signal[new - 2 * width :],
-            signal[new - 3 * width :],
-        )
-        b0, b1, b2, b3 = (
-            signal[old:],
-            signal[old + width :],
-            signal[old + 2 * width :],
-            signal[old + 3 * width :],
-        )
+        a0, a1, a2, a3 = (signal[new:], signal[new - width :], signal[new - 2 * width :], signal[new - 3 * width :])
+        b0, b1, b2, b3 = (signal[old:], signal[old + width :], signal[old + 2 * width :], signal[old + 3 * width :])
         r0, r1, r2, r3 = taps[0, tap], taps[0, tap + 1], taps[0, tap + 2], taps[0, tap + 3]
         i0, i1, i2, i3 = taps[1, tap], taps[1, tap + 1], taps[1, tap + 2], taps[1, tap + 3]
         for i in range(len(real)):

@@ -27,13 +27,7 @@ class NPLS(TensorPLS):
         max_iter: int = 200,
         dtype: DTypeLike | None = None,
     ) -> None:
-        self.max_factors, self.scale, self.tol, self.max_iter, self.dtype = (
-            max_factors,
-            scale,
-            tol,
-            max_iter,
-            dtype,
-        )
+        self.max_factors, self.scale, self.tol, self.max_iter, self.dtype = max_factors, scale, tol, max_iter, dtype
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         X, y = checked(X, y)

@@ -38,11 +38,7 @@ class Moments(ABC):
         self.count = np.asarray(past + len(x))
         y_rows, self.y_mean = _centre(y, self.y_mean, past)
         self.y_squares = forgetting * self.y_squares + np.einsum("ij,ij->j", y_rows, y_rows)
-        self.x_mean, self.x_squares, self.xy = (
-            self.x_mean.copy(),
-            forgetting * self.x_squares,
-            forgetting * self.xy,
-        )
+        self.x_mean, self.x_squares, self.xy = (self.x_mean.copy(), forgetting * self.x_squares, forgetting * self.xy)
         x_rows = np.empty((len(y_rows), x.shape[1]), self.dtype)
         for start in range(0, x.shape[1], _FEATURES_AT_ONCE):
             part = slice(start, start + _FEATURES_AT_ONCE)

@@ -94,12 +94,7 @@ def _alternate(
 ) -> float:
     """Sweep over the modes in place until no entry moves by `tol`. Return the fit: tensor . w."""
     modes, fit = len(bounds) - 1, 0.0
-    later, rest, raw, shrunk = (
-        np.empty(len(tensor)),
-        np.empty(len(tensor)),
-        projectors.copy(),
-        projectors.copy(),
-    )
+    later, rest, raw, shrunk = np.empty(len(tensor)), np.empty(len(tensor)), projectors.copy(), projectors.copy()
     for _ in range(max_iter):
         moved, source, size = 0.0, tensor, len(tensor)  # `source`: contracted with the modes that are done
         for mode in range(modes):

@@ -19,12 +19,7 @@ def both_products(matrix: Array, first: int, vectors: Array, forward: Array, bac
     for row in range(0, rows - 3, 4):
         at = first + row
         for k in range(len(vectors)):
-            by_a, by_b, by_c, by_d = (
-                vectors[k, at],
-                vectors[k, at + 1],
-                vectors[k, at + 2],
-                vectors[k, at + 3],
-            )
+            by_a, by_b, by_c, by_d = vectors[k, at], vectors[k, at + 1], vectors[k, at + 2], vectors[k, at + 3]
             dot_a = dot_b = dot_c = dot_d = zero
             for j in range(columns):
                 a, b, c, d = matrix[row, j], matrix[row + 1, j], matrix[row + 2, j], matrix[row + 3, j]

@@ -69,11 +69,7 @@ class RecursivePLS(TensorPLS):
     def get_state(self) -> dict[str, Array]:
         """Return all that has been learned, as plain arrays (not copies)."""
         state = {"x_shape": np.array(self._x_shape), "y_shape": np.array(self._y_shape, int)}
-        state |= {
-            "x_gain": self._x_gain,
-            "y_deviation": self._y_deviation,
-            "n_factors": np.array(self.n_factors_),
-        }
+        state |= {"x_gain": self._x_gain, "y_deviation": self._y_deviation, "n_factors": np.array(self.n_factors_)}
         groups = {"moments": self.moments_.arrays(), "validation": vars(self._validation)}
         groups |= {f"factors{index}": vars(factors) for index, factors in enumerate(self._factors)}
         return state | {f"{group}.{name}": a for group, arrays in groups.items() for name, a in arrays.items()}
@@ -177,13 +173,7 @@ class RNPLS(RecursivePLS):
         dtype: DTypeLike | None = None,
     ) -> None:
         self.max_factors, self.forgetting, self.block_size = max_factors, forgetting, block_size
-        self.scale, self.warm_start, self.tol, self.max_iter, self.dtype = (
-            scale,
-            warm_start,
-            tol,
-            max_iter,
-            dtype,
-        )
+        self.scale, self.warm_start, self.tol, self.max_iter, self.dtype = scale, warm_start, tol, max_iter, dtype
 
     def _form(self) -> type[Moments]:
         return RowMoments

@@ -53,10 +53,7 @@ class StreamedMoments(Moments):
 
     def product(self, projectors: list[Array], gain: Array) -> Array:
         assert self.blocks is not None
-        vectors, total = (
-            (outer(projectors) * gain).astype(self.dtype),
-            np.zeros((len(projectors[0]), len(gain))),
-        )
+        vectors, total = ((outer(projectors) * gain).astype(self.dtype), np.zeros((len(projectors[0]), len(gain))))
         for x in self.blocks():
             rows = self.centred(x)
             total += vectors @ rows.T @ rows

@@ -109,7 +109,7 @@ class Adaptation:
         """Save everything, an unfinished block included. A state whose last update failed replaces nothing."""
         if self._failed:
             return
-        if self._ranges and self._learner.unlearned:
+        if self._ranges and (self._unsaved or self._learner.unlearned):
             self._log_step(None, None)
         if self._unsaved:
             self._save()

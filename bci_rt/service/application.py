@@ -63,10 +63,7 @@ class Application:
         self._publisher = Publisher(server, self._settings, shared.folder.name, self._settings.task.limbs)
         self._listener = Listener(server, self._settings, time.monotonic())
         self._reporter = Reporter(shared.report)
-        self._new_orders, self._new_models = (
-            Reader(shared.orders),
-            Reader(shared.learned, len(shared.learned)),
-        )
+        self._new_orders, self._new_models = Reader(shared.orders), Reader(shared.learned, len(shared.learned))
         self._orders = Orders(**self._new_orders.newest())
 
         # The first start takes the operator's model, if any. A restart takes up where the last one ended.
@@ -181,10 +178,7 @@ class Application:
         except BadInput as error:
             self._link.drop(str(error))
             return
-        self._continuity, self._flow = (
-            Continuity(stream.rate, settings.source.jitter_ms / 1000),
-            Flow(stream.rate),
-        )
+        self._continuity, self._flow = Continuity(stream.rate, settings.source.jitter_ms / 1000), Flow(stream.rate)
         self._apply("restart", cause="connecting to the source")
         _log.info("source connected", name=stream.name, channels=len(stream.channels), rate=stream.rate)
 

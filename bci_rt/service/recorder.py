@@ -52,11 +52,7 @@ class Appender:
 class Recorder:
     def __init__(self, shared: Shared) -> None:
         self._shared = shared
-        self._journal, self._models, self._events = (
-            Reader(shared.journal),
-            Reader(shared.in_use),
-            Events(shared.logs),
-        )
+        self._journal, self._models, self._events = Reader(shared.journal), Reader(shared.in_use), Events(shared.logs)
         self._recording, self._log = Appender(shared.folder / RECORDING), Appender(shared.folder / LOG)
         self._recording.waiting = xdf.file_header() + b"".join(
             xdf.stream_header(number, f"bci-rt {name}", "JSON") + xdf.clock_offset(number, time.monotonic(), 0)

@@ -16,13 +16,7 @@ from bci_rt.errors import BadInput
 from bci_rt.settings import Settings, dump_settings
 
 FORMAT_VERSION = 1
-MANIFEST, SETTINGS, LOG, RECORDING, MODELS = (
-    "session.json",
-    "settings.toml",
-    "log.jsonl",
-    "recording.xdf",
-    "models",
-)
+MANIFEST, SETTINGS, LOG, RECORDING, MODELS = "session.json", "settings.toml", "log.jsonl", "recording.xdf", "models"
 CHECKPOINT = "checkpoint.npz"
 RESUMED = "resumed.npz"  # the checkpoint that the session began with
 STEP = "learning step"  # the event from which a model can be re-derived

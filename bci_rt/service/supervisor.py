@@ -83,22 +83,14 @@ class Supervisor:
             for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
                 if signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP:  # honour nohup
                     stack.callback(signal.signal, number, signal.signal(number, self._interrupt))
-            self._models, self._recorder, events = (
-                Reader(shared.in_use),
-                Recorder(shared),
-                Events(shared.logs),
-            )
+            self._models, self._recorder, events = Reader(shared.in_use), Recorder(shared), Events(shared.logs)
             stack.enter_context(_repeating(lambda: print_events(events, self._log_level), 0.1))
             stack.enter_context(_repeating(self._recorder.step, 0.25))
             self._control = stack.enter_context(closing(Control(socket, shared, self._orders, self.status)))
             _log.info("session started", folder=str(self.folder), control=effector.control, console=self.address)
             self._application = Child("application", "bci_rt.service.application", shared)
             self._adaptation = Child("adaptation", "bci_rt.service.adaptation", shared)
-            self._children = (
-                self._application,
-                self._adaptation,
-                Child("console", self._console, shared, listener),
-            )
+            self._children = (self._application, self._adaptation, Child("console", self._console, shared, listener))
             stack.callback(self._children[-1].finish, patience=5)
             stack.callback(self._adaptation.finish, patience=120)  # an update, and then the checkpoint
             stack.callback(self._application.finish, patience=5)
@@ -129,10 +121,7 @@ class Supervisor:
         shared, orders = self._shared, self._control.orders
         if content := self._models.newest():
             model = Model.from_bytes(content)
-            self._summary = model.summary() | {
-                "channels": len(model.layout.channels),
-                "rate": model.layout.rate,
-            }
+            self._summary = model.summary() | {"channels": len(model.layout.channels), "rate": model.layout.rate}
         report = shared.report.latest() or {"clock": 0, "serial": 0, "loaded": 0, "model": 0}
         clock, serial, _ = (report.pop(key) for key in ("clock", "serial", "loaded"))
         responding = time.monotonic() - clock < _SILENT_SECONDS + self._settings.features.step_ms / 1000

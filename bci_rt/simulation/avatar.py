@@ -102,12 +102,7 @@ class Avatar:
     def feedback(self) -> dict[str, Any]:
         """Return the arguments of `Effector.send_feedback`."""
         target = {self.trial.limb: self.trial.target} if self.trial else {}
-        return {
-            "state": self.state,
-            "position": self.positions,
-            "target": target,
-            "success_rate": self.recent(),
-        }
+        return {"state": self.state, "position": self.positions, "target": target, "success_rate": self.recent()}
 
     def recent(self) -> float | None:
         """The share of the last ten trials that were hits, assisted or not."""

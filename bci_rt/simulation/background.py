@@ -48,10 +48,7 @@ class Background:
         for start in range(0, 1 << 62, count):
             pink = np.zeros((count, channels + 1))
             for index, pole in enumerate(poles):
-                gain, white = (
-                    np.sqrt((1 - pole**2) / len(poles)),
-                    random.standard_normal(pink.shape, np.float32),
-                )
+                gain, white = (np.sqrt((1 - pole**2) / len(poles)), random.standard_normal(pink.shape, np.float32))
                 relaxed, states[index] = lfilter([gain], [1, -pole], white, axis=0, zi=states[index])
                 pink += relaxed
             phase = 2 * np.pi * _LINE_HZ * np.arange(start, start + count)[:, None] / self.rate

@@ -15,20 +15,7 @@ from bci_rt.settings import Settings, SourceSettings
 from bci_rt.text import canonical
 
 NEURAL_KINDS = frozenset(
-    {
-        "ecog",
-        "eeg",
-        "ieeg",
-        "seeg",
-        "dbs",
-        "lfp",
-        "meg",
-        "mag",
-        "grad",
-        "megmag",
-        "meggradaxial",
-        "meggradplanar",
-    }
+    {"ecog", "eeg", "ieeg", "seeg", "dbs", "lfp", "meg", "mag", "grad", "megmag", "meggradaxial", "meggradplanar"}
 )
 OTHER_KINDS = frozenset(
     {"misc", "stim", "trig", "trigger", "marker", "markers", "status", "aux", "other", "counter", "sysclock",
@@ -37,17 +24,7 @@ OTHER_KINDS = frozenset(
      "control", "gaze", "feedback"}
 )  # fmt: skip
 _NOT_NEURAL = re.compile(r"(status|trig|trigger|stim|markers?|e[ckmo]g)(?![a-z])")  # labels, where no kind is given
-_PREFIXES = {
-    "": 1e6,
-    "m": 1e3,
-    "milli": 1e3,
-    "u": 1.0,
-    "μ": 1.0,
-    "mu": 1.0,
-    "micro": 1.0,
-    "n": 1e-3,
-    "nano": 1e-3,
-}
+_PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "μ": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3}
 
 
 def microvolts_per(unit: str) -> float | None:
@@ -98,10 +75,7 @@ def choose_layout(channels: Sequence[Channel], rate: float, settings: Settings, 
         chosen = [index for index, channel in enumerate(channels) if channel.neural and not channel.bad]
     else:
         chosen = find(source.channels, labels, "source.channels")
-    unwanted = {
-        *find(source.exclude, labels, "source.exclude"),
-        *(i for t in targets for i in _matches(t, labels)),
-    }
+    unwanted = {*find(source.exclude, labels, "source.exclude"), *(i for t in targets for i in _matches(t, labels))}
     names = tuple(labels[index] for index in chosen if index not in unwanted)
     if not names:
         raise BadInput(f"No channel is left to decode from among {listing(labels)}. Set source.channels.")
@@ -119,12 +93,7 @@ class ChannelMap:
     """Brings a source's samples into a model's channel order, in µV. Absent channels read as NaN."""
 
     def __init__(
-        self,
-        channels: Sequence[Channel],
-        rate: float,
-        model: Model,
-        source: SourceSettings,
-        excluded: Iterable[str],
+        self, channels: Sequence[Channel], rate: float, model: Model, source: SourceSettings, excluded: Iterable[str]
     ) -> None:
         layout, labels = model.layout, [channel.label for channel in channels]
         if abs(rate / layout.rate - 1) > 0.002:

@@ -37,7 +37,7 @@ def _influence(readout: Readout, layout: Layout, positions: Positions) -> Figure
     figure = Figure((9.5, 7), layout="constrained")
     axes = figure.subplot_mosaic([["time", "band"], ["map", "map"]], height_ratios=[1, 2])
     axes["time"].bar(layout.step * (np.arange(-len(by_time), 0) + 0.5), by_time, 0.8 * layout.step, color=COLOURS[0])
-    axes["time"].set(xlabel="Seconds before the command", ylabel="Influence (%)")
+    axes["time"].set(xlabel="Time from the command (s)", ylabel="Influence (%)")
     axes["band"].bar(range(len(by_band)), by_band, color=COLOURS[0])
     axes["band"].set_xticks(range(len(by_band)), [f"{band:g}" for band in layout.bands], fontsize=8)
     axes["band"].set_xlabel("Band (Hz)")

@@ -31,9 +31,7 @@ class Outcome:
         sparsity = estimator.mode_sparsity_[MODES.index(facts.get("mode") or "channel")]
         defaults = {"name": "", "method": "", "penalty": "none", "mode": None, "strength": 0.0}
         return cls(
-            defaults | facts | {"factors": factors, "sparsity": sparsity},
-            every[factors].copy(),
-            np.array(curves),
+            defaults | facts | {"factors": factors, "sparsity": sparsity}, every[factors].copy(), np.array(curves)
         )
 
 
@@ -73,6 +71,5 @@ def recommend(rows: list[dict[str, Any]], outputs: int) -> dict[str, Any]:
     usable = [row for row in rows if row["method"] in ("REW-NPLS", "PREW-NPLS", "APREW-NPLS")]
     best = max(row[score] for row in usable)
     return max(
-        (row for row in usable if row[score] >= best - _TOLERANCE),
-        key=lambda row: (row["sparsity"], row[score]),
+        (row for row in usable if row[score] >= best - _TOLERANCE), key=lambda row: (row["sparsity"], row[score])
     )

@@ -24,10 +24,7 @@ def write_report(results: Results, folder: Path) -> Path:
     writer = csv.DictWriter(text, list(rows[0]))
     writer.writeheader()
     writer.writerows(rows)
-    for name, content in {
-        "results.csv": text.getvalue(),
-        "results.json": json.dumps(summary, indent=1),
-    }.items():
+    for name, content in {"results.csv": text.getvalue(), "results.json": json.dumps(summary, indent=1)}.items():
         with atomic_write(folder / name) as file:
             file.write(content.encode())
     main = [row for row in rows if row["method"] != "PREW-NPLS" or row["name"] == summary["recommended"]]
@@ -47,11 +44,12 @@ def write_report(results: Results, folder: Path) -> Path:
             tag("p", "The line is the median over the test ticks, and the band spans the quartiles."),
             *(image(_against_strength(rows, mode), f"Cosine and sparsity by strength, {mode} mode") for mode in modes),
             tag("h2", "Correlation and error against the number of factors"),
-            tag("p", "A dot marks the number that each method chose without the test data."),
-            image(
-                _against_factors(results, [row["name"] for row in main]),
-                "Correlation and RMSE by factor count",
+            tag(
+                "p",
+                "A dot marks the number that each method chose without the test data. Methods that are mathematically "
+                "the same lie on top of each other.",
             ),
+            image(_against_factors(results, [row["name"] for row in main]), "Correlation and RMSE by factor count"),
             tag("h2", "Predicted and real"),
             image(_traces(results), "The recommended model's prediction and the target over time"),
             tag("h2", "All models"),
@@ -77,18 +75,7 @@ def _introduction(summary: dict[str, Any]) -> str:
 
 
 def _table(rows: list[Row]) -> str:
-    header = [
-        "Model",
-        "Factors",
-        "Sparsity",
-        "Mean cosine",
-        "Median",
-        "Quartiles",
-        "r",
-        "RMSE",
-        "p",
-        "Bonferroni",
-    ]
+    header = ["Model", "Factors", "Sparsity", "Mean cosine", "Median", "Quartiles", "r", "RMSE", "p", "Bonferroni"]
     form = "{name}|{factors}|{sparsity:.0%}|{cosine_mean:.3f}|{cosine_median:.3f}|{cosine_q1:.2f} to {cosine_q3:.2f}"
     cells = (
         [*(form + "|{correlation:.3f}|{rmse:.3g}").format(**row).split("|")]
@@ -150,10 +137,7 @@ def _traces(results: Results) -> Figure:
     figure = Figure((9.5, 1 + 1.3 * count), layout="constrained")
     axes = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
     for output, plot in enumerate(axes):
-        for label, values, colour in (
-            ("real", test.targets, "black"),
-            ("predicted", outcome.predicted, COLOURS[1]),
-        ):
+        for label, values, colour in (("real", test.targets, "black"), ("predicted", outcome.predicted, COLOURS[1])):
             trace = np.full(ticks[shown][-1] + 1, np.nan)  # ticks that were not scored stay blank
             trace[ticks[shown]] = values[shown, output]
             plot.plot(np.arange(len(trace)) * summary["step"], trace, color=colour, linewidth=1.2, label=label)

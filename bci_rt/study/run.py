@@ -81,11 +81,7 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
             "recordings": recordings,
             "labels": playlist.label_checksum(),
             "channels or features": [layout.model_dump(mode="json"), playlist.excluded],
-            "settings": [
-                settings.model.model_dump(mode="json"),
-                settings.safety.artefact_ratio,
-                settings.source.unit,
-            ],
+            "settings": [settings.model.model_dump(mode="json"), settings.safety.artefact_ratio, settings.source.unit],
             "candidates": [plan.choices, plan.rivals],
             "parts": [plan.train, limb],
         },
@@ -123,13 +119,7 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
 
 
 def _sweep(
-    workspace: Workspace,
-    plan: Plan,
-    train: Epochs,
-    test: Epochs,
-    settings: Settings,
-    block: int,
-    progress: Progress,
+    workspace: Workspace, plan: Plan, train: Epochs, test: Epochs, settings: Settings, block: int, progress: Progress
 ) -> list[Outcome]:
     sweep, done = Sweep(plan.choices, settings.model.max_factors, settings.model.forgetting), 0
     if saved := workspace.load("sweep"):
@@ -151,13 +141,7 @@ def _sweep(
 
 
 def _rivals(
-    workspace: Workspace,
-    plan: Plan,
-    train: Epochs,
-    test: Epochs,
-    settings: Settings,
-    block: int,
-    progress: Progress,
+    workspace: Workspace, plan: Plan, train: Epochs, test: Epochs, settings: Settings, block: int, progress: Progress
 ) -> list[Outcome]:
     outcomes = {method: Outcome(saved[0], **saved[1]) for method in plan.rivals if (saved := workspace.load(method))}
     tasks = (delayed(run_rival)(m, train, test, settings.model, block) for m in plan.rivals if m not in list(outcomes))

@@ -36,11 +36,7 @@ def blocks(
     random = np.random.default_rng(0)
     tuning, mixing = random.normal(size=(3, channels // 5)), random.normal(size=(8, channels)) / 4
     length, cycle = 3000, (gap_every or 3000) + 20
-    waiting_x, waiting_y, tail = (
-        np.zeros((0, *shape), np.float32),
-        np.zeros((0, 3)),
-        np.zeros((0, bands, channels)),
-    )
+    waiting_x, waiting_y, tail = (np.zeros((0, *shape), np.float32), np.zeros((0, 3)), np.zeros((0, bands, channels)))
     for start in range(0, 1 << 62, length):
         target = lfilter([0.44], [1, -0.9], random.normal(size=(length, 3)), axis=0)
         noise = random.standard_normal((length, bands, channels), np.float32)

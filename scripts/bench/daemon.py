@@ -43,10 +43,7 @@ def start_up() -> Rows:
             with Daemon(folder, "--arm", source__kind="simulated") as daemon:
                 first, active = daemon.tap.next(), daemon.tap.next(status="active")
                 seconds.append([first["arrived"] - started, active["arrived"] - started])
-                commands = {
-                    "--help": ["--help"],
-                    "ctl status": ["ctl", "status", "--endpoint", daemon.control],
-                }
+                commands = {"--help": ["--help"], "ctl status": ["ctl", "status", "--endpoint", daemon.control]}
                 jobs = {
                     name: lambda a=a: subprocess.run([*CLI, *a], capture_output=True, check=True)
                     for name, a in commands.items()
@@ -113,10 +110,7 @@ def clinical_load(minutes: float = 4) -> Rows:
             command = [*CLI, "simulate", config, f"--minutes={minutes}", *daemon.settings]
             with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as rig:
                 learner = psutil.Process(daemon.until(lambda status: status["model"] >= 9, 200)["pids"]["adaptation"])
-                processes = [
-                    psutil.Process(daemon.process.pid),
-                    *psutil.Process(daemon.process.pid).children(),
-                ]
+                processes = [psutil.Process(daemon.process.pid), *psutil.Process(daemon.process.pid).children()]
                 started, before, memory = time.monotonic(), sum(learner.cpu_times()[:2]), 0
                 while rig.poll() is None:
                     memory = max(memory, sum(process.memory_info().rss for process in processes))
@@ -126,7 +120,4 @@ def clinical_load(minutes: float = 4) -> Rows:
     yield "8-D daemon with defaults: learner busy", f"{busy:.0%} of the time"
     yield "  peak resident memory, summed over its processes", f"{memory / 1e9:.2f} GB"
     missing = sequence[-1] - sequence[0] + 1 - len(sequence)
-    yield (
-        "  commands missing; frames dropped",
-        f"{missing} of {len(sequence)}; {status['learner']['frames_dropped']}",
-    )
+    yield ("  commands missing; frames dropped", f"{missing} of {len(sequence)}; {status['learner']['frames_dropped']}")

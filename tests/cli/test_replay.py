@@ -26,10 +26,7 @@ def test_it_learns_scores_and_writes_a_model_that_gives_the_same_commands(tmp_pa
     assert min(result["pearson"]) > 0.9
     assert result["cosine"]["q1"] <= result["cosine"]["median"] <= result["cosine"]["q3"]
     assert result.keys() >= {"factors", "sparsity", "update_seconds", "tick_ms"}
-    assert (result["updates"], Model.load(model).seconds) == (
-        4,
-        pytest.approx(19.9),
-    )  # the last block is short
+    assert (result["updates"], Model.load(model).seconds) == (4, pytest.approx(19.9))  # the last block is short
     cli("replay", path, "--model", model, "--out", second)
     decoded = [[float(row["output_hand_1"]) for row in table(each)[210:]] for each in (first, second)]
     np.testing.assert_allclose(*decoded, atol=1e-5)

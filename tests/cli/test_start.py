@@ -28,12 +28,7 @@ def test_help_and_ctl_import_nothing_heavy(command, code):
 def test_without_liblsl_only_lsl_is_missing(tmp_path):
     (tmp_path / "pylsl.py").write_text("raise RuntimeError('LSL binary library file was not found.')")
     options = {"capture_output": True, "text": True, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}
-    replay = [
-        "replay",
-        write_npz(tmp_path / "r.npz", 10),
-        "--target=move",
-        *(f"--set={each}" for each in QUICK),
-    ]
+    replay = ["replay", write_npz(tmp_path / "r.npz", 10), "--target=move", *(f"--set={each}" for each in QUICK)]
     assert subprocess.run([*CLI, *replay], **options).returncode == 0
     streams = subprocess.run([*CLI, "streams"], **options)
     assert (streams.returncode, "PYLSL_LIB" in streams.stderr) == (2, True)

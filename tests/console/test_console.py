@@ -74,10 +74,7 @@ def test_another_website_cannot_operate_it(daemon):
 
 def test_a_port_in_use_gives_a_clear_message(cli, tmp_path):
     sockets = zip(("commands", "feedback", "control"), free_endpoints(3), strict=True)
-    arguments = [
-        *(f"--set=effector.{name}={endpoint}" for name, endpoint in sockets),
-        "--set=source.kind=simulated",
-    ]
+    arguments = [*(f"--set=effector.{name}={endpoint}" for name, endpoint in sockets), "--set=source.kind=simulated"]
     with socket.create_server(("127.0.0.1", 0)) as taken:
         result = cli(
             "run",

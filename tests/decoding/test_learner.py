@@ -101,11 +101,7 @@ def test_the_cap_on_channels_holds_for_the_experts_and_the_gate_together():
 
 def test_the_forward_step_equals_a_sum_over_all_paths():
     random = np.random.default_rng(0)
-    prior, transitions, scores = (
-        random.dirichlet([1] * 3),
-        random.dirichlet([1] * 3, 3),
-        random.normal(size=(4, 3)),
-    )
+    prior, transitions, scores = (random.dirichlet([1] * 3), random.dirichlet([1] * 3, 3), random.normal(size=(4, 3)))
     gate, belief, expected = Gate(None, prior, transitions, np.asarray(0.5)), None, np.zeros(3)
     for row in scores:
         belief = forward(gate, belief, row)
@@ -118,12 +114,7 @@ def test_the_forward_step_equals_a_sum_over_all_paths():
 def test_scores_by_hand():
     true, decoded = np.array(list("aaaaaaaaaabbbbbbbbbb")), np.array(list("aaaabaaaaaaabbbbaabb"))
     assert state_scores(decoded, true, 0.1) == pytest.approx(
-        {
-            "accuracy": 0.75,
-            "f_score": (18 / 23 + 12 / 17) / 2,
-            "switch_latency": 0.2,
-            "error_blocks_per_minute": 60,
-        }
+        {"accuracy": 0.75, "f_score": (18 / 23 + 12 / 17) / 2, "switch_latency": 0.2, "error_blocks_per_minute": 60}
     )
     assert cosines(np.array([[1, 1], [0, 0], [1, 0]]), np.array([[0, 2], [1, 0], [0, 0]])) == pytest.approx(
         [0.5**0.5, 0]

@@ -31,11 +31,7 @@ def test_a_saved_model_decodes_identically_and_opens_in_plain_numpy(tmp_path):
     options, model = calibrated()
     model.save(tmp_path / "m.npz")
     loaded, samples = Model.load(tmp_path / "m.npz"), tuned(3)[0]
-    assert (loaded.layout.channels, loaded.layout.rate, loaded.layout.bands) == (
-        LABELS,
-        RATE,
-        (40, 80, 120, 160),
-    )
+    assert (loaded.layout.channels, loaded.layout.rate, loaded.layout.bands) == (LABELS, RATE, (40, 80, 120, 160))
     assert play(armed(loaded, options), samples)[-1].command == play(armed(model, options), samples)[-1].command
     with np.load(tmp_path / "m.npz", allow_pickle=False) as arrays:
         assert arrays["expert0.coefficients"].shape == (3, 10, 4, 8)
@@ -57,11 +53,7 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
     [
         ("bci-rt.json", lambda text: text.replace(b'"format_version": 1', b'"format_version": 2'), "Upgrade"),
         ("levels.npy", lambda _: npy(np.array([print] * 8)), "not a whole array of numbers"),
-        (
-            "levels.npy",
-            lambda old: old.replace(b"(8,), }" + b" " * 12, b"(8000000000000,), }"),
-            "not a whole array",
-        ),
+        ("levels.npy", lambda old: old.replace(b"(8,), }" + b" " * 12, b"(8000000000000,), }"), "not a whole array"),
         ("expert0.mean.npy", lambda _: npy([0, np.nan, 0]), "impossible values"),
         ("expert0.mean.npy", lambda _: npy([0.0, 0.0]), "wrong shape"),
     ],

@@ -36,10 +36,7 @@ def test_no_later_sample_and_no_label_reaches_a_command():
     settings, model = calibrated()
     samples, target = tuned(4)
     changed = np.vstack([samples[:1000], tuned(4, seed=1)[0][1000:]])
-    first, second = (
-        play(armed(model, settings), samples, target),
-        play(armed(model, settings), changed, -target),
-    )
+    first, second = play(armed(model, settings), samples, target), play(armed(model, settings), changed, -target)
     assert [tick.command for tick in first[:25]] == [tick.command for tick in second[:25]]
     assert first[25].command != second[25].command
 

@@ -17,15 +17,7 @@ def rig():
         rig = SimpleNamespace(now=0.0, out=out, back=back)
 
         def send(age=0.0, **changes):
-            command = {
-                "v": 1,
-                "session": "s",
-                "seq": 0,
-                "t": 0,
-                "ttl_ms": 300,
-                "step_ms": 100,
-                "status": "active",
-            }
+            command = {"v": 1, "session": "s", "seq": 0, "t": 0, "ttl_ms": 300, "step_ms": 100, "status": "active"}
             command |= {"reason": "", "model": 1, "state": "hand", "probabilities": {}, "output": {}}
             out.send(msgpack.packb(command | {"delta": {"hand": [0.1, 0]}, "sent": 9e5 + rig.now - age} | changes))
 
@@ -58,14 +50,7 @@ def test_a_stalled_effector_plays_no_old_commands(rig):
 
 @pytest.mark.parametrize(
     "changes",
-    [
-        {"age": 0.4},
-        {"status": "hold"},
-        {"delta": {"hand": [float("nan"), 0]}},
-        {"delta": 7},
-        {"v": 2},
-        {"sent": "x"},
-    ],
+    [{"age": 0.4}, {"status": "hold"}, {"delta": {"hand": [float("nan"), 0]}}, {"delta": 7}, {"v": 2}, {"sent": "x"}],
 )
 def test_a_doubtful_command_moves_nothing(rig, changes):
     rig.send(**changes)

@@ -22,13 +22,7 @@ anything = st.recursive(
 )
 vectors = st.lists(st.floats(), min_size=2, max_size=2) | anything
 maps = st.fixed_dictionaries(
-    {
-        "v": st.just(1),
-        "state": st.just("hand") | anything,
-        "position": vectors,
-        "target": vectors,
-        "op": anything,
-    }
+    {"v": st.just(1), "state": st.just("hand") | anything, "position": vectors, "target": vectors, "op": anything}
 )
 
 
@@ -57,12 +51,7 @@ def test_the_label_is_target_minus_position_and_unknown_keys_are_ignored():
 
 @pytest.mark.parametrize(
     "frames",
-    [
-        [wire.encode({}), b""],
-        [wire.encode({"pad": "x" * wire.MAX_BYTES})],
-        [msgpack.packb({"v": 2})],
-        [b"\x91" * 5000],
-    ],
+    [[wire.encode({}), b""], [wire.encode({"pad": "x" * wire.MAX_BYTES})], [msgpack.packb({"v": 2})], [b"\x91" * 5000]],
     ids=["two frames", "oversized", "another version", "deep nesting"],
 )
 def test_limits(frames):

@@ -63,11 +63,7 @@ def test_the_unfolded_methods_are_ordinary_pls(kind):
 def test_on_the_same_data_the_tensor_methods_agree():
     X, Y = problem()
     expected = NPLS(4).fit(X, Y).predict(X)
-    for model in (
-        IterativeNPLS(4).fit(X, Y),
-        REWNPLS(4, warm_start=False).fit(X, Y),
-        RNPLS(4).partial_fit(X, Y),
-    ):
+    for model in (IterativeNPLS(4).fit(X, Y), REWNPLS(4, warm_start=False).fit(X, Y), RNPLS(4).partial_fit(X, Y)):
         np.testing.assert_allclose(model.predict(X, 4), expected, rtol=1e-6)
 
 

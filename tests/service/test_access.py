@@ -44,11 +44,7 @@ def test_without_an_authorised_key_a_client_can_neither_listen_nor_train_nor_con
     assert "already has keys" in cli("keys", tmp_path / "keys", code=2).err
     assert not (tmp_path / "keys" / "daemon.key_secret").stat().st_mode & 0o077
     (tmp_path / "keys" / "authorised" / "revoked.key").unlink()
-    options = {
-        "source__kind": "simulated",
-        "simulation__channels": 8,
-        "effector__keys": str(tmp_path / "keys"),
-    }
+    options = {"source__kind": "simulated", "simulation__channels": 8, "effector__keys": str(tmp_path / "keys")}
     with Daemon(tmp_path, tap_keys=clients["operator"], **options) as daemon:
         daemon.tap.next()
         for keys in (None, clients["revoked"]):

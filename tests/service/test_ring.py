@@ -29,10 +29,7 @@ def test_a_reader_gets_each_message_whole_or_learns_that_it_is_lost(messages, sl
 def test_a_writer_killed_at_any_moment_leaves_a_whole_newest_message():
     ring, context, chance = Ring(900_000, 8), multiprocessing.get_context("fork"), random.Random(0)
     for _ in range(40):  # the writer does nothing but write, so nearly every kill lands in mid-message
-        writer, enough = (
-            context.Process(target=publish_for_ever, args=(ring,)),
-            len(ring) + chance.randint(1, 30),
-        )
+        writer, enough = context.Process(target=publish_for_ever, args=(ring,)), len(ring) + chance.randint(1, 30)
         writer.start()
         while len(ring) < enough:
             if (seen := ring.latest()) is not None:

@@ -54,11 +54,5 @@ def test_only_good_neural_channels_are_inputs_and_never_a_target():
         Channel("e"),
         Channel("f"),
     ]
-    assert choose_layout(channels, RATE, load_settings(None, ["source.exclude=E"]), ["F"]).channels == (
-        "a",
-        "b",
-    )
-    assert choose_layout(channels, RATE, load_settings(None, ["source.channels=f,c,a"]), ["f"]).channels == (
-        "c",
-        "a",
-    )
+    assert choose_layout(channels, RATE, load_settings(None, ["source.exclude=E"]), ["F"]).channels == ("a", "b")
+    assert choose_layout(channels, RATE, load_settings(None, ["source.channels=f,c,a"]), ["f"]).channels == ("c", "a")

@@ -192,12 +192,7 @@ def test_a_discontinuous_edf_has_breaks_and_its_annotations(tmp_path):
 def test_a_bids_sidecar_is_honoured_and_missed(tmp_path, cli):
     header = writers.brainvision(tmp_path / "sub-1" / "ieeg", SAMPLES, TARGET, "sub-1_task-a_run-1_ieeg")[0]
     assert "channels.tsv is missing" in read_recording(tmp_path).notes[0]
-    rows = [
-        "Name\t type \tstatus",
-        *(f"{n}\tECOG\tgood" for n in LABELS[:6]),
-        "e7\tECOG\tBAD",
-        "E8\tEMG\tgood",
-    ]
+    rows = ["Name\t type \tstatus", *(f"{n}\tECOG\tgood" for n in LABELS[:6]), "e7\tECOG\tBAD", "E8\tEMG\tgood"]
     sidecar = "\r\n".join([*rows, *(f"{axis}\tMISC\tn/a" for axis in "xyz")])
     (tmp_path / "sub-1" / "sub-1_task-a_channels.tsv").write_text(sidecar, "utf-16")
     assert cli("replay", tmp_path, "--target=x", *SET, "--json").json["channels"] == list(LABELS[:6])

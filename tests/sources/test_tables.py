@@ -35,11 +35,7 @@ def test_a_table_as_people_save_it_reads_the_same(
     path = tmp_path_factory.mktemp("table") / "r.csv"
     path.write_bytes(newline.join([*(line.format(delimiter) for line in title), *lines]).encode(encoding))
     recording = read_recording(path)
-    assert (recording.rate, recording.channels, recording.columns["cue"](0, 1).tolist()) == (
-        200,
-        ["Cz", "Pz"],
-        ["go"],
-    )
+    assert (recording.rate, recording.channels, recording.columns["cue"](0, 1).tolist()) == (200, ["Cz", "Pz"], ["go"])
     np.testing.assert_array_equal(recording.signal, VALUES)
 
 

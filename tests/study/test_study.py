@@ -50,13 +50,7 @@ def test_each_model_of_a_study_is_the_one_that_replay_learns(files, tmp_path, cl
         summary["recommended"]: recommended,
     }.items():
         alone = cli(
-            "replay",
-            *files,
-            "--target=move",
-            f"--train={2 / 3}",
-            *SET,
-            *(f"--set={o}" for o in overrides),
-            "--json",
+            "replay", *files, "--target=move", f"--train={2 / 3}", *SET, *(f"--set={o}" for o in overrides), "--json"
         ).json
         assert (rows[name]["cosine_mean"], rows[name]["factors"]) == (
             pytest.approx(alone["cosine"]["mean"], abs=1e-4),
@@ -116,10 +110,7 @@ def test_the_wilcoxon_pairs_are_stretches():
     random = np.random.default_rng(0)
     angles = random.uniform(0, [[1.5], [1.2], [1.5]], (3, 200))
     outcomes = [Outcome({}, np.c_[np.cos(each), np.sin(each)], None) for each in angles]
-    rows, means = (
-        compare(outcomes, np.tile([2.0, 0], (200, 1)), 10),
-        np.cos(angles).reshape(3, 10, 20).mean(axis=2),
-    )
+    rows, means = compare(outcomes, np.tile([2.0, 0], (200, 1)), 10), np.cos(angles).reshape(3, 10, 20).mean(axis=2)
     assert rows[1]["p"] == pytest.approx(wilcoxon(means[1], means[0]).pvalue)
     assert [row["p_bonferroni"] for row in rows] == [None, 2 * rows[1]["p"], min(1, 2 * rows[2]["p"])]
 
@@ -128,21 +119,11 @@ def test_inspect_tells_and_draws_what_a_model_uses(tmp_path, cli):
     model = calibrated("features.reference=none", "model.max_channels=4")[1]
     model.save(tmp_path / "m.npz")
     found = cli("inspect", tmp_path / "m.npz", "--json").json
-    assert (found["channels_used"], found["factors"]) == (
-        model.channels_used,
-        model.experts["hand"].fit.factors,
-    )
+    assert (found["channels_used"], found["factors"]) == (model.channels_used, model.experts["hand"].fit.factors)
     by_time, _, by_channel = Model.load(tmp_path / "m.npz").experts["hand"].influence()
     assert (by_time.sum(), by_time.argmax(), by_channel[6:].sum()) == (pytest.approx(1), 9, 0)
     rows = [f"{label};{n},5;{n % 2}" for n, label in enumerate(LABELS)]
-    arguments = [
-        "inspect",
-        tmp_path / "m.npz",
-        "--report",
-        tmp_path / "m.html",
-        "--positions",
-        tmp_path / "e.csv",
-    ]
+    arguments = ["inspect", tmp_path / "m.npz", "--report", tmp_path / "m.html", "--positions", tmp_path / "e.csv"]
     (tmp_path / "e.csv").write_text("\n".join(["Name;X;Y", *rows[1:]]))
     assert "no position for E1" in cli(*arguments, code=2).err
     (tmp_path / "e.csv").write_text("\n".join(["Name;X;Y", *rows]))

@@ -81,16 +81,7 @@ def read(path: Path, options: Options) -> Recording:
     details, signal = in_microvolts(channels, lambda start, stop: table.spool.read(start, stop)[:, numeric])
     columns = {table.names[index]: partial(table.column, index) for index in others if not cells.numeric[index]}
     return Recording(
-        path,
-        "table",
-        rate,
-        details,
-        table.spool.length,
-        signal,
-        stamps,
-        breaks,
-        {**columns},
-        notes=tuple(cells.notes),
+        path, "table", rate, details, table.spool.length, signal, stamps, breaks, {**columns}, notes=tuple(cells.notes)
     )
 
 

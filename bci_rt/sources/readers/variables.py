@@ -101,12 +101,7 @@ def recording_from(path: Path, form: str, variables: dict[str, Variable], option
 
 
 def _time_axis(
-    path: Path,
-    name: str,
-    shape: tuple[int, ...],
-    labels: list[str] | None,
-    asked: int | None,
-    rows_usual: bool,
+    path: Path, name: str, shape: tuple[int, ...], labels: list[str] | None, asked: int | None, rows_usual: bool
 ) -> tuple[int, tuple[str, ...]]:
     """Return the axis, and a note if it had to be inferred from the shape alone."""
     rows, columns = shape

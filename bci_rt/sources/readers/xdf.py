@@ -41,13 +41,7 @@ def read(path: Path, options: Options) -> Recording:
             for index, channel in enumerate(stream.channels if len(stream.channels) > 1 else ()):
                 series[f"{other}/{channel.label}"] = partial(_series, stream, slice(index, index + 1))
     listed = tuple(
-        {
-            "name": each,
-            "type": s.fact("type"),
-            "channels": len(s.channels),
-            "rate": s.rate,
-            "samples": len(s.stamps),
-        }
+        {"name": each, "type": s.fact("type"), "channels": len(s.channels), "rate": s.rate, "samples": len(s.stamps)}
         for each, s in streams.items()
     )
     details, samples = in_microvolts(signal.channels, signal.read)
