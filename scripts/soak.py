@@ -29,7 +29,7 @@ from bci_rt.effector.sockets import connect
 from bci_rt.sources.readers.session import SessionFile
 from tests.lab import CLI, Amplifier, Daemon, confine_lsl
 
-MARGIN = 0.15  # seconds that a change takes to reach the amplifier, and a tick to show it
+MARGIN = 0.15  # seconds in which a command may still come from samples before the fault
 
 
 class Soak:
@@ -39,13 +39,14 @@ class Soak:
 
     def __init__(self, daemon: Daemon, chance: random.Random) -> None:
         self.daemon, self.chance, self.amplifier = daemon, chance, Amplifier(daemon, channels=64)
-        self.still: list[tuple[float, float]] = []
+        self.still: list[tuple[float, float, str]] = []
+        self.fault = ""
         self.restarts: list[float] = []
 
     def _for_a_while(self, delay: float, seconds: float) -> None:
         began = time.monotonic()
         time.sleep(seconds)
-        self.still.append((began + delay, time.monotonic()))
+        self.still.append((began + delay, time.monotonic(), self.fault))
 
     def spoil(self) -> None:
         columns = self.chance.sample(range(64), self.chance.choice([1, 5, 64]))
@@ -96,15 +97,20 @@ class Soak:
         killed = time.monotonic()
         self.restarts.append(self.daemon.tap.next(sent=lambda sent: sent > killed + 0.1)["sent"] - killed)
         time.sleep(1)
-        self.still.append((killed + 0.01, time.monotonic()))
+        self.still.append((killed + 0.01, time.monotonic(), self.fault))
         self.daemon.ctl("arm")
 
 
-def unsafe(command: dict, still: list[tuple[float, float]]) -> bool:
-    speed = math.hypot(*command["delta"]["hand"])
-    stale = command["sent"] - command["t"] > 0.5
-    forbidden = command["status"] != "active" or stale or any(a <= command["sent"] <= b for a, b in still)
-    return not speed <= (0 if forbidden else 0.05)
+def unsafe(command: dict, still: list[tuple[float, float, str]]) -> bool:
+    """Judge a command, and print what is wrong with it."""
+    speed, sent = math.hypot(*command["delta"]["hand"]), command["sent"]
+    wrongs = [f"{sent - start:.2f} s into {fault}" for start, stop, fault in still if start <= sent <= stop]
+    wrongs += [f"on data {sent - command['t']:.2f} s old"] * (sent - command["t"] > 0.5)
+    wrongs += [f"while {command['status']}"] * (command["status"] != "active")
+    wrongs += ["beyond the speed limit"] * (not speed <= 0.05)
+    if wrongs and speed != 0:
+        print(f"Command {command['seq']} moved {', '.join(wrongs)}")
+    return bool(wrongs) and speed != 0
 
 
 def main(minutes: float, seed: int, folder: str) -> bool:
@@ -118,8 +124,9 @@ def main(minutes: float, seed: int, folder: str) -> bool:
                 time.sleep(chance.uniform(8, 20))
                 pids = {"supervisor": daemon.process.pid, **daemon.ctl("status")["pids"]}
                 memory.append({name: psutil.Process(pid).memory_info().rss / 1e6 for name, pid in pids.items()})
-                faults[fault := chance.choice(Soak.FAULTS)] += 1
-                getattr(soak, fault)()
+                soak.fault = chance.choice(Soak.FAULTS)
+                faults[soak.fault] += 1
+                getattr(soak, soak.fault)()
             status, code = daemon.ctl("status"), daemon.stop()
         finally:
             soak.amplifier.close()

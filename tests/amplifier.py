@@ -1,6 +1,7 @@
 """An LSL amplifier on a user with a known intention, and the task that sends it as feedback.
 
-Each line of JSON on stdin changes its behaviour. It uses nothing of the package.
+Each line of JSON on stdin changes its behaviour, and an empty line on stdout says that it has.
+It uses nothing of the package.
 """
 
 import json
@@ -42,6 +43,7 @@ def main(name, feedback, channels=8, order=None, unit="microvolts", scale=1.0, r
         now = stamps[-1]
         if select.select([sys.stdin], [], [], max(0, now - time.monotonic()))[0]:
             faults |= json.loads(sys.stdin.buffer.raw.readline())
+            print(flush=True)
         samples, columns = ecog(random, stamps, channels), faults["columns"]
         if faults["spoil"]:
             clipped = (1e3 * samples[:, columns]).clip(-3000, 3000)

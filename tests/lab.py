@@ -134,16 +134,18 @@ class Amplifier:
     def __init__(self, daemon, **options):
         options = {"name": daemon.name, "feedback": daemon.feedback} | options
         command = [sys.executable, "-m", "tests.amplifier", json.dumps(options)]
-        self.process = subprocess.Popen(command, stdin=subprocess.PIPE, text=True, cwd=ROOT)
+        self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=ROOT)
 
     def set(self, **faults):
         self.process.stdin.write(json.dumps(faults) + "\n")
         self.process.stdin.flush()
+        self.process.stdout.readline()
 
     def close(self):
         self.process.kill()
         self.process.wait()
         self.process.stdin.close()
+        self.process.stdout.close()
 
     def __enter__(self):
         return self
