@@ -91,7 +91,7 @@ def test_after_the_tuning_changes_forgetting_recovers_and_a_frozen_model_does_no
     for adapting in (True, False):
         loop = Lockstep(settings)
         loop.run(100, adapting=True)
-        loop.run(200, adapting)
+        loop.run(300, adapting)
         loop.rehearsal = Rehearsal(settings)
         loop.run(60, adapting=False)
         cosines.append(loop.rehearsal.scores()["cosine"]["mean"])
