@@ -1,7 +1,6 @@
 """The console's web server. It admits its own page only."""
 
 import asyncio
-import os
 import secrets
 import socket
 from collections.abc import Awaitable, Callable
@@ -22,7 +21,6 @@ from bci_rt.service.shared import Shared
 
 _STATIC = Path(__file__).with_name("static")
 _FRAME_SECONDS = 0.1
-_NICENESS = 5
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -32,7 +30,6 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 def run(shared: Shared, leaving: Leaving, listener: socket.socket) -> None:
-    os.nice(_NICENESS)
     asyncio.run(_serve(Console(shared, listener.getsockname()[1]), listener, leaving))
 
 

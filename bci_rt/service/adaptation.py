@@ -1,7 +1,6 @@
 """The adaptation process: labelled frames in, a model per block out, and checkpoints to the disk."""
 
 import math
-import os
 import time
 from typing import Any
 
@@ -20,12 +19,10 @@ from bci_rt.service.shared import Shared, unpack_observation
 
 MAX_BACKLOG = 1800  # frames, three minutes by default; older ones are dropped
 _POLL_SECONDS = 0.05
-_NICENESS = 5  # when cores are short, commands come first
 _log = structlog.get_logger()
 
 
 def run(shared: Shared, leaving: Leaving) -> None:
-    os.nice(_NICENESS)
     noise = np.random.default_rng(0).normal(size=(8, 2, 2, 2))
     # The layout comes from the source, and a session that stays frozen needs no learner.
     while not (len(shared.in_use) and (len(shared.frames) or shared.orders.latest()["adapting"])):

@@ -58,8 +58,8 @@ def run(shared: Shared, leaving: Leaving) -> None:
 class Application:
     def __init__(self, shared: Shared, server: Server) -> None:
         self._shared, self._settings = shared, shared.settings
-        self._link = Link(partial(shared.open_stream, self._settings), _SILENCE_SECONDS)
         self._warm_up()
+        self._link = Link(partial(shared.open_stream, self._settings), _SILENCE_SECONDS)
         self._publisher = Publisher(server, self._settings, shared.folder.name, self._settings.task.limbs)
         self._listener = Listener(server, self._settings, time.monotonic())
         self._reporter = Reporter(shared.report)
@@ -83,7 +83,7 @@ class Application:
     def step(self) -> None:
         """One pass. What a command depends on comes first, and housekeeping after it has gone out."""
         chunk = self._link.read(min(_PASS_SECONDS, max(0.0, self._due - time.monotonic())))
-        now = time.monotonic()
+        now, seq = time.monotonic(), self._pipeline.seq
         if orders := self._new_orders.newest():
             self._obey(Orders(**orders))
         if chunk:
@@ -95,7 +95,8 @@ class Application:
 
         if feedback := self._listener.listen(now):
             self._shared.journal.put(["feedback", now, feedback.model_dump(exclude_none=True)])
-        if (content := self._new_models.newest()) and self._orders.adapting:
+        # Taking a model over costs milliseconds, and just after a command the next is furthest away.
+        if self._pipeline.seq != seq and (content := self._new_models.newest()) and self._orders.adapting:
             self._adopt(content)
             self._configure()
         if stream := self._link.accept():

@@ -1,6 +1,7 @@
 """A supervised process, seen from inside and from outside."""
 
 import multiprocessing
+import os
 import signal
 import sys
 import time
@@ -14,6 +15,7 @@ from bci_rt.service.logs import log_to
 from bci_rt.service.shared import Shared
 
 REFUSED = 2  # exit code: the settings cannot work, so a restart would not help
+_NICENESS = 5  # when cores are short, commands come first
 _log = structlog.get_logger()
 Leaving = Callable[[], bool]
 
@@ -21,8 +23,8 @@ Leaving = Callable[[], bool]
 class Child:
     """Runs `run(shared, leaving, *arguments)` of a module, which only the child imports."""
 
-    def __init__(self, name: str, module: str, shared: Shared, *arguments: object) -> None:
-        self.name, self._arguments = name, (name, module, shared, *arguments)
+    def __init__(self, name: str, module: str, shared: Shared, *arguments: object, urgent: bool = False) -> None:
+        self.name, self._arguments = name, (name, module, urgent, shared, *arguments)
         self.starts = 0
         self.start()
 
@@ -46,7 +48,8 @@ class Child:
             self.process.join()
 
 
-def _main(name: str, module: str, shared: Shared, *arguments: object) -> None:
+def _main(name: str, module: str, urgent: bool, shared: Shared, *arguments: object) -> None:
+    os.nice(0 if urgent else _NICENESS)
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGHUP):
         if number == signal.SIGTERM or signal.getsignal(number) != signal.SIG_IGN:  # honour nohup

@@ -88,7 +88,7 @@ class Supervisor:
             stack.enter_context(_repeating(self._recorder.step, 0.25))
             self._control = stack.enter_context(closing(Control(socket, shared, self._orders, self.status)))
             _log.info("session started", folder=str(self.folder), control=effector.control, console=self.address)
-            self._application = Child("application", "bci_rt.service.application", shared)
+            self._application = Child("application", "bci_rt.service.application", shared, urgent=True)
             self._adaptation = Child("adaptation", "bci_rt.service.adaptation", shared)
             self._children = (self._application, self._adaptation, Child("console", self._console, shared, listener))
             stack.callback(self._children[-1].finish, patience=5)

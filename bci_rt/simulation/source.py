@@ -7,7 +7,6 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.decoding.values import Label
 from bci_rt.settings import Settings
-from bci_rt.simulation.brain import Brain
 from bci_rt.sources.channels import Channel
 
 _CHUNK_SECONDS = 0.02
@@ -17,6 +16,8 @@ class SimulatedStream:
     """An amplifier on a user who attempts whatever the feedback shows."""
 
     def __init__(self, settings: Settings) -> None:
+        from bci_rt.simulation.brain import Brain  # scipy.signal, which only the process that reads should wait for
+
         self._brain = Brain(settings)
         self.name, self.rate = "simulated", self._brain.rate
         self.channels = [Channel(label, "ecog", "microvolts") for label in self._brain.channels]
