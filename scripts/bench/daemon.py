@@ -57,13 +57,16 @@ def start_up() -> Rows:
         yield f"bci-rt {name}", f"{duration:.2f} s"
 
 
-def _delays(name: str, commands: str, feedback: str, ticks: int = 800) -> np.ndarray:
-    """Push each tick's samples in two chunks, and time the second until the message that used it arrives."""
+def _delays(name: str, commands: str, feedback: str, ticks: int = 800) -> tuple[np.ndarray, float]:
+    """Push each tick's samples in two chunks, and time the second until the message that used it arrives.
+
+    Return p50 and p99 in ms, and the share of the time for which a hypervisor held the cores back.
+    """
     pylsl, random, ticker = load_lsl(), np.random.default_rng(0), Ticker(RATE, 100)
     outlet = pylsl.StreamOutlet(pylsl.StreamInfo(name, "ECoG", 64, RATE, "float32", name))
     if not outlet.wait_for_consumers(60):
         raise RuntimeError("nothing connected to the outlet")
-    delays, start = [], time.monotonic() + 0.5
+    delays, start, stolen = [], time.monotonic() + 0.5, psutil.cpu_times().steal
     with connect(zmq.SUB, commands, subscribe=b"") as socket, Effector(commands, feedback) as effector:
         for tick in range(ticks + 150):
             stamps = start + np.arange(ticker.end_of(tick), ticker.end_of(tick + 1)) / RATE
@@ -76,7 +79,8 @@ def _delays(name: str, commands: str, feedback: str, ticks: int = 800) -> np.nda
             while socket.poll(2000) and abs(msgpack.unpackb(socket.recv())["t"] - stamps[-1]) > 1e-6:
                 pass
             delays.append(time.perf_counter() - pushed)
-    return 1000 * np.percentile(delays[150:], [50, 99])
+    stolen = (psutil.cpu_times().steal - stolen) / (time.monotonic() - start) / psutil.cpu_count()
+    return 1000 * np.percentile(delays[150:], [50, 99]), stolen
 
 
 def latency() -> Rows:
@@ -85,20 +89,22 @@ def latency() -> Rows:
         commands, feedback = free_endpoints(2)
         with subprocess.Popen([sys.executable, "-c", _RELAY, commands, commands], stderr=subprocess.DEVNULL) as relay:
             try:
-                bare = _delays(commands, commands, feedback)
+                bare, stolen = _delays(commands, commands, feedback)
             finally:
                 relay.kill()
-        yield "Last sample to message, bare relay", "p50 {:.2f} ms, p99 {:.2f} ms".format(*bare)
-        for label, watched in (("learner never idle", False), ("and the console open", True)):
-            with Daemon(folder, "--arm", model__block_seconds=1) as daemon:
+        yield "Last sample to message, bare relay", "p50 {:.2f} ms, p99 {:.2f} ms ({:.1%} stolen)".format(*bare, stolen)
+        loads = {"learning": (10, False), "and the console open": (10, True), "and the learner never idle": (1, True)}
+        for label, (block_seconds, watched) in loads.items():
+            with Daemon(folder, "--arm", model__block_seconds=block_seconds) as daemon:
                 daemon.tap.next()
                 daemon.tap.close()
                 with open_page(daemon.console) if watched else nullcontext():
-                    delays = _delays(daemon.name, daemon.commands, daemon.feedback)
+                    delays, stolen = _delays(daemon.name, daemon.commands, daemon.feedback)
                 updates = daemon.ctl("status")["learner"]["updates"]
             yield (
                 f"  the daemon, {label} ({updates} updates)",
-                "p50 {:.2f} ms, p99 {:.2f} ms: adds {:.2f} and {:.2f} ms".format(*delays, *(delays - bare)),
+                "p50 {:.2f} ms, p99 {:.2f} ms: adds {:.2f} and {:.2f} ms".format(*delays, *(delays - bare))
+                + f" ({stolen:.1%} stolen)",
             )
 
 

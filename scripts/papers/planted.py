@@ -57,32 +57,35 @@ def penalties(data: Path) -> Iterator[str]:
 
 
 def recursive_validation(data: Path) -> Iterator[str]:
-    settings, rows = Settings(), []
-    for playlist in playlists(data, settings, WEAK, SEEDS[:3]):
-        train, test = split_epochs(extract_epochs(playlist, settings, "hand", quietly), playlist.ticks_per_file, 0.7)
-        (x, y), (test_x, test_y) = train[:4000].arrays(), test.arrays()
+    settings = Settings()
+    for depth in (STRONG, WEAK):
+        rows = [_validations(playlist, settings) for playlist in playlists(data, settings, depth, SEEDS[:3])]
+        yield f"Planted in real ECoG at depth {depth}, 40 blocks; the mean of {len(rows)} seeds"
+        for key in rows[0]:
+            yield f"  {key:32} " + "{:5.1f} factors, r {:.3f}, RMSE {:.3f}".format(*np.mean([r[key] for r in rows], 0))
 
-        def r(model: NPLS | REWNPLS, count: int | None = None, test_x=test_x, test_y=test_y) -> float:
-            return float(np.mean(pearson(model.predict(test_x, count), test_y)))
 
-        online, early = REWNPLS(100, sliding=True), {}
-        for number, block in enumerate(train[:4000].blocks(100), 1):
-            online.partial_fit(*block)
-            if number in (5, 10, 20):
-                early |= {
-                    f"after {number} blocks, validated": r(online),
-                    f"after {number} blocks, 100 factors": r(online, 100),
-                }
-        folds = (
-            ((NPLS(100).fit(x[a], y[a]).predict_all(x[b]) - y[b]) ** 2).sum(axis=(1, 2)) for a, b in KFold(10).split(x)
-        )
-        crossed, tensor, unfolded = int(sum(folds).argmin()), NPLS(100).fit(x, y), UnfoldedPLS(100).fit(x, y)
-        row = {"factors by recursive validation": online.n_factors_, "factors by 10-fold cross-validation": crossed}
-        row |= {"r by recursive validation": r(online), "r by cross-validation": r(tensor, max(1, crossed)), **early}
-        for name, model in {"tensor": tensor, "unfolded": unfolded}.items():
-            curve = [r(model, count) for count in (1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 70, 100)]
-            row |= {f"{name}: best r": max(curve), f"{name}: r with 100 factors": curve[-1]}
-        rows.append(row)
-    yield f"Planted in real ECoG at depth {WEAK}, 40 blocks; the mean of {len(rows)} seeds, and each"
-    for key in rows[0]:
-        yield f"{key:40} {np.mean([row[key] for row in rows]):.3g}   " + " ".join(f"{row[key]:.3g}" for row in rows)
+def _validations(playlist: Playlist, settings: Settings) -> dict[str, tuple[int, float, float]]:
+    """Return the factor count that each way of choosing one gives, and its r and RMSE on the test epochs."""
+    train, test = split_epochs(extract_epochs(playlist, settings, "hand", quietly), playlist.ticks_per_file, 0.7)
+    (x, y), (test_x, test_y) = train[:4000].arrays(), test.arrays()
+
+    def scores(model: NPLS | REWNPLS, count: int) -> tuple[int, float, float]:
+        predicted = model.predict(test_x, count)
+        return count, np.mean(pearson(predicted, test_y)), np.sqrt(np.mean((predicted - test_y) ** 2))
+
+    online, row = REWNPLS(100, sliding=True), {}
+    for number, block in enumerate(train[:4000].blocks(100), 1):
+        online.partial_fit(*block)
+        if number in (5, 10, 20, 40):
+            row[f"{number} blocks, validated"] = scores(online, online.n_factors_)
+            row[f"{number} blocks, fixed"] = scores(online, 100)
+    folds = (
+        ((NPLS(100).fit(x[a], y[a]).predict_all(x[b]) - y[b]) ** 2).sum(axis=(1, 2)) for a, b in KFold(10).split(x)
+    )
+    tensor = NPLS(100).fit(x, y)
+    row["10-fold cross-validation"] = scores(tensor, max(1, int(sum(folds).argmin())))
+    for name, model in {"tensor": tensor, "unfolded": UnfoldedPLS(100).fit(x, y)}.items():
+        curve = [scores(model, count) for count in (1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 70, 100)]
+        row |= {f"{name}, best r": max(curve, key=lambda each: each[1]), f"{name}, all factors": curve[-1]}
+    return row
