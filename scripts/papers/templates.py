@@ -29,6 +29,14 @@ def rmse(predicted: Array, y: Array) -> Array:
     return 100 * np.sqrt(np.mean((predicted - y) ** 2, axis=-1))
 
 
+def least_rmse() -> float:
+    """Return the error of the best linear model, from the templates' distance once the noise is whitened."""
+    distance = (TEMPLATES[1] - TEMPLATES[0]) / (NOISE * TEMPLATES.std())
+    for axis in (0, 1):
+        distance = lfilter([1, -CORRELATION], [np.sqrt(1 - CORRELATION**2)], distance, axis=axis)
+    return 50 / np.sqrt(1 + np.sum(distance**2) / 4)
+
+
 def rnpls() -> Iterator[str]:
     steps, errors, best = [], [], {}
     for seed in range(REALISATIONS):
@@ -51,7 +59,7 @@ def rnpls() -> Iterator[str]:
             curve = rmse(method.set_params(scale=False).fit(X[:800], y[:800]).predict_all(test_x), test_y)
             best.setdefault(type(method).__name__, []).append(np.pad(curve, (0, 21 - len(curve)), "edge"))
     step, error = np.mean(steps, axis=0), np.mean(errors, axis=0)
-    yield f"Simulated, {REALISATIONS} realisations"
+    yield f"Simulated, {REALISATIONS} realisations. No linear model can have an RMSE below {least_rmse():.1f} %"
     yield "Change of the coefficients against the first change: " + ", ".join(
         f"{step[block - 2] / step[0]:.0%} at block {block}" for block in (5, 10, 15, 20, 40)
     )
