@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Measure the simulated closed-loop figures in docs/results.md. Name settings to run only those.
 
-Each line gives the mean and the range over five seeds. All of it takes about 80 minutes of one core.
+It prints each of five seeds, then their mean and range. All of it takes about 80 minutes of one core.
 """
 
 import argparse
@@ -66,9 +66,14 @@ if __name__ == "__main__":
     parser.add_argument("settings", nargs="*", metavar="SETTING", help=", ".join(SETTINGS))
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
+    if unknown := set(options.settings) - set(SETTINGS):
+        parser.error(f"no setting {', '.join(unknown)}; choose from {', '.join(SETTINGS)}")
     for name in options.settings or SETTINGS:
-        runs = Parallel(options.jobs, prefer="processes")(delayed(SETTINGS[name])(seed) for seed in range(5))
-        print(f"\n## {name} (simulated)")
+        print(f"\n## {name} (simulated)", flush=True)
+        runs: list[Scores] = []
+        for run in Parallel(options.jobs, return_as="generator")(delayed(SETTINGS[name])(seed) for seed in range(5)):
+            print(f"seed {len(runs)}: {json.dumps(run)}", flush=True)
+            runs.append(run)
         for key in runs[0]:
             if values := [run[key] for run in runs if run[key] is not None]:
                 print(f"{key:32} {np.mean(values):.3f}  ({min(values):.3f} to {max(values):.3f})", flush=True)
