@@ -24,7 +24,7 @@ def reach(dimensions: int) -> float:
 
 def radius(dimensions: int) -> float:
     """How near a target counts as on it."""
-    return reach(dimensions) / (10 if dimensions == 1 else 3)
+    return reach(dimensions) / (12 if dimensions == 1 else 3)
 
 
 def targets(dimensions: int) -> Array:
