@@ -9,7 +9,7 @@ from bci_rt.arrays import Array
 from bci_rt.jit import kernel
 
 LATE_SECONDS = 0.25  # samples this much older than usual are not acted on
-_BURST_SECONDS = 0.45  # nor are more samples than this, if they come at once
+_BURST_SECONDS = 0.35  # nor is a backlog that reaches further back than this, by its stamps or by its size
 _NEW_NORMAL_SECONDS = 1.0  # a delay that lasts this long with nothing queued is a step of the source's clock
 _DRIFT = 0.005  # the most that two sound clocks drift apart
 _RATE_WINDOW_SECONDS = 0.6
@@ -85,14 +85,15 @@ class Flow:
         self.offset = min(self.offset + _DRIFT * elapsed, now - newest)
         self._quickest = min(self._quickest + _DRIFT * elapsed, now - newest)
         self.age = now - newest - self._quickest
-        if not now - newest - self.offset > LATE_SECONDS:
+        delay = now - newest - self.offset
+        if not delay > LATE_SECONDS:
             self._late_since = None
         elif self._late_since is None or bursting:
             self._late_since = now
         elif now - self._late_since > _NEW_NORMAL_SECONDS:
             self.offset = now - newest
             _log.warning("the source's samples now come later for good: its clock paused, or it lags", seconds=self.age)
-        late = bursting or self._late_since is not None
+        late = bursting or self._late_since is not None or delay + count / self._rate > _BURST_SECONDS
         return wrong_rate or ("catching up with late samples" if late else None)
 
     def _wrong_rate(self, count: int, now: float) -> str | None:

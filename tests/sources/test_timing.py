@@ -77,6 +77,22 @@ def test_a_backlog_is_not_acted_on_and_the_flow_then_clears():
     assert not any(found[-130:])
 
 
+@pytest.mark.parametrize("piece", [1, 12, 100, 150, 250, 400])
+@pytest.mark.parametrize("stall", [0.3, 0.45, 0.6, 0.7, 2])
+def test_no_old_sample_is_acted_on_in_whatever_pieces_a_backlog_comes(stall, piece):
+    flow = Flow(RATE)
+    for arrival in steady(0, 3):
+        assert not flow.fault(*arrival)
+    backlog = 3 + np.arange(round(stall * RATE)) / RATE
+    for stamps in np.split(backlog, range(piece, len(backlog), piece)):
+        assert flow.fault(len(stamps), stamps[-1], 3 + stall) or 3 + stall - stamps[0] <= 0.35
+
+
+def test_a_source_that_sends_two_ticks_at_a_time_is_no_fault():
+    jitter = np.random.default_rng(0).uniform(0, 0.04, 300)
+    assert not any(faults((117, n * 117 / RATE, n * 117 / RATE + late) for n, late in enumerate(jitter)))
+
+
 def test_a_backlog_that_is_stamped_as_new_is_caught_by_its_size():
     found = faults([*steady(0, 3), *[(12, 5.0, 5.0)] * 100])
     assert all(found[-75:])
