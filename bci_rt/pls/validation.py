@@ -5,7 +5,7 @@ import numpy as np
 from bci_rt.arrays import Array
 
 MEMORY = 0.95  # gamma: how much of the errors so far is carried to the next block
-TOLERANCE = 0.02  # of validated correlation, that a sparser model may give up against the best
+TOLERANCE = 0.01  # of validated correlation, that a sparser model may give up against the best
 PATIENCE = 3  # blocks in a row in which a change of candidate must be called for
 
 
