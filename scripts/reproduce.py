@@ -16,6 +16,7 @@ from scripts.papers import planted, real, templates
 
 SECTIONS = {
     "2013": lambda _: templates.rnpls(),
+    "replay": planted.replays,
     "2017": planted.recursive_validation,
     "2023": planted.penalties,
     "real": real.recordings,

@@ -1,4 +1,4 @@
-"""The 2017 and 2023 comparisons, on a signal planted in the NeuroTycho ECoG."""
+"""Replay, and the 2017 and 2023 comparisons, on a signal planted in the NeuroTycho ECoG."""
 
 import tempfile
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ from sklearn.model_selection import KFold
 
 from bci_rt import NPLS, REWNPLS, UnfoldedPLS, read_recording
 from bci_rt.decoding.scores import pearson
+from bci_rt.service.replay import replay
 from bci_rt.settings import Settings, load_settings
 from bci_rt.simulation.planted import plant
 from bci_rt.sources.playlist import Playlist, Wanted
@@ -32,6 +33,15 @@ def playlists(data: Path, settings: Settings, depth: float, seeds: range) -> Ite
 
 def quietly(*_: object) -> None:
     """Show no progress."""
+
+
+def replays(data: Path) -> Iterator[str]:
+    """With nothing planted, any skill would show that a label or a future sample reaches a prediction."""
+    settings = Settings()
+    for depth in (STRONG, 0):
+        for playlist in playlists(data, settings, depth, SEEDS[:1]):
+            _, scores = replay(playlist, settings, 0.7, [])
+            yield f"Depth {depth}: mean cosine {scores['cosine']['mean']:.3f}, {scores['sparsity']:.0%} dropped"
 
 
 def penalties(data: Path) -> Iterator[str]:
