@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Measure the simulated closed-loop figures in docs/results.md. Name settings to run only those.
 
-It prints each of five seeds, then their mean and range. All of it takes about 80 minutes of one core.
+It prints each of five seeds, then their mean and range. All of it takes about 70 minutes of one core.
 """
 
 import argparse

@@ -121,7 +121,7 @@ function show(frame) {
     ["Tick, longest of 100", withUnit(ticks?.max, 1, "ms")],
     ["Data age", withUnit(ticks && status.data_age_ms, 0, "ms")],
     ["Update", withUnit(status.learner.update_seconds, 2, "s")],
-    ["Backlog", withUnit(status.learner.backlog_frames, 0, "frames")],
+    ["Backlog", withUnit(status.learner.backlog_frames, 0, status.learner.backlog_frames === 1 ? "frame" : "frames")],
   ].flatMap(([name, value]) => [make("dt", {}, name), make("dd", {}, value)]));
 }
 
