@@ -16,7 +16,7 @@ from bci_rt.pls.recursive import REWNPLS
 from bci_rt.settings import MODES
 
 PAPER_GRIDS = {"l0": np.arange(26) * 0.002, "l0.5": np.arange(26) * 0.02, "l1": np.arange(26) * 0.02}
-_PER_PASS = 13  # candidates; with more, their loadings push each other out of the cache
+_PER_PASS = 38  # candidates; more share each read of XX, but each holds a tensor per factor
 
 
 class Choice(NamedTuple):
