@@ -47,19 +47,19 @@ def study() -> Rows:
 
 
 def streaming() -> Rows:
-    """A frozen model over 6 and 60 minutes of 8 channels. The time is that beyond a replay of 2 seconds."""
+    """A frozen model over 20 and 200 minutes of 8 channels. The time is that beyond a replay of 2 seconds."""
     for write in (writers.edf, writers.brainvision, writers.npz, writers.xdf):
         costs = []
-        for seconds in (2, 360, 3600):
+        for seconds in (2, 1200, 12000):
             with tempfile.TemporaryDirectory() as folder:
                 calibrated()[1].save(Path(folder) / "m.npz")
                 command = [*CLI, "replay", *write(Path(folder), *tuned(seconds)), "--model", Path(folder) / "m.npz"]
-                costs.append(_cost(command))
+                costs.append(min(_cost(command) for _ in range(1 if seconds > 1200 else 3)))
         (base, _), (short, small), (long, large) = costs
         ratio = (long - base) / (short - base)
         yield (
             f"Replay of {write.__name__}, 10 times the length",
-            f"{ratio:.1f} times as long; {small:.0f} to {large:.0f} MB",
+            f"{short - base:.1f} to {long - base:.1f} s: {ratio:.1f} times as long; {small:.0f} to {large:.0f} MB",
         )
 
 
