@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Measure the figures in docs/performance.md. Name sections to run only those.
 
-Run it on an idle machine, in the environment that scripts/test makes. All sections take about 35 minutes.
+Run it on an idle machine, in the environment that scripts/test makes. All sections take about half an hour.
 """
 
 import argparse
