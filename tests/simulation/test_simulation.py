@@ -74,10 +74,10 @@ def test_the_demo_learns_from_the_tuning_and_from_nothing_else(cli, tuning, low,
 
 def test_the_clinical_task_is_learned(cli):
     scores = cli(
-        "demo", "--fast", "--minutes=6", "--json", "--config", CLINICAL, *(f"--set={each}" for each in SMALL)
+        "demo", "--fast", "--minutes=12", "--json", "--config", CLINICAL, *(f"--set={each}" for each in SMALL)
     ).json
-    assert scores["success_rate"] > 0.75 > 0.25 > scores["chance_rate"]
-    assert scores["f_score"] > 0.8
+    assert scores["success_rate"] > 0.9 > 0.15 > scores["chance_rate"]
+    assert scores["f_score"] > 0.85
 
 
 def test_after_the_tuning_changes_forgetting_recovers_and_a_frozen_model_does_not():
