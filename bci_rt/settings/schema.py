@@ -152,6 +152,7 @@ class SimulationSettings(Section):
     drift: Share = 0.05
     artefacts_per_minute: Annotated[float, Field(ge=0, le=60)] = 0.2
     retune_seconds: Positive | None = None
+    realism: Share = 0.0
     background: str | None = None
 
 

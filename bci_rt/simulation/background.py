@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 from bci_rt.arrays import Array
 from bci_rt.settings import Settings
+from bci_rt.simulation.realistic import realistic_segments
 from bci_rt.sources.channels import choose_layout, find
 from bci_rt.sources.readers import read_recording
 from bci_rt.sources.recording import numbered
@@ -32,15 +33,17 @@ class Background:
     def __init__(self, settings: Settings, random: np.random.Generator) -> None:
         simulation = settings.simulation
         self.rate, self.channels = simulation.rate, numbered(simulation.channels)
-        self.segments = self._synthetic(random)
+        self.segments = self._plain(random)
         if simulation.background:
             recording = read_recording(simulation.background)
             layout = choose_layout(recording.details, recording.rate, Settings())
             self.rate, self.channels = recording.rate, list(layout.channels)
             self._recording, self._columns = recording, find(self.channels, recording.channels, "background")
             self.segments = self._recorded()
+        elif simulation.realism:
+            self.segments = self._blended(simulation.realism, random)
 
-    def _synthetic(self, random: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+    def _plain(self, random: np.random.Generator) -> Iterator[tuple[Array, Array]]:
         count, channels = round(_SEGMENT_SECONDS * self.rate), len(self.channels)
         poles = np.exp(-2 * np.pi * _CORNERS_HZ / self.rate)
         states = np.zeros((len(poles), 1, channels + 1))  # the last column is the common mode
@@ -55,6 +58,18 @@ class Background:
             line = _LINE_UV * (np.sin(phase) + 0.2 * np.sin(3 * phase))
             local, sensor = _LOCAL_UV * sizes * pink[:, :-1], random.normal(0, _SENSOR_UV, (count, channels))
             yield local + _COMMON_UV * pink[:, -1:] * pickup[0] + line * pickup[1] + sensor, local
+
+    def _blended(self, realism: float, random: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+        """Take this share of the realistic signal's power, and the rest of the plain one's."""
+        count, plain = round(_SEGMENT_SECONDS * self.rate), self._plain(random)
+        for signal in realistic_segments(self.rate, len(self.channels), count, random.spawn(1)[0]):
+            local = signal - signal.mean(axis=1, keepdims=True)  # as for a recording
+            if realism == 1:
+                yield signal, local
+            else:
+                plain_signal, plain_local = next(plain)
+                gain, plain_gain = np.sqrt(realism), np.sqrt(1 - realism)
+                yield gain * signal + plain_gain * plain_signal, gain * local + plain_gain * plain_local
 
     def _recorded(self) -> Iterator[tuple[Array, Array]]:
         """Play forwards, then backwards, and so on: unlike a loop, that leaves no jump."""
