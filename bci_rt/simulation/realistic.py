@@ -23,20 +23,24 @@ class _Activity(NamedTuple):
     size_uv: float  # RMS on a typical electrode, after the average reference
     common_uv: float  # RMS of its common mode
     decay: float  # the k-th source has k ** -decay of the power of the first
+    swing: float  # SD of the log amplitude, which all its sources share
+    swing_hz: float  # how fast that changes
 
 
-_WAVES = _Activity(band_hz=(0, 1), order=1, size_uv=36, common_uv=500, decay=1.4)
-_RHYTHM = _Activity(band_hz=(12, 22), order=1, size_uv=14, common_uv=14, decay=1.4)
-_MUSCLE = _Activity(band_hz=(25, 150), order=2, size_uv=2.5, common_uv=25, decay=2.3)
+_CORTEX = (
+    _Activity(band_hz=(0, 1), order=1, size_uv=38, common_uv=500, decay=1.6, swing=0.35, swing_hz=0.25),
+    _Activity(band_hz=(12, 26), order=2, size_uv=14, common_uv=14, decay=1.6, swing=0.4, swing_hz=0.25),
+    _Activity(band_hz=(25, 45), order=1, size_uv=4, common_uv=4, decay=1.6, swing=0.4, swing_hz=0.25),
+)
+_MUSCLE = _Activity(band_hz=(20, 130), order=2, size_uv=2.4, common_uv=14, decay=2.6, swing=0.7, swing_hz=1)
 _SOURCES = 16  # of each activity
-_SIZE_SPREAD, _PICKUP_SPREAD = 0.2, 0.04  # between electrodes: SD of the log size, and of the common mode's gain
+_SIZE_SPREAD, _PICKUP_SPREAD = 0.3, 0.03  # between electrodes: SD of the log size, and of the common mode's gain
 _LINE_HZ, _LINE_UV = 50, 70
 _SENSOR_DENSITY = 0.03  # µV² / Hz
 
-_RHYTHM_SWING, _RHYTHM_SWING_HZ = 0.5, 0.25  # SD of the log amplitude, and how fast it changes
-_MUSCLE_SWING, _MUSCLE_SWING_HZ = 0.8, 1.0
 _BOUT_HZ, _BOUT_THRESHOLD, _BOUT_EDGE = 0.12, 0.6, 0.1  # a bout lasts while a slow noise of SD 1 is over the threshold
-_CHEW_HZ, _CHEW_GAIN, _CHEW_SHARPNESS = 3.1, 22, 2.5
+_CHEW_HZ, _CHEW_GAIN, _CHEW_SHARPNESS = 3.1, 23, 3
+_CHEW_SWING = 0.35  # chews vary too, by this share of the muscle's swing
 
 
 class _Noise:
@@ -61,37 +65,43 @@ class _Noise:
         return self._gain * noise
 
 
-def _mixing(activity: _Activity, sources: int, sizes: Array, pickup: Array, random: np.random.Generator) -> Array:
-    """Return the µV that each source puts on each electrode (sources + 1, channels). The last is the common mode."""
-    powers = np.arange(1, sources + 1) ** -activity.decay
-    patterns = random.normal(size=(sources, len(sizes))) * sizes
-    patterns -= patterns.mean(axis=1, keepdims=True)
-    patterns *= np.sqrt(powers)[:, None] / np.linalg.norm(patterns, axis=1, keepdims=True)
-    patterns *= activity.size_uv / np.median(np.linalg.norm(patterns, axis=0))
-    return np.vstack([patterns, activity.common_uv * pickup])
+class _Sources:
+    """The sources of one activity. `mixing` (sources, channels) is how many µV each puts on each electrode."""
+
+    def __init__(
+        self, activity: _Activity, rate: float, sizes: Array, pickup: Array, random: np.random.Generator
+    ) -> None:
+        sources = min(_SOURCES, len(sizes) // 2)
+        powers = np.arange(1, sources + 1) ** -activity.decay
+        patterns = random.normal(size=(sources, len(sizes))) * sizes
+        patterns -= patterns.mean(axis=1, keepdims=True)
+        patterns *= np.sqrt(powers)[:, None] / np.linalg.norm(patterns, axis=1, keepdims=True)
+        patterns *= activity.size_uv / np.median(np.linalg.norm(patterns, axis=0))
+        patterns[0] += activity.common_uv * pickup  # the strongest source is the common mode too
+        self.mixing = patterns
+        self.noise = _Noise(rate, activity.band_hz, activity.order, sources, random)
+        self._swing = activity.swing
+        self._swing_noise = _Noise(rate, (0, activity.swing_hz), 1, 1, random)
+
+    def gain(self, count: int) -> Array:
+        """Return the next values (count, 1) of the swing that all the sources share."""
+        return np.exp(self._swing * self._swing_noise.samples(count))
 
 
 def realistic_segments(rate: float, channels: int, count: int, random: np.random.Generator) -> Iterator[Array]:
     """Yield segments (count, channels) in µV that follow on from each other."""
-    sources = min(_SOURCES, channels)
     sizes, pickup = random.lognormal(0, _SIZE_SPREAD, channels), random.normal(1, _PICKUP_SPREAD, channels)
-    activities = (_WAVES, _RHYTHM, _MUSCLE)
-    mixing = np.vstack([*(_mixing(each, sources, sizes, pickup, random) for each in activities), _LINE_UV * pickup])
-    waves, rhythm, muscle = (_Noise(rate, each.band_hz, each.order, sources + 1, random) for each in activities)
-    rhythm_swing = _Noise(rate, (0, _RHYTHM_SWING_HZ), 1, 1, random)
-    muscle_swing = _Noise(rate, (0, _MUSCLE_SWING_HZ), 1, 1, random)
+    cortex = [_Sources(activity, rate, sizes, pickup, random) for activity in _CORTEX]
+    muscle = _Sources(_MUSCLE, rate, sizes, pickup, random)
+    mixing = np.vstack([*(sources.mixing for sources in cortex), muscle.mixing, _LINE_UV * pickup])
     bouts = _Noise(rate, (0, _BOUT_HZ), 2, 1, random)
     sensor_uv = np.sqrt(_SENSOR_DENSITY * rate / 2)
     for start in range(0, 1 << 62, count):
         angle = 2 * np.pi * np.arange(start, start + count)[:, None] / rate
         in_bout = expit((bouts.samples(count) - _BOUT_THRESHOLD) / _BOUT_EDGE)
-        chewing = _CHEW_GAIN * in_bout * np.exp(_CHEW_SHARPNESS * (np.cos(_CHEW_HZ * angle) - 1))
-        muscle_gain = np.exp(_MUSCLE_SWING * muscle_swing.samples(count)) + chewing
-        rhythm_gain = np.exp(_RHYTHM_SWING * rhythm_swing.samples(count))
-        courses = [
-            waves.samples(count),
-            rhythm_gain * rhythm.samples(count),
-            muscle_gain * muscle.samples(count),
-            np.sin(_LINE_HZ * angle),
-        ]
+        chews = _CHEW_GAIN * in_bout * np.exp(_CHEW_SHARPNESS * (np.cos(_CHEW_HZ * angle) - 1))
+        tension = muscle.gain(count)
+        courses = [sources.gain(count) * sources.noise.samples(count) for sources in cortex]
+        courses.append((tension + chews * tension**_CHEW_SWING) * muscle.noise.samples(count))
+        courses.append(np.sin(_LINE_HZ * angle))
         yield np.hstack(courses) @ mixing + random.normal(0, sensor_uv, (count, channels))
