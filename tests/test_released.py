@@ -133,7 +133,9 @@ def test_a_session_is_described_and_replays_as_it_did(cli):
     expected, newest = EXPECTED["session"], max((RELEASED / "session" / "models").iterdir())
     assert_holds(cli("inspect", "session", "--json").json, expected["inspect"], ignore=["path"])
     assert_holds(cli("replay", "session", "--model", newest, "--json").json, expected["frozen"], ignore=TIMINGS)
-    assert_holds(cli("replay", "session", "--json").json, expected["replay"], ignore=TIMINGS)
+    relearned = cli("replay", "session", "--set=model.prior=none", "--json").json
+    assert_holds(relearned, expected["replay"], ignore=TIMINGS)
+    assert cli("replay", "session", "--json").json["ticks_scored"] == expected["replay"]["ticks_scored"]
 
 
 def test_a_session_that_the_released_commit_records_here_is_reproduced_exactly(tmp_path, cli):
@@ -163,3 +165,5 @@ def test_a_study_goes_on_with_the_same_command(folder, cli, monkeypatch):
     rows = {row["name"]: row for row in found["models"]}
     for row in expected["models"]:
         assert_holds(rows[row["name"]], row, row["name"], ignore=["p_bonferroni"])  # it counts the rows
+    assert {"Default", "Ridge"} < rows.keys()
+    assert {point["learner"] for point in found["curves"]} == {"default", "papers", "ridge"}

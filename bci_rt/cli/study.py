@@ -38,17 +38,18 @@ def study(
     overrides: Set = None,
     as_json: Json = False,
 ) -> None:
-    """Compare penalties and methods pseudo-online, and write a report."""
+    """Compare penalties and methods pseudo-online, and write a report with learning curves."""
     from bci_rt.settings import MODES
+    from bci_rt.study.curves import curve_table
     from bci_rt.study.report import write_report
-    from bci_rt.study.rivals import AUTOMATIC, BASELINES
+    from bci_rt.study.rivals import AUTOMATIC, BASELINES, DEFAULT, RIDGE
     from bci_rt.study.run import Plan, run_study, workers
     from bci_rt.study.sweep import PAPER_GRIDS, grid
 
     if not 0 < train < 1:
         raise BadInput(f"--train is {train:g}. Give a share between 0 and 1, such as 0.7.")
     choices = grid(_words("--penalty", penalty, PAPER_GRIDS), _words("--mode", mode, MODES), _strengths(strength))
-    plan = Plan(choices, train, limb, (AUTOMATIC, *BASELINES * baselines))
+    plan = Plan(choices, train, limb, (AUTOMATIC, *BASELINES * baselines, DEFAULT, RIDGE))
     recordings = given.open_recordings(
         paths, labels, signal=signal, rate=rate, time=time, time_axis=time_axis, names=names, decimal=decimal
     )
@@ -66,6 +67,8 @@ def study(
         for r in main
     )
     print_rows([["Model", "Factors", "Sparsity", "Cosine", "r"], *cells])
+    print("\nr by seconds of calibration (channels dropped)")
+    print_rows(curve_table(results.learning))
     print(f"\nRecommended: {summary['recommended']}\n\n{summary['settings']}\n\nThe report is in {summary['report']}")
 
 

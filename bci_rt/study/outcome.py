@@ -1,7 +1,7 @@
 """One calibrated model's predictions on the test data, and the scores of all of them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import wilcoxon
@@ -13,6 +13,19 @@ from bci_rt.settings import MODES
 from bci_rt.study.epochs import Epochs
 
 _TOLERANCE = 0.01  # in mean cosine, that a recommended model may give up for being sparser
+_USABLE = ("Default", "REW-NPLS", "PREW-NPLS", "APREW-NPLS")  # the methods that the daemon can be set to
+_FACTS = {"name": "", "method": "", "penalty": "none", "mode": None, "strength": 0.0, "factors": 0, "sparsity": 0.0}
+
+
+class Point(NamedTuple):
+    """Of a learning curve."""
+
+    learner: str
+    seconds: float  # of calibration
+    correlation: float
+    cosine_mean: float
+    rmse: float
+    sparsity: float  # the share of the channels dropped
 
 
 @dataclass(frozen=True)
@@ -20,23 +33,29 @@ class Outcome:
     facts: dict[str, Any]  # name, method, penalty, mode, strength, factors, sparsity
     predicted: Array  # (epochs, outputs)
     curves: Array  # (2, factor counts from 1): mean correlation, and RMSE
+    learning: tuple[Point, ...] = ()
 
     @classmethod
     def of(cls, estimator: TensorPLS, test: Epochs, factors: int, **facts: Any) -> "Outcome":
         every = np.concatenate([estimator.predict_all(x) for x, _ in test.blocks(500)], axis=1)
         curves = [
-            [_mean_correlation(each, test.targets) for each in every[1:]],
+            [mean_correlation(each, test.targets) for each in every[1:]],
             np.sqrt(np.mean((every[1:] - test.targets) ** 2, axis=(1, 2))),
         ]
         sparsity = estimator.mode_sparsity_[MODES.index(facts.get("mode") or "channel")]
-        defaults = {"name": "", "method": "", "penalty": "none", "mode": None, "strength": 0.0}
-        return cls(
-            defaults | facts | {"factors": factors, "sparsity": sparsity}, every[factors].copy(), np.array(curves)
-        )
+        return cls(_FACTS | facts | {"factors": factors, "sparsity": sparsity}, every[factors].copy(), np.array(curves))
+
+    @classmethod
+    def without_factors(cls, predicted: Array, **facts: Any) -> "Outcome":
+        return cls(_FACTS | facts, predicted, np.zeros((2, 0)))
 
 
-def _mean_correlation(predicted: Array, true: Array) -> float:
+def mean_correlation(predicted: Array, true: Array) -> float:
     return float(np.mean([r for r in pearson(predicted, true) if r is not None] or [0]))
+
+
+def rmse(predicted: Array, true: Array) -> float:
+    return float(np.sqrt(np.mean((predicted - true) ** 2)))
 
 
 def compare(outcomes: list[Outcome], targets: Array, stretches: int) -> list[dict[str, Any]]:
@@ -51,8 +70,8 @@ def compare(outcomes: list[Outcome], targets: Array, stretches: int) -> list[dic
         each = cosines(outcome.predicted, targets)
         means = np.array([part.mean() for part in np.array_split(each, stretches) if len(part)])
         row = outcome.facts | {f"cosine_{name}": value for name, value in spread(each).items()}
-        row["correlation"] = _mean_correlation(outcome.predicted, targets)
-        row["rmse"] = float(np.sqrt(np.mean((outcome.predicted - targets) ** 2)))
+        row["correlation"] = mean_correlation(outcome.predicted, targets)
+        row["rmse"] = rmse(outcome.predicted, targets)
         if reference is None:
             reference, row["p"], row["p_bonferroni"] = means, None, None
         else:
@@ -68,7 +87,7 @@ def recommend(rows: list[dict[str, Any]], outputs: int) -> dict[str, Any]:
     With one output the cosine is only a sign, so the correlation decides.
     """
     score = "cosine_mean" if outputs > 1 else "correlation"
-    usable = [row for row in rows if row["method"] in ("REW-NPLS", "PREW-NPLS", "APREW-NPLS")]
+    usable = [row for row in rows if row["method"] in _USABLE]
     best = max(row[score] for row in usable)
     return max(
         (row for row in usable if row[score] >= best - _TOLERANCE), key=lambda row: (row["sparsity"], row[score])

@@ -3,15 +3,20 @@
 import csv
 import io
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from bci_rt.files import atomic_write
+from bci_rt.study.curve_plot import draw_curves
+from bci_rt.study.curves import curve_table
+from bci_rt.study.outcome import Point
 from bci_rt.study.page import COLOURS, image, plot_style, table, tag, write_page
-from bci_rt.study.rivals import AUTOMATIC
+from bci_rt.study.rivals import AUTOMATIC, RIDGE
 from bci_rt.study.run import Results
 
 _TRACE_SECONDS, _MOST_TRACES = 60, 9
@@ -20,15 +25,18 @@ Row = dict[str, Any]
 
 def write_report(results: Results, folder: Path) -> Path:
     summary, rows = results.summary, results.summary["models"]
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]))
-    writer.writeheader()
-    writer.writerows(rows)
-    for name, content in {"results.csv": text.getvalue(), "results.json": json.dumps(summary, indent=1)}.items():
+    files = {
+        "results.csv": _csv(list(rows[0]), rows),
+        "curves.csv": _csv(Point._fields, summary["curves"]),
+        "results.json": json.dumps(summary, indent=1),
+    }
+    for name, content in files.items():
         with atomic_write(folder / name) as file:
             file.write(content.encode())
     main = [row for row in rows if row["method"] != "PREW-NPLS" or row["name"] == summary["recommended"]]
     modes = dict.fromkeys(row["mode"] for row in rows if row["method"] == "PREW-NPLS")
+    with_factors = [row["name"] for row in main if row["method"] != RIDGE]
+    curve_header, *curve_rows = curve_table(results.learning)
     with plot_style():
         parts = [
             tag("p", _introduction(summary)),
@@ -36,10 +44,19 @@ def write_report(results: Results, folder: Path) -> Path:
             tag(
                 "p",
                 "The sparsest model that is about as good as the best. It was picked on the test data, so "
-                "its score there is a little optimistic; that of automatic strength is not.",
+                "its score there is a little optimistic; those of the default and of automatic strength are not.",
             ),
             tag("pre", summary["settings"]),
             _table(main),
+            tag("h2", "Learning curves"),
+            tag(
+                "p",
+                "Each learner was frozen after so many seconds of calibration, and tested on the same test data. "
+                "The papers' learner has automatic strength and no prior. Ridge has a cross-validated strength. "
+                "The table gives the correlation and, in brackets, the share of the channels dropped.",
+            ),
+            image(_learning(results.learning), "Correlation, cosine and sparsity by seconds of calibration"),
+            table(curve_header, curve_rows),
             tag("h2", "Cosine and sparsity against strength"),
             tag("p", "The line is the median over the test ticks, and the band spans the quartiles."),
             *(image(_against_strength(rows, mode), f"Cosine and sparsity by strength, {mode} mode") for mode in modes),
@@ -49,7 +66,7 @@ def write_report(results: Results, folder: Path) -> Path:
                 "A dot marks the number that each method chose without the test data. Methods that are mathematically "
                 "the same lie on top of each other.",
             ),
-            image(_against_factors(results, [row["name"] for row in main]), "Correlation and RMSE by factor count"),
+            image(_against_factors(results, with_factors), "Correlation and RMSE by factor count"),
             tag("h2", "Predicted and real"),
             image(_traces(results), "The recommended model's prediction and the target over time"),
             tag("h2", "All models"),
@@ -63,6 +80,14 @@ def write_report(results: Results, folder: Path) -> Path:
         ]
     write_page(folder / "report.html", "Pseudo-online study", parts)
     return folder / "report.html"
+
+
+def _csv(columns: Sequence[str], rows: list[Row]) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, columns)
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
 
 
 def _introduction(summary: dict[str, Any]) -> str:
@@ -83,6 +108,19 @@ def _table(rows: list[Row]) -> str:
         for row in rows
     )
     return table(header, cells)
+
+
+def _learning(points: list[Point]) -> Figure:
+    figure = Figure((9.5, 3.4), layout="constrained")
+    scores = {"correlation": "Correlation", "cosine_mean": "Mean cosine", "sparsity": "Channels dropped"}
+    axes = figure.subplots(1, len(scores))
+    for plot, (score, label) in zip(axes, scores.items(), strict=True):
+        draw_curves(plot, points, score)
+        plot.set_ylabel(label)
+    axes[-1].set_ylim(-0.04, 1.04)
+    axes[-1].yaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
 
 
 def _against_strength(rows: list[Row], mode: str) -> Figure:
@@ -117,9 +155,9 @@ def _against_factors(results: Results, names: list[str]) -> Figure:
     axes = figure.subplots(1, 2)
     shown = [outcome for outcome in results.outcomes if outcome.facts["name"] in names]
     for index, outcome in enumerate(shown):
-        style = {"color": COLOURS[index], "linestyle": ["-", "--", "-."][index % 3], "marker": "o"}
+        style = {"color": COLOURS[index % len(COLOURS)], "linestyle": ["-", "--", "-."][index % 3], "marker": "o"}
         for plot, curve in zip(axes, outcome.curves, strict=True):
-            chosen = [outcome.facts["factors"] - 1] if len(curve) else []
+            chosen = [outcome.facts["factors"] - 1] if outcome.facts["factors"] else []
             plot.plot(np.arange(1, len(curve) + 1), curve, markevery=chosen, label=outcome.facts["name"], **style)
     for plot, label in zip(axes, ("Correlation", "RMSE"), strict=True):
         plot.set(xlabel="Factors", ylabel=label)

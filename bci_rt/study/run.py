@@ -16,8 +16,8 @@ from bci_rt.errors import BadInput, suggestion
 from bci_rt.settings import Settings
 from bci_rt.sources.playlist import Playlist
 from bci_rt.study.epochs import Epochs, Progress, extract_epochs, split_epochs
-from bci_rt.study.outcome import Outcome, compare, recommend
-from bci_rt.study.rivals import AUTOMATIC, BASELINES, run_rival
+from bci_rt.study.outcome import Outcome, Point, compare, recommend
+from bci_rt.study.rivals import AUTOMATIC, BASELINES, DEFAULT, RIDGE, WITH_CURVE, run_rival
 from bci_rt.study.sweep import NO_PENALTY, Choice, Sweep
 from bci_rt.study.workspace import Workspace
 
@@ -29,7 +29,7 @@ class Plan:
     choices: list[Choice]
     train: float = 0.7
     limb: str | None = None
-    rivals: tuple[str, ...] = (AUTOMATIC, *BASELINES)
+    rivals: tuple[str, ...] = (AUTOMATIC, *BASELINES, DEFAULT, RIDGE)
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Results:
     summary: dict[str, Any]  # plain values, with a row per model under "models"
     outcomes: list[Outcome]
     test: Epochs
+    learning: list[Point]
 
 
 @contextmanager
@@ -75,14 +76,16 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
         }
         for each in playlist.recordings
     ]
+    model_settings = settings.model.model_dump(mode="json", exclude={"prior"})  # each method has its own prior
+    rivals = [method for method in plan.rivals if method not in (DEFAULT, RIDGE)]  # any folder may gain these two
     workspace = Workspace(
         folder,
         {
             "recordings": recordings,
             "labels": playlist.label_checksum(),
             "channels or features": [layout.model_dump(mode="json"), playlist.excluded],
-            "settings": [settings.model.model_dump(mode="json"), settings.safety.artefact_ratio, settings.source.unit],
-            "candidates": [plan.choices, plan.rivals],
+            "settings": [model_settings, settings.safety.artefact_ratio, settings.source.unit],
+            "candidates": [plan.choices, rivals],
             "parts": [plan.train, limb],
         },
     )
@@ -97,7 +100,9 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
         workspace.save("epochs", {}, {name: getattr(epochs, name) for name in ("frames", "ends", "targets")})
     block = max(1, round(settings.model.block_seconds / layout.step))
     outcomes = _sweep(workspace, plan, train, test, settings, block, progress)
-    outcomes += _rivals(workspace, plan, train, test, settings, block, progress)
+    outcomes += _rivals(workspace, plan.rivals, train, test, settings, block, layout.step, progress)
+    by_method = {outcome.facts["method"]: outcome for outcome in outcomes}
+    learning = [point for method in WITH_CURVE if method in by_method for point in by_method[method].learning]
     stretches = max(_FEWEST_STRETCHES, round(len(test) * layout.step / _STRETCH_SECONDS))
     rows = compare(outcomes, test.targets, stretches)
     best = recommend(rows, model.limbs[limb])
@@ -114,8 +119,9 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
         "recommended": best["name"],
         "settings": _pasteable(best, settings),
         "models": rows,
+        "curves": [point._asdict() for point in learning],
     }
-    return Results(summary, outcomes, test)
+    return Results(summary, outcomes, test, learning)
 
 
 def _sweep(
@@ -141,22 +147,49 @@ def _sweep(
 
 
 def _rivals(
-    workspace: Workspace, plan: Plan, train: Epochs, test: Epochs, settings: Settings, block: int, progress: Progress
+    workspace: Workspace,
+    methods: tuple[str, ...],
+    train: Epochs,
+    test: Epochs,
+    settings: Settings,
+    block: int,
+    step: float,
+    progress: Progress,
 ) -> list[Outcome]:
-    outcomes = {method: Outcome(saved[0], **saved[1]) for method in plan.rivals if (saved := workspace.load(method))}
-    tasks = (delayed(run_rival)(m, train, test, settings.model, block) for m in plan.rivals if m not in list(outcomes))
-    progress("other methods", len(outcomes), len(plan.rivals))
-    for outcome in Parallel(return_as="generator_unordered")(list(tasks)):
-        outcomes[method := outcome.facts["method"]] = outcome
-        workspace.save(method, outcome.facts, {"predicted": outcome.predicted, "curves": outcome.curves})
-        progress("other methods", len(outcomes), len(plan.rivals))
-    return [outcomes[method] for method in plan.rivals]
+    stored = {method: _load_outcome(workspace, method) for method in methods}
+    outcomes = {method: outcome for method, outcome in stored.items() if outcome}
+    missing = [method for method in methods if method not in outcomes]
+    tasks = [delayed(run_rival)(method, train, test, settings.model, block, step) for method in missing]
+    progress("other methods", len(outcomes), len(methods))
+    for outcome in Parallel(return_as="generator_unordered")(tasks):
+        outcomes[outcome.facts["method"]] = outcome
+        _save_outcome(workspace, outcome)
+        progress("other methods", len(outcomes), len(methods))
+    return [outcomes[method] for method in methods]
+
+
+def _save_outcome(workspace: Workspace, outcome: Outcome) -> None:
+    header = outcome.facts | {"learning": [point._asdict() for point in outcome.learning]}
+    workspace.save(outcome.facts["method"], header, {"predicted": outcome.predicted, "curves": outcome.curves})
+
+
+def _load_outcome(workspace: Workspace, method: str) -> Outcome | None:
+    """Return a finished step. One that was stored without its learning curve is not finished."""
+    saved = workspace.load(method)
+    if not saved:
+        return None
+    facts, arrays = saved
+    learning = tuple(Point(**point) for point in facts.pop("learning", []))
+    if method in WITH_CURVE and not learning:
+        return None
+    return Outcome(facts, arrays["predicted"], arrays["curves"], learning)
 
 
 def _pasteable(row: dict[str, Any], settings: Settings) -> str:
-    lines = ["[model]", f'penalty = "{row["penalty"]}"']
+    prior = "auto" if row["method"] == DEFAULT else "none"
+    lines = ["[model]", f'prior = "{prior}"', f'penalty = "{row["penalty"]}"']
     if row["mode"]:
-        strength = '"auto"' if row["method"] == AUTOMATIC else row["strength"]
+        strength = '"auto"' if row["method"] in (DEFAULT, AUTOMATIC) else row["strength"]
         lines += [f"strength = {strength}", f'penalised = "{row["mode"]}"']
     lines += [f"{key} = {getattr(settings.model, key)}" for key in ("max_factors", "forgetting", "block_seconds")]
     return "\n".join(lines)

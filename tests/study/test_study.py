@@ -42,11 +42,12 @@ def test_each_model_of_a_study_is_the_one_that_replay_learns(files, tmp_path, cl
     ]
     summary = cli("study", *files, *arguments, "--json").json
     rows = {row["name"]: row for row in summary["models"]}
-    assert len(rows) == 1 + 12 + 1 + 5
+    assert len(rows) == 1 + 12 + 1 + 5 + 2
     recommended = [f"model.{key}={value}" for key, value in tomllib.loads(summary["settings"])["model"].items()]
     for name, overrides in {
-        "L0.5 0.3 by band": ["model.penalty=l0.5", "model.strength=0.3", "model.penalised=band"],
-        "L1 automatic": [],
+        "L0.5 0.3 by band": ["model.penalty=l0.5", "model.strength=0.3", "model.penalised=band", "model.prior=none"],
+        "L1 automatic": ["model.prior=none"],
+        "Default": [],
         "RNPLS": ["model.method=rnpls"],
         summary["recommended"]: recommended,
     }.items():
@@ -60,7 +61,7 @@ def test_each_model_of_a_study_is_the_one_that_replay_learns(files, tmp_path, cl
     assert min(row["cosine_mean"] for row in rows.values() if not row["strength"]) > 0.85
 
     page = (tmp_path / "s" / "report.html").read_text()
-    assert page.count("<img") == 4
+    assert page.count("<img") == 5
     assert "&lt;b&gt;day1" in page
     assert not re.search(r'(src|href)="(?!data:)', page)
     assert json.loads((tmp_path / "s" / "results.json").read_text())["models"] == summary["models"]
