@@ -46,7 +46,7 @@ def replays(data: Path) -> Iterator[str]:
 
 def penalties(data: Path) -> Iterator[str]:
     settings = load_settings(None, ["model.max_factors=60"])
-    plan = Plan(grid(["l1"], ["channel"], STRENGTHS), rivals=(AUTOMATIC,))
+    plan = Plan(grid(["l1"], ["channel"], STRENGTHS), rivals=(AUTOMATIC,))  # all without the prior
     yield "Planted in real ECoG. Mean cosine (share of the channels dropped)"
     for depth in (STRONG, WEAK):
         for seed, playlist in zip(SEEDS, playlists(data, settings, depth, SEEDS), strict=True):
