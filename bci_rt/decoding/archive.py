@@ -40,7 +40,10 @@ def is_archive(file: Any) -> bool:
 def read_archive(
     file: IO[bytes], kind: str, version: int, name: str
 ) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
-    """Yield the header and arrays. Whatever goes wrong in reading or using them is reported as damage."""
+    """Yield the header and arrays. Whatever goes wrong in reading or using them is reported as damage.
+
+    `version` is the newest that the caller knows. It must know every older one too.
+    """
     try:
         with zipfile.ZipFile(file) as archive:
             if any(entry.compress_type != zipfile.ZIP_STORED for entry in archive.infolist()):
@@ -48,7 +51,7 @@ def read_archive(
             header = json.loads(archive.read(_HEADER))
             if (found := header.pop("format")) != kind:
                 raise BadInput(f"{name} is a {found}, not a {kind}. Choose another file.")
-            if (found := header.pop("format_version")) != version:
+            if (found := header.pop("format_version")) not in range(1, version + 1):
                 raise BadInput(f"{name} is in format version {found}, newer than this bci-rt. Upgrade bci-rt.")
             entries = (entry for entry in archive.namelist() if entry != _HEADER)
             arrays = {entry.removesuffix(".npy"): _read_array(archive, entry) for entry in entries}

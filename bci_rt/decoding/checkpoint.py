@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from bci_rt.settings import ModelSettings
 if TYPE_CHECKING:
     from bci_rt.decoding.learner import Learner
 
-FORMAT, FORMAT_VERSION = "bci-rt checkpoint", 1
+FORMAT, FORMAT_VERSION = "bci-rt checkpoint", 2
 _FREE_TO_CHANGE = {"forgetting", "block_seconds", "max_channels"}
 
 
@@ -33,29 +33,39 @@ def load_checkpoint(path: Path, settings: ModelSettings) -> tuple["Learner", dic
     """Return the learner as it was saved, and the notes."""
     from bci_rt.decoding.learner import Learner  # brings in scikit-learn, which `checkpoint_model` can spare
 
-    with _opened(path, settings) as (model, notes, arrays):
-        learner = Learner(model, settings)
-        learner.set_state(arrays)
-        return learner, notes
+    with _opened(path, settings) as saved:
+        learner = Learner(saved.model, saved.settings)
+        learner.set_state(saved.arrays)
+        return learner, saved.notes
 
 
-def checkpoint_model(path: Path, settings: ModelSettings) -> Model:
-    """Check that a calibration can go on with these settings, and return its latest model."""
-    with _opened(path, settings) as (model, _, _):
-        return model
+def checkpoint_model(path: Path, settings: ModelSettings) -> tuple[Model, ModelSettings]:
+    """Check that a calibration can go on with these settings. Return its latest model, and what it goes on with."""
+    with _opened(path, settings) as saved:
+        return saved.model, saved.settings
+
+
+class _Saved(NamedTuple):
+    model: Model
+    settings: ModelSettings
+    notes: dict[str, Any]
+    arrays: dict[str, Array]
 
 
 @contextmanager
-def _opened(path: Path, settings: ModelSettings) -> Iterator[tuple[Model, dict[str, Any], dict[str, Array]]]:
+def _opened(path: Path, settings: ModelSettings) -> Iterator[_Saved]:
     try:
         file = path.open("rb")
     except OSError as error:
         raise BadInput(f"Cannot read the checkpoint {path}: {error.strerror}. Check the path.") from None
     with file, read_archive(file, FORMAT, FORMAT_VERSION, str(path)) as (header, arrays):
-        for key, value in ModelSettings.model_validate(header["settings"]):
+        own = ModelSettings.model_validate({"prior": "none"} | header["settings"])  # version 1 had no prior
+        if "prior" not in settings.model_fields_set:  # a calibration stays with the learner that began it
+            settings = settings.model_copy(update={"prior": own.prior})
+        for key, value in own:
             if key not in _FREE_TO_CHANGE and value != getattr(settings, key):
                 raise BadInput(
                     f"{path} was calibrated with model.{key} = {value}, not {getattr(settings, key)}. "
                     f"Resume it with --set model.{key}={value}."
                 )
-        yield Model.from_bytes(arrays["model"].tobytes(), str(path)), header["notes"], arrays
+        yield _Saved(Model.from_bytes(arrays["model"].tobytes(), str(path)), settings, header["notes"], arrays)

@@ -22,6 +22,7 @@ def make_estimator(settings: ModelSettings) -> RecursivePLS:
         settings.forgetting,
         modes=MODES.index(settings.penalised),
         max_slices=settings.max_channels,
+        prior=settings.prior,
         sliding=True,
     )
 

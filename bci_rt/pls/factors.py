@@ -2,11 +2,11 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.pls.moments import Moments
 from bci_rt.pls.parafac import Penalty, leading_direction, outer, rank_one, split
 
 
@@ -37,16 +37,26 @@ class Factors:
         return np.concatenate([np.zeros((1, *terms.shape[1:])), terms.cumsum(axis=0)])
 
 
+class Products(Protocol):
+    """All that the factor loop needs of XX. `Moments` describes it."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def product(self, projectors: list[Array], gain: Array) -> Array: ...
+
+
 @dataclass(frozen=True)
 class Problem:
     """What all candidate penalties of one update have in common."""
 
-    moments: Moments
+    moments: Products
     gain: Array  # what standardises each feature
     xy: Array  # standardised: (outputs, features)
     max_factors: int
     tol: float
     max_iter: int
+    least_gain: float = 0.0  # stop when five factors together add less than this share to what all explain
 
 
 def factor_loop(problem: Problem, penalty: Penalty, starts: Array) -> Generator[Array, Array, Factors]:
@@ -57,11 +67,12 @@ def factor_loop(problem: Problem, penalty: Penalty, starts: Array) -> Generator[
     x_loadings = np.empty((most, xy.shape[1]), dtype)  # p
     y_loadings = np.zeros((most, len(xy)))  # q
     energies = np.zeros(most)  # tt
+    gains = np.zeros(most)  # how much of Y each factor explains
     exempt = np.zeros(sum(shape), bool)
     noise = 100 * np.finfo(dtype).eps
     exhausted = noise**2 * np.vdot(xy, xy)
     f = 0
-    while f < most and np.vdot(xy, xy) > exhausted:
+    while f < most and np.vdot(xy, xy) > exhausted and gains[:f][-5:].sum() >= problem.least_gain * gains.sum():
         # 1. The direction in X that covaries most with Y: V.
         direction = leading_direction(xy).reshape(shape)
         # 2. Its penalised rank-one approximation: w. Slices that a factor has used are not shrunk again.
@@ -82,6 +93,7 @@ def factor_loop(problem: Problem, penalty: Penalty, starts: Array) -> Generator[
         x_loadings[f] = xx_r / energies[f]
         y_loadings[f] = xy @ weights / energies[f]
         xy -= y_loadings[f][:, None] * xx_r
+        gains[f] = energies[f] * y_loadings[f] @ y_loadings[f]
         f += 1
     return Factors(projectors[:f], rotations[:f, :f].copy(), y_loadings[:f])
 

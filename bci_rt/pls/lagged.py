@@ -24,6 +24,7 @@ from bci_rt.pls.products import both_products
 # XX is exact up to this many edges. Then the oldest go: starts and ends enter with opposite signs, so
 # what is lost is noise about zero, in the terms of a few frames each. docs/performance.md measures it.
 MAX_EDGES = 128
+_ROWS_AT_ONCE = 256  # of a lag matrix, that are copied
 
 
 class LaggedMoments(Moments):
@@ -79,18 +80,44 @@ class LaggedMoments(Moments):
     def product(self, projectors: list[Array], gain: Array) -> Array:
         bins, time = self.shape[0], projectors[0]
         gain = self._by_bin(gain)[0]
-        vectors = (outer([np.ones((len(time), 1)), *projectors[1:]]) * gain).astype(self.dtype)
+        vectors = self._frame_weights(projectors, gain)
         total = _lag_product(self.lags, time.astype(self.dtype), vectors)
 
         frames = self.edges.reshape(-1, len(gain))
         mix = _edge_mix(self.steps, time, vectors @ frames.T)
         total[:, :-1] += (mix @ frames).reshape(len(time), bins - 1, len(gain))
 
-        # Lags and edges are taken about the newest bin's mean, and XX about each bin's own.
-        means = self._by_bin(self.x_mean)
-        offsets = means - means[-1]
+        offsets = self._offsets()
         along = self.count * np.einsum("ki,ki->k", time, vectors @ offsets.T)
         return ((total - along[:, None, None] * offsets) * gain).reshape(len(time), -1)
+
+    def gram(self, projectors: list[Array], gain: Array) -> Array:
+        """Many vectors go through BLAS at once, and only the rows that some of them use are read."""
+        bins, time = self.shape[0], projectors[0]
+        vectors = self._frame_weights(projectors, self._by_bin(gain)[0])
+        used = np.flatnonzero(vectors.any(axis=0))
+        total = np.zeros((len(time), len(time)))
+        for lag, matrix in enumerate(self.lags):
+            left = sum(vectors[:, rows] @ matrix[rows] for rows in np.array_split(used, 1 + len(used) // _ROWS_AT_ONCE))
+            term = (time[:, lag:] @ time[:, : bins - lag].T) * (left @ vectors.T)
+            total += term + term.T if lag else term
+
+        dots = self.edges.reshape(-1, vectors.shape[1]) @ vectors.T
+        dots = dots.reshape(len(self.steps), bins - 1, len(time))
+        for shift in range(bins - 1):
+            scores = np.einsum("eik,ki->ke", dots[:, shift:], time[:, : bins - 1 - shift])
+            total += (scores * self.steps) @ scores.T
+
+        along = np.einsum("ki,ki->k", time, vectors @ self._offsets().T)
+        return total - self.count * np.outer(along, along)
+
+    def _frame_weights(self, projectors: list[Array], gain: Array) -> Array:
+        return (outer([np.ones((len(projectors[0]), 1)), *projectors[1:]]) * gain).astype(self.dtype)
+
+    def _offsets(self) -> Array:
+        """Lags and edges are taken about the newest bin's mean, and XX about each bin's own."""
+        means = self._by_bin(self.x_mean)
+        return means - means[-1]
 
 
 @kernel

@@ -63,6 +63,10 @@ class Moments(ABC):
         deviation = np.sqrt(squares / self.count)
         return np.divide(1, deviation, out=np.zeros_like(deviation), where=deviation > _CONSTANT * abs(mean))
 
+    def gram(self, projectors: list[Array], gain: Array) -> Array:
+        """Return W XX W' (k, k), for arguments as those of `product`."""
+        return outer(projectors) @ self.product(projectors, gain).T
+
     def arrays(self) -> dict[str, Array]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 

@@ -1,17 +1,21 @@
 """PREW-NPLS: REW-NPLS with a penalty, of a given strength or one that validation chooses."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
+from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
+from bci_rt.pls.factors import Factors, Problem
 from bci_rt.pls.parafac import Penalty
 from bci_rt.pls.penalties import RULES, strength_for
-from bci_rt.pls.recursive import REWNPLS
+from bci_rt.pls.recursive import REWNPLS, Block
+from bci_rt.pls.tuner import Tuner
 
 # The thresholds that automatic strength tries, in units of a flat unit projector's entry. They lie
 # closest just above 1, where a penalty goes from dropping nothing to dropping too much.
@@ -27,10 +31,14 @@ class PREWNPLS(REWNPLS):
     strength : from 0 to 1; one number, or one per penalised mode. "auto" lets validation choose.
     modes : the penalised modes of X, counted from 0 without the epochs' axis.
     max_slices : the most slices of X's last mode that a model may use.
+    prior : "none" is the papers' learner. "auto" learns from far less data: it takes the coefficients to be
+        small, smooth and in few slices of the last mode, and finds out from the data how much so.
 
     The other parameters and attributes are those of `REWNPLS`. `strength_` is the strength in use, and
-    it and `sparsity_` describe the last of `modes`.
+    it and `sparsity_` describe the last of `modes`. `confidence_` is described below.
     """
+
+    _tuner: Tuner | None = None
 
     def __init__(
         self,
@@ -41,6 +49,7 @@ class PREWNPLS(REWNPLS):
         *,
         modes: int | Sequence[int] = -1,
         max_slices: int | None = None,
+        prior: str = "none",
         block_size: int = 100,
         sliding: bool = False,
         scale: bool = True,
@@ -64,6 +73,70 @@ class PREWNPLS(REWNPLS):
         self.strength = strength
         self.modes = modes
         self.max_slices = max_slices
+        self.prior = prior
+
+    @property
+    def strength_(self) -> float:
+        if self._tuner and self._automatic():
+            return strength_for(float(self._tuner.threshold), RULES[self.penalty])
+        return super().strength_
+
+    @property
+    def confidence_(self) -> float:
+        """From 0 to 1: how sure validation is that X says anything about Y. Without a prior it is always 1.
+
+        The coefficients are already scaled by it, so a model that has found nothing predicts the mean.
+        """
+        return self._tuner.shrinkage.confidence() if self._tuner else 1.0
+
+    def get_state(self) -> dict[str, Array]:
+        tuned = self._tuner.get_state() if self._tuner else {}
+        return super().get_state() | {f"tuner.{name}": array for name, array in tuned.items()}
+
+    def set_state(self, state: Mapping[str, Array]) -> Self:
+        if self.prior == "auto" and "tuner.projectors" not in state:
+            raise BadInput('This state was learned without a prior. Carry it on with prior="none".')
+        super().set_state(state)
+        if self._tuner:
+            self._tuner.set_state({name.removeprefix("tuner."): array for name, array in state.items()})
+        return self
+
+    def without(self, ignore: ArrayLike) -> Self:
+        refit = copy.copy(self)
+        refit._tuner = copy.copy(self._tuner)
+        return super(PREWNPLS, refit).without(ignore)
+
+    def _start(self, shape: tuple[int, ...], y_shape: tuple[int, ...], epochs: int) -> None:
+        if self.prior not in ("auto", "none"):
+            raise BadInput(f"prior is {self.prior!r}. Choose from: auto, none.")
+        super()._start(shape, y_shape, epochs)
+        penalised = {int(mode) % len(shape) for mode in np.atleast_1d(self.modes)}
+        self._tuner = Tuner(shape, self.sliding, penalised, self._automatic()) if self.prior == "auto" else None
+
+    def _learn(self, blocks: list[Block], ignore: ArrayLike) -> None:
+        x, y, past_weight = blocks[0]
+        if self._tuner and not self._factors and (half := len(x) // 2):  # so that even the first model is validated
+            super()._learn([Block(x[:half], y[:half], past_weight)], ignore)
+            blocks = [Block(x[half:], y[half:], 1.0), *blocks[1:]]
+        super()._learn(blocks, ignore)
+
+    def _validate(self, x: Array, y: Array) -> None:
+        if not self._tuner:
+            super()._validate(x, y)
+            return
+        y_gain = self.moments_.y_gain()
+        self._tuner.validate(self._standard(x), (y - self.moments_.y_mean) * y_gain, self._y_deviation * y_gain)
+
+    def _extract(self, problem: Problem, starts: list[Array]) -> list[Factors]:
+        if not self._tuner:
+            return super()._extract(problem, starts)
+        return [self._tuner.fit(problem, self.moments_, self._candidates[0])]
+
+    def _choose(self) -> tuple[int, int]:
+        return (0, len(self._factors[0])) if self._tuner else super()._choose()
+
+    def _automatic(self) -> bool:
+        return self.penalty != "none" and isinstance(self.strength, str) and self.strength == "auto"
 
     def _sparse_mode(self) -> int:
         return int(np.atleast_1d(self.modes)[-1])
@@ -89,8 +162,9 @@ class PREWNPLS(REWNPLS):
 
     def _strengths(self, lengths: list[int], rule: int) -> Any:
         """Return the strengths to try: (candidates, penalised modes)."""
-        if isinstance(self.strength, str) and self.strength == "auto":
-            return [[strength_for(t / math.sqrt(n), rule) for n in lengths] for t in _AUTO_THRESHOLDS]
+        if self._automatic():
+            thresholds = (0.0,) if self.prior == "auto" else _AUTO_THRESHOLDS  # the tuner makes its own cuts
+            return [[strength_for(t / math.sqrt(n), rule) for n in lengths] for t in thresholds]
         given = np.atleast_1d(np.asarray(self.strength))
         fits = given.dtype.kind in "iuf" and given.shape in ((1,), (len(lengths),))
         if not fits or not np.all((given >= 0) & (given <= 1)):

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from numbers import Real
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -19,6 +19,12 @@ from bci_rt.pls.moments import DenseMoments, Moments
 from bci_rt.pls.parafac import split
 from bci_rt.pls.rows import RowMoments
 from bci_rt.pls.validation import Validation
+
+
+class Block(NamedTuple):
+    x: Array  # (n, features)
+    y: Array  # (n, outputs)
+    past_weight: float
 
 
 class RecursivePLS(TensorPLS):
@@ -55,15 +61,7 @@ class RecursivePLS(TensorPLS):
         arrays = [checked(X, y) for X, y in blocks]
         if not hasattr(self, "moments_"):
             self._start(arrays[0][0].shape[1:], arrays[0][1].shape[1:], len(arrays[0][0]))
-        flat = [self._block(X, y) for X, y in arrays]
-        for x, y in flat if self._factors else ():
-            self._validation.record(self._errors(x, y))
-        for x, y in flat:
-            self.moments_.add(x, y, self._past_weight())
-        self._factorise(ignore, self.warm_start)
-        in_use = (np.logical_or.accumulate(factors.projectors != 0) for factors in self._factors)
-        slices = [split(used, self.moments_.shape)[self._sparse_mode()].sum(axis=1) for used in in_use]
-        self._publish(*self._validation.choose(slices))
+        self._learn([Block(*self._block(X, y), self._past_weight()) for X, y in arrays], ignore)
         return self
 
     def get_state(self) -> dict[str, Array]:
@@ -101,11 +99,26 @@ class RecursivePLS(TensorPLS):
     def _past_weight(self) -> float:
         return self.forgetting
 
-    def _errors(self, x: Array, y: Array) -> list[Array]:
-        """Return each candidate's squared error on a block, for every factor count."""
+    def _learn(self, blocks: list[Block], ignore: ArrayLike) -> None:
+        if self._factors:
+            for block in blocks:
+                self._validate(block.x, block.y)
+        for block in blocks:
+            self.moments_.add(*block)
+        self._factorise(ignore, self.warm_start)
+        self._publish(*self._choose())
+
+    def _validate(self, x: Array, y: Array) -> None:
+        """Record each candidate's squared error on a block, for every factor count."""
         standard = self._standard(x)
         residuals = (self._predictions(standard, factors) - y for factors in self._factors)
-        return [np.einsum("fno,fno->f", residual, residual) for residual in residuals]
+        self._validation.record([np.einsum("fno,fno->f", residual, residual) for residual in residuals])
+
+    def _choose(self) -> tuple[int, int]:
+        """Return the candidate and the factor count to publish."""
+        in_use = (np.logical_or.accumulate(factors.projectors != 0) for factors in self._factors)
+        slices = [split(used, self.moments_.shape)[self._sparse_mode()].sum(axis=1) for used in in_use]
+        return self._validation.choose(slices)
 
 
 class REWNPLS(RecursivePLS):

@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 
 from bci_rt.errors import BadInput
-from bci_rt.settings import Settings, dump_settings
+from bci_rt.settings import Settings, dump_settings, load_settings
 
 FORMAT_VERSION = 1
 MANIFEST, SETTINGS, LOG, RECORDING, MODELS = "session.json", "settings.toml", "log.jsonl", "recording.xdf", "models"
@@ -73,6 +73,11 @@ def read_manifest(folder: Path) -> dict[str, object]:
     if version != FORMAT_VERSION:
         raise BadInput(f"{folder} is in session format {version}, newer than this bci-rt. Upgrade bci-rt.")
     return manifest
+
+
+def session_settings(folder: Path) -> Settings:
+    """Return the settings that a session ran with. It stored every key, so one that is missing did not exist yet."""
+    return load_settings(folder / SETTINGS, defaults=["model.prior=none"])
 
 
 def find_checkpoint(settings: Settings, start: Path | None) -> Path:

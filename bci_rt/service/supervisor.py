@@ -53,7 +53,10 @@ class Supervisor:
         """
         self._settings, self._open_stream, self._log_level = settings, open_stream, log_level
         self._checkpoint, self._console = checkpoint, console
-        self._first = checkpoint_model(checkpoint, settings.model) if checkpoint else model
+        self._first = model
+        if checkpoint:
+            self._first, learning = checkpoint_model(checkpoint, settings.model)
+            self._settings = settings = settings.model_copy(update={"model": learning})
         excluded = []
         if self._first:
             if not {"limbs", "idle"} & settings.task.model_fields_set:
@@ -88,6 +91,10 @@ class Supervisor:
             stack.enter_context(_repeating(self._recorder.step, 0.25))
             self._control = stack.enter_context(closing(Control(socket, shared, self._orders, self.status)))
             _log.info("session started", folder=str(self.folder), control=effector.control, console=self.address)
+            if self._checkpoint and self._settings.model.prior == "none":
+                _log.warning(
+                    'this calibration carries on with model.prior = "none"; a new one with "auto" learns faster'
+                )
             self._application = Child("application", "bci_rt.service.application", shared, urgent=True)
             self._adaptation = Child("adaptation", "bci_rt.service.adaptation", shared)
             self._children = (self._application, self._adaptation, Child("console", self._console, shared, listener))

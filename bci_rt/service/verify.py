@@ -19,8 +19,8 @@ from bci_rt.effector.publisher import as_fields
 from bci_rt.errors import BadInput
 from bci_rt.service.application import placeholder
 from bci_rt.service.inputs import Driver, digest
-from bci_rt.service.session import MODELS, RECORDING, RESUMED, SETTINGS, STEP, read_manifest, versions
-from bci_rt.settings import Settings, load_settings
+from bci_rt.service.session import MODELS, RECORDING, RESUMED, STEP, read_manifest, session_settings, versions
+from bci_rt.settings import Settings
 from bci_rt.sources.readers.session import SessionFile
 
 _SAMPLES_AT_ONCE = 10_000
@@ -33,7 +33,7 @@ class _Difference(Exception):
 
 def verify(folder: Path, progress: Progress = lambda *_: None) -> dict[str, Any]:
     """Return how many commands and models were checked, and the differences that were found."""
-    recorded_with, settings = read_manifest(folder).get("versions"), load_settings(folder / SETTINGS)
+    recorded_with, settings = read_manifest(folder).get("versions"), session_settings(folder)
     file = SessionFile(folder / RECORDING)
     check = _Check(folder, settings, file, progress)
     try:

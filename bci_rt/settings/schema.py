@@ -78,6 +78,7 @@ class FeatureSettings(Section):
 
 class ModelSettings(Section):
     method: Annotated[Literal["prew-npls", "rnpls"], Word] = "prew-npls"
+    prior: Annotated[Literal["auto", "none"], Word] = "auto"
     max_factors: Annotated[int, Field(ge=1, le=10_000)] = 100
     penalty: Annotated[Literal["l1", "l0", "l0.5", "none"], Word] = "l1"
     strength: Annotated[Share | Literal["auto"], Word] = "auto"

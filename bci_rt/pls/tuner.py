@@ -1,0 +1,122 @@
+"""An update under a prior that tunes itself.
+
+One run of the factor loop gives F rank-one factors. Every other ridge and sparsity is then a least-squares
+problem of size F on those factors, so the next block can validate a hundred variants for the price of one.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bci_rt.arrays import Array
+from bci_rt.pls.factors import Factors, Problem, extract
+from bci_rt.pls.moments import Moments
+from bci_rt.pls.parafac import Penalty, outer, split
+from bci_rt.pls.prior import Prior
+from bci_rt.pls.shrinkage import CUTS, RIDGES, Shrinkage
+
+_FIRST_ROUNDS, _FIRST_FACTORS = 3, 15  # a first update has no earlier one to take its prior from
+_YOUNG = 650
+_LEAST_GAIN = 5e-3  # see `Problem`
+_ROUGH_TOL = 1e-2  # for ALS: the next factors make up for what one misses
+_LEARNED = ("projectors", "masks", "loadings", "threshold")
+
+
+class Tuner:
+    """Keeps the prior, the variants of the last update, and their validation."""
+
+    def __init__(self, shape: tuple[int, ...], sliding: bool, penalised: set[int], cutting: bool) -> None:
+        """With `cutting`, validation chooses how many slices of the `penalised` modes to drop."""
+        self._shape, self._overlap = shape, shape[0] if sliding else 1
+        self._cut_modes = sorted(penalised) if cutting else []
+        self.prior, self.shrinkage = Prior.first(shape, sliding, penalised), Shrinkage()
+        self.projectors = np.zeros((0, sum(shape)))  # (F, sum of shape), mapped back
+        self.masks = np.ones((len(CUTS), sum(shape)), bool)  # the slices that each cut keeps
+        self.loadings = np.zeros((len(CUTS), len(RIDGES), 0, 0))  # (..., F, outputs)
+        self.threshold = np.zeros(())  # the largest entry dropped from a unit vector of the slices' weights
+
+    def validate(self, x: Array, y: Array, to_y: Array) -> None:
+        """Score every variant on a standardised block. `to_y` takes the factors' outputs to the units of y."""
+        if len(self.projectors):
+            weights = (outer(split((self.projectors * mask).astype(x.dtype), self._shape)) for mask in self.masks)
+            scores = np.array([x @ each.T for each in weights])
+            self.shrinkage.record(scores[:, None] @ self.loadings * to_y, y, self._overlap)
+
+    def fit(self, problem: Problem, moments: Moments, penalty: Penalty) -> Factors:
+        """Return the factors to publish, and learn the prior for the next update."""
+        variance = float(np.mean(moments.x_squares * problem.gain**2) / moments.count)
+        ridge = self.shrinkage.ridge()
+        problem = replace(problem, least_gain=_LEAST_GAIN, tol=max(problem.tol, _ROUGH_TOL))
+        free = Penalty((0.0,) * len(self._shape), self._shape, penalty.rule)
+
+        def whitened_factors(penalty: Penalty, most: int = problem.max_factors) -> Factors:
+            whitened = self.prior.whiten(replace(problem, max_factors=most), RIDGES[ridge] * variance)
+            return extract(whitened, [penalty], [np.empty(0)])[0]
+
+        if moments.count < _YOUNG:
+            self.prior = replace(self.prior, covariances=self.prior.starts)
+            for _ in range(_FIRST_ROUNDS):
+                self.prior = self.prior.learned_from(whitened_factors(free, min(_FIRST_FACTORS, problem.max_factors)))
+        # The prior learns from free factors, or else a slice that a penalty had once dropped would never return.
+        unpenalised = whitened_factors(free)
+        factors = unpenalised if penalty == free else whitened_factors(penalty)
+        published = self._vary(factors, problem, moments, RIDGES * variance) if len(factors) else self._clear(factors)
+        self.prior = self.prior.learned_from(unpenalised)
+        return published
+
+    def get_state(self) -> dict[str, Array]:
+        state = {name: getattr(self, name) for name in _LEARNED} | vars(self.shrinkage)
+        return state | {f"covariance{mode}": each for mode, each in enumerate(self.prior.covariances)}
+
+    def set_state(self, state: Mapping[str, Array]) -> None:
+        vars(self).update({name: state[name] for name in _LEARNED})
+        vars(self.shrinkage).update({name: state[name] for name in vars(self.shrinkage)})
+        self.prior = replace(self.prior, covariances=[state[f"covariance{mode}"] for mode in range(len(self._shape))])
+
+    def _clear(self, nothing: Factors) -> Factors:
+        """X or Y is constant, so there is nothing to vary or to validate."""
+        self.projectors = nothing.projectors
+        return nothing
+
+    def _vary(self, factors: Factors, problem: Problem, moments: Moments, ridges: Array) -> Factors:
+        """Refit whitened factors at every cut and ridge, and return the variant that validation prefers."""
+        self.projectors = np.hstack(self.prior.mapped_back(split(factors.projectors, self._shape)))
+        self.masks, thresholds, dropped = self._cuts(factors)
+        systems, sides = [], []
+        for mask in self.masks:
+            parts = split(self.projectors * mask, self._shape)
+            prior_term = math.prod(part @ part.T for part in split(factors.projectors * mask, self._shape))
+            data_term = _positive(moments.gram(parts, problem.gain))
+            # A cut can leave a factor empty, or two alike.
+            systems.append(data_term + ridges[:, None, None] * (prior_term + 1e-6 * np.eye(len(factors))))
+            sides.append(outer(parts) @ problem.xy.T)
+        self.loadings = np.linalg.solve(systems, np.array(sides)[:, None])
+
+        cut = self.shrinkage.cut(dropped)
+        self.threshold = np.asarray(thresholds[cut])
+        # The inverse Cholesky factor makes each factor's scores uncorrelated with the earlier ones, as r does.
+        lower = np.linalg.cholesky(systems[cut][self.shrinkage.ridge()])
+        rotations = np.ascontiguousarray(solve_triangular(lower, np.eye(len(lower)), lower=True))
+        y_loadings = self.shrinkage.scale(cut) * rotations @ sides[cut]
+        return Factors(self.projectors * self.masks[cut], rotations, y_loadings)
+
+    def _cuts(self, factors: Factors) -> tuple[Array, Array, Array]:
+        """Return the slices that each cut keeps, its threshold, and the share that it drops."""
+        masks, grams = np.ones_like(self.masks), self.prior.grams(factors)
+        thresholds, dropped = np.zeros((2, len(CUTS)))
+        for mode in self._cut_modes:
+            shares = grams[mode] / grams[mode].sum()
+            order, kept = np.argsort(shares), split(masks, self._shape)[mode]
+            kept[:, order] = np.cumsum(shares[order]) > CUTS[:, None]
+            thresholds = np.sqrt(np.where(kept, 0, shares).max(axis=1))
+            dropped += (1 - kept.mean(axis=1)) / len(self._cut_modes)
+        return masks, thresholds, dropped
+
+
+def _positive(gram: Array) -> Array:
+    """Undo what rounding has done to a matrix that has no negative eigenvalue."""
+    values, vectors = np.linalg.eigh(gram)
+    return vectors * np.maximum(values, 1e-12 * abs(values).max()) @ vectors.T
