@@ -3,22 +3,10 @@
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.model import Gate, Model
+from bci_rt.decoding.gate import follow
+from bci_rt.decoding.model import Model
 from bci_rt.decoding.safety import Vectors
 from bci_rt.jit import kernel
-
-
-def forward(gate: Gate, belief: Array | None, scores: Array) -> Array:
-    """Return the state probabilities after one more epoch: one forward step of the HMM.
-
-    The gate's posterior is softmax(log prior + (scores - prior) / temperature), so scores that only repeat
-    the prior say nothing at any temperature. The emission is that over the prior. A column of temperatures
-    gives a row of probabilities for each.
-    """
-    logits = np.where(gate.prior > 0, (scores - gate.prior) / gate.temperature, -np.inf)
-    emission = np.exp(logits - logits.max(axis=-1, keepdims=True))
-    joint = emission * (gate.prior if belief is None else belief @ gate.transitions)
-    return joint / joint.sum(axis=-1, keepdims=True)
 
 
 class Decoder:
@@ -28,6 +16,7 @@ class Decoder:
         self._entries = np.zeros(0, int)  # of a flattened frame
         self._epoch = np.zeros((model.layout.features.bins, 0), np.float32)
         self._belief: Array | None = None
+        self._drift = np.zeros(len(model.states))  # of the gate's scores
         self.gate_scores = np.zeros(0)  # of the newest epoch
 
     def use(self, model: Model, wanted: Array, live: Array) -> None:
@@ -65,7 +54,8 @@ class Decoder:
         state, probabilities, outputs = self.rest()
         if model.gate:
             self.gate_scores = self._values[-len(self._states) :]
-            self._belief = forward(model.gate, self._belief, self.gate_scores)
+            self._belief, drift = follow(model.gate, self._belief, self._drift, self.gate_scores)
+            self._drift = drift if np.isfinite(drift).all() else self._drift
             probabilities = dict(zip(self._states, self._belief.tolist(), strict=True))
             state = self._states[self._belief.argmax()]
         for limb in model.experts:

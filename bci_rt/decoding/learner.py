@@ -1,5 +1,6 @@
 """From labelled frames to models (REW-MSLM): an expert per limb, and a gate over the states."""
 
+import math
 from collections import deque
 from collections.abc import Mapping
 
@@ -7,16 +8,35 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from bci_rt.arrays import Array, require_memory
-from bci_rt.decoding.decoder import forward
-from bci_rt.decoding.model import Gate, Model, Readout
+from bci_rt.decoding.hmm_learner import EmissionLearner, HmmLearner, TemperatureLearner
+from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Observation
-from bci_rt.decoding.student import Student
+from bci_rt.decoding.regression import Regression
 from bci_rt.settings import ModelSettings
 
-_TEMPERATURES = np.geomspace(2, 0.02, 15)
-_TEMPERATURE_MEMORY = 0.98  # per update; a block holds few switches, so this looks further back than the factors do
-_TRANSITION_FLOOR = 0.1  # added to every count, so that no switch is impossible
+_GATE_MS = 400  # the HMM adds up the evidence, so older bins would bring only delay and drift
 _THREADS = ThreadpoolController()  # after scipy's BLAS is loaded
+
+
+class Tally:
+    """What the labelled frames add up to. Its attributes are arrays, and its whole state."""
+
+    def __init__(self, bands: int, channels: int) -> None:
+        self.epochs = np.zeros((), int)
+        self.waiting = np.zeros((), int)  # epochs beyond the blocks that have been learned
+        self.live = np.ones(channels, bool)  # in the newest frame
+        self.seen = np.zeros(channels)  # frames in which each channel was live
+        self.frame = np.zeros((bands, channels))  # their mean
+        self.log_level = np.zeros(channels)  # their mean
+
+    def add(self, observation: Observation) -> None:
+        self.epochs += 1
+        self.waiting += 1
+        self.live = observation.levels > 0
+        self.seen += self.live
+        share = self.live / np.maximum(self.seen, 1)
+        self.frame += share * (observation.frame - self.frame)
+        self.log_level += share * (np.log(np.where(self.live, observation.levels, 1)) - self.log_level)
 
 
 class Learner:
@@ -27,34 +47,27 @@ class Learner:
         layout, states = model.layout, len(model.states)
         self.model, self.settings = model, settings
         self.block = max(1, round(settings.block_seconds / layout.step))
-        self.experts = {limb: Student(settings, self.block) for limb, size in model.limbs.items() if size}
-        self.gate = Student(settings, self.block) if model.gated else None
-        students = list(self._students().values())
+        self.experts = {limb: Regression(settings, self.block) for limb, size in model.limbs.items() if size}
+        self.gate = Regression(settings, self.block, moves=False) if model.gated else None
         require_memory(
-            sum(student.estimator.memory_needed(layout.shape) for student in students),
+            sum(regression.estimator.memory_needed(layout.shape) for regression in self._regressions().values()),
             "Learning from {} bins x {} bands x {} channels".format(*layout.shape),
             "Use fewer channels (source.channels), bands (features.bands_hz) or bins (features.bins).",
         )
+        self._hmm: HmmLearner = TemperatureLearner(states)
+        self._gate_bins = layout.features.bins
+        if settings.has_prior:
+            self._gate_bins = min(self._gate_bins, math.ceil(_GATE_MS / layout.features.step_ms))
+            self._hmm = EmissionLearner(states, self._gate_bins)
+        self._tally = Tally(*layout.shape[1:])
         self._window: deque[Array] = deque(maxlen=layout.features.bins)
         self._next_seq = -1
         self._previous_state: int | None = None
-        # Apart from the students, these arrays are all that a checkpoint needs.
-        self._totals = {
-            "epochs": np.zeros((), int),
-            "waiting": np.zeros((), int),
-            "live": np.ones(layout.shape[-1], bool),
-            "seen": np.zeros(layout.shape[-1]),  # labelled frames in which each channel was live
-            "frame": np.zeros(layout.shape[1:]),  # their mean
-            "log_level": np.zeros(layout.shape[-1]),
-            "transitions": np.zeros((states, states)),
-            "beliefs": np.full((len(_TEMPERATURES), states), 1 / states),
-            "losses": np.zeros(len(_TEMPERATURES)),
-        }
 
     @property
     def waiting(self) -> int:
         """How many labelled epochs have come in beyond the blocks that have been learned."""
-        return int(self._totals["waiting"])
+        return int(self._tally.waiting)
 
     @property
     def ready(self) -> bool:
@@ -63,32 +76,26 @@ class Learner:
     @property
     def unlearned(self) -> bool:
         """Whether `update(flush=True)` has anything to learn."""
-        return any(student.epochs for student in self._students().values())
+        return any(regression.epochs for regression in self._regressions().values())
 
     def add(self, observation: Observation) -> None:
-        totals, label, live = self._totals, observation.label, observation.levels > 0
+        label = observation.label
         if observation.seq != self._next_seq:
             self._window.clear()
             self._previous_state = None
         self._next_seq = observation.seq + 1
         # A channel that is left out rests at its mean, so its moments are still sound if it comes back.
-        self._window.append(np.where(live, observation.frame, totals["frame"].astype(np.float32)))
+        self._window.append(np.where(observation.levels > 0, observation.frame, self._tally.frame.astype(np.float32)))
         if label is None or len(self._window) < self.model.layout.features.bins:
             self._previous_state = None
             return
-        totals["epochs"] += 1
-        totals["waiting"] += 1
-        totals["live"] = live
-        totals["seen"] += live
-        share = live / np.maximum(totals["seen"], 1)
-        totals["frame"] += share * (observation.frame - totals["frame"])
-        totals["log_level"] += share * (np.log(np.where(live, observation.levels, 1)) - totals["log_level"])
+        self._tally.add(observation)
         epoch = np.array(self._window)
         if self.gate:
             state = self.model.states.index(label.state)
-            self.gate.add(epoch, np.eye(len(self.model.states))[state])
+            self.gate.add(epoch[-self._gate_bins :], np.eye(len(self.model.states))[state])
             if self._previous_state is not None:
-                totals["transitions"][self._previous_state, state] += 1
+                self._hmm.transitions[self._previous_state, state] += 1
             self._previous_state = state
         for limb, expert in self.experts.items():
             if label.state == limb:
@@ -98,59 +105,45 @@ class Learner:
 
     def update(self, flush: bool = False, version: int | None = None) -> Model:
         """Learn every whole block that waits in one go, and with `flush` the rest too. Return the new model."""
-        totals, old = self._totals, self.model
+        tally, old = self._tally, self.model
         blocks, rest = divmod(self.waiting, self.block)
-        totals["waiting"] = np.asarray(0 if flush else rest)
+        tally.waiting = np.asarray(0 if flush else rest)
         with _THREADS.limit(limits=1):  # leaves a core for decoding, and makes results repeatable
-            for student in self._students().values():
-                student.learn(~totals["live"], flush)
+            for regression in self._regressions().values():
+                regression.learn(~tally.live, flush)
             allowed = self._allowed_channels()
             experts = {limb: expert.readout_within(allowed) for limb, expert in self.experts.items()}
-            gate = self.gate.readout_within(allowed) if self.gate else None
+            gate = None
+            if self.gate and (readout := self.gate.readout_within(allowed)):
+                gate = self._hmm.gate(self.gate, readout.over(old.layout.features.bins))
         self.model = Model(
             old.layout,
             old.limbs,
             old.gated,
-            levels=np.where(totals["seen"] > 0, np.exp(totals["log_level"]), 0),
+            levels=np.where(tally.seen > 0, np.exp(tally.log_level), 0),
             version=old.version + 1 if version is None else version,
-            seconds=int(totals["epochs"]) * old.layout.step,
+            seconds=int(tally.epochs) * old.layout.step,
             experts={limb: readout for limb, readout in experts.items() if readout},
-            gate=self._gate(gate),
+            gate=gate,
         )
-        totals["transitions"] *= self.settings.forgetting**blocks
+        self._hmm.transitions *= self.settings.forgetting**blocks
         return self.model
 
     def _allowed_channels(self) -> Array:
-        """Each student keeps to `max_channels`, but so must all together. The most influential stay."""
+        """Each regression keeps to `max_channels`, but so must all together. The most influential stay."""
         influence = np.zeros(len(self.model.layout.channels))
-        for student in self._students().values():
-            influence += student.readout.influence()[-1] if student.readout else 0
+        for regression in self._regressions().values():
+            influence += regression.readout.influence()[-1] if regression.readout else 0
         return np.isin(np.arange(len(influence)), np.argsort(-influence, kind="stable")[: self.settings.max_channels])
 
-    def _gate(self, readout: Readout | None) -> Gate | None:
-        if not self.gate or not readout:
-            return None
-        totals = self._totals
-        counts = totals["transitions"] + _TRANSITION_FLOOR
-        transitions, prior = counts / counts.sum(axis=1, keepdims=True), np.maximum(readout.mean, 0)
-        if self.gate.unseen:
-            # The temperature is validated like the factors, by the squared error of the HMM on unseen epochs.
-            # Overlapping epochs are not independent evidence, and only the whole filter shows by how much.
-            candidates = Gate(readout, prior, transitions, _TEMPERATURES[:, None])
-            totals["losses"] *= _TEMPERATURE_MEMORY
-            for scores, truth in zip(*self.gate.unseen, strict=True):
-                totals["beliefs"] = forward(candidates, totals["beliefs"], scores)
-                totals["losses"] += ((totals["beliefs"] - truth) ** 2).sum(axis=1)
-        return Gate(readout, prior, transitions, np.asarray(_TEMPERATURES[totals["losses"].argmin()]))
-
-    def _students(self) -> dict[str, Student]:
+    def _regressions(self) -> dict[str, Regression]:
         experts = {f"expert{index}": expert for index, expert in enumerate(self.experts.values())}
         return experts | ({"gate": self.gate} if self.gate else {})
 
     def get_state(self) -> dict[str, Array]:
         """Return all that has been learned or waits to be, as plain arrays (not copies)."""
-        parts = {name: student.get_state() for name, student in self._students().items()}
-        parts["totals"] = self._totals
+        parts = {name: regression.get_state() for name, regression in self._regressions().items()}
+        parts["totals"] = vars(self._tally) | vars(self._hmm)
         parts["run"] = {
             "window": np.array(self._window),
             "place": np.array([self._next_seq, -1 if self._previous_state is None else self._previous_state]),
@@ -163,11 +156,12 @@ class Learner:
         def part(prefix: str) -> dict[str, Array]:
             return {key.split("/")[1]: array for key, array in state.items() if key.startswith(f"{prefix}/")}
 
-        readouts = [self.model.experts.get(limb) for limb in self.experts]
-        readouts += [self.model.gate.readout if self.model.gate else None] * bool(self.gate)
-        for (name, student), readout in zip(self._students().items(), readouts, strict=True):
-            student.set_state(part(name), readout)
-        self._totals = {name: state[f"totals/{name}"] for name in self._totals}
+        for index, (limb, expert) in enumerate(self.experts.items()):
+            expert.set_state(part(f"expert{index}"), self.model.experts.get(limb))
+        if self.gate:
+            self.gate.set_state(part("gate"), self.model.gate.readout if self.model.gate else None)
+        for totals in (vars(self._tally), vars(self._hmm)):
+            totals.update({name: state[f"totals/{name}"] for name in totals})
         self._window.extend(state["run/window"])
         self._next_seq, previous = state["run/place"].tolist()
         self._previous_state = None if previous < 0 else previous

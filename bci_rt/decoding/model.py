@@ -11,54 +11,15 @@ from pydantic import BaseModel, ConfigDict, NonNegativeFloat, NonNegativeInt
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.archive import read_archive, write_archive
+from bci_rt.decoding.gate import Emission, Gate
 from bci_rt.decoding.layout import Layout
+from bci_rt.decoding.readout import Fit, Readout
 from bci_rt.errors import BadInput
 from bci_rt.files import atomic_write
 from bci_rt.settings import IDLE, MODES
 
-FORMAT, FORMAT_VERSION = "bci-rt model", 1
+FORMAT, FORMAT_VERSION = "bci-rt model", 2
 _LARGEST_FILE = 1 << 28  # bytes
-
-
-class Fit(BaseModel):
-    """How a readout came about."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-    factors: NonNegativeInt
-    strength: NonNegativeFloat
-    cosine: float | None = None  # of its predecessor, on the block that it had not yet seen
-
-
-@dataclass(frozen=True, eq=False)
-class Readout:
-    """A linear map from an epoch to outputs: coefficients . (epoch - mean epoch) + mean."""
-
-    coefficients: Array  # (outputs, bins, bands, channels), float32
-    offsets: Array  # (outputs, channels): coefficients . mean epoch, by channel, so that one can be left out
-    mean: Array  # (outputs,)
-    deviation: Array  # (bands, channels): of the features, which makes coefficients comparable
-    fit: Fit
-
-    def intercept(self, live: Array) -> Array:
-        """Return the constant term, given which channels are in the epoch; the others are zero there."""
-        return self.mean - self.offsets[:, live].sum(axis=1)
-
-    def influence(self) -> list[Array]:
-        """Return each bin's, band's and channel's share of the standardised coefficients' absolute sum."""
-        weights = np.abs(self.coefficients).sum(axis=0, dtype=float) * self.deviation
-        weights /= weights.sum() or 1
-        return [weights.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
-
-
-@dataclass(frozen=True, eq=False)
-class Gate:
-    """Tells states apart: a readout of one-hot labels, and the hidden Markov model that smooths it."""
-
-    readout: Readout
-    prior: Array  # (states,): zero for a state that has had no data
-    transitions: Array  # (from, to)
-    temperature: Array  # ()
 
 
 class _Header(BaseModel):
@@ -144,8 +105,8 @@ class Model:
 
     def require_task(self, limbs: dict[str, int], gated: bool) -> None:
         if (self.limbs, self.gated) != (limbs, gated):
-            own, other = (f"{each} {'with' if idle else 'without'} idle" for each, idle in
-                          ((self.limbs, self.gated), (limbs, gated)))  # fmt: skip
+            own = f"{self.limbs} {'with' if self.gated else 'without'} idle"
+            other = f"{limbs} {'with' if gated else 'without'} idle"
             raise BadInput(f"The model drives {own}, but the task is {other}. Make [task] match the model.")
 
     def to_bytes(self) -> bytes:
@@ -155,7 +116,10 @@ class Model:
             gate=self.gate.readout.fit if self.gate else None,
         )
         parts: dict[str, Any] = {f"expert{index}.": expert for index, expert in enumerate(self.experts.values())}
-        parts |= {"gate.": self.gate.readout, "hmm.": self.gate} if self.gate else {}
+        if self.gate:
+            parts |= {"gate.": self.gate.readout, "hmm.": self.gate}
+        if self.gate and self.gate.emission:
+            parts["emission."] = self.gate.emission
         arrays = {
             prefix + name: value
             for prefix, part in ({"": self} | parts).items()
@@ -163,7 +127,9 @@ class Model:
             if isinstance(value, np.ndarray)
         }
         file = io.BytesIO()
-        write_archive(file, FORMAT, FORMAT_VERSION, header.model_dump(mode="json"), arrays)
+        # A model that version 1 can hold keeps the bytes that it always had, since sessions name it by them.
+        version = FORMAT_VERSION if "emission." in parts else 1
+        write_archive(file, FORMAT, version, header.model_dump(mode="json"), arrays)
         return file.getvalue()
 
     @classmethod
@@ -192,13 +158,21 @@ class Model:
                 limb: readout(f"expert{index}", header.limbs[limb], fit)
                 for index, (limb, fit) in enumerate(header.experts.items())
             }
-            gate = None
+            gate = emission = None
+            if "emission.means" in arrays:
+                emission = Emission(
+                    take("emission.means", states, states),
+                    take("emission.weights", states, states),
+                    take("emission.drift_rate", least=0),
+                    take("emission.drift_limit", states, least=0),
+                )
             if header.gated and header.gate:
                 gate = Gate(
                     readout("gate", states, header.gate),
                     take("hmm.prior", states, least=0),
                     take("hmm.transitions", states, states, least=1e-300),
                     take("hmm.temperature", least=1e-6),
+                    emission,
                 )
             levels = take("levels", shape[-1], least=0)
             return cls(header.layout, header.limbs, header.gated, levels, header.version, header.seconds, experts, gate)

@@ -25,6 +25,9 @@ class Factors:
     def __len__(self) -> int:
         return len(self.projectors)
 
+    def first(self, count: int) -> "Factors":
+        return Factors(self.projectors[:count], self.rotations[:count, :count], self.y_loadings[:count])
+
     def coefficients(self, count: int, shape: tuple[int, ...]) -> Array:
         """Return B (outputs, features) of the model with `count` factors."""
         weights = outer(split(self.projectors[:count], shape))

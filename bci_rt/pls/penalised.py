@@ -35,7 +35,8 @@ class PREWNPLS(REWNPLS):
         small, smooth and in few slices of the last mode, and finds out from the data how much so.
 
     The other parameters and attributes are those of `REWNPLS`. `strength_` is the strength in use, and
-    it and `sparsity_` describe the last of `modes`. `confidence_` is described below.
+    it and `sparsity_` describe the last of `modes`. With a prior, `coef_` shrinks with `confidence_`, so a
+    model that has found nothing predicts the mean.
     """
 
     _tuner: Tuner | None = None
@@ -83,11 +84,11 @@ class PREWNPLS(REWNPLS):
 
     @property
     def confidence_(self) -> float:
-        """From 0 to 1: how sure validation is that X says anything about Y. Without a prior it is always 1.
-
-        The coefficients are already scaled by it, so a model that has found nothing predicts the mean.
-        """
         return self._tuner.shrinkage.confidence() if self._tuner else 1.0
+
+    @property
+    def output_scale_(self) -> float:
+        return float(self._tuner.scale) if self._tuner else 1.0
 
     def get_state(self) -> dict[str, Array]:
         tuned = self._tuner.get_state() if self._tuner else {}
@@ -103,7 +104,7 @@ class PREWNPLS(REWNPLS):
 
     def without(self, ignore: ArrayLike) -> Self:
         refit = copy.copy(self)
-        refit._tuner = copy.copy(self._tuner)
+        refit._tuner = copy.deepcopy(self._tuner)
         return super(PREWNPLS, refit).without(ignore)
 
     def _start(self, shape: tuple[int, ...], y_shape: tuple[int, ...], epochs: int) -> None:

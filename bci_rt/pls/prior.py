@@ -17,7 +17,7 @@ from bci_rt.pls.parafac import outer, split
 
 _DECAYS = np.array([0.15, 0.6])  # of the window: a weight fades quickly or slowly with its bin's age
 _ROUGH_IN_TIME, _SMOOTH_IN_BANDS = 0.04, 0.25  # shares of the variance that the prior starts with
-_LEARNED = 0.45  # the share of a full covariance that comes from the coefficients
+_LEARNED, _LEARNED_WHEN_FLAT = 0.45, 0.8  # the share of a full covariance that comes from the coefficients
 _SHAPE_POWER, _RELEVANCE_POWER = 0.75, 0.6  # at 0.5 these are the trace norm and the group lasso
 _LEAST_RELEVANCE = 0.03  # of the mean, so that a slice which comes to matter is found
 
@@ -71,7 +71,7 @@ class Prior:
             grams.append((own * weighted).sum(axis=0).clip(0) if self.roots[mode].ndim == 1 else own.T @ weighted)
         return grams
 
-    def learned_from(self, factors: Factors) -> Self:
+    def learned_from(self, factors: Factors, trust: float = _LEARNED) -> Self:
         """Move the prior towards where these whitened factors put their weight."""
         if not len(factors):
             return self
@@ -80,9 +80,16 @@ class Prior:
             if start.ndim == 1:
                 share, learned = 1 - _LEAST_RELEVANCE, _unit(gram**_RELEVANCE_POWER)
             else:
-                share, learned = _LEARNED, _unit(_power(gram, _SHAPE_POWER))
+                share, learned = trust, _unit(_power(gram, _SHAPE_POWER))
             covariances.append((1 - share) * start + share * learned)
         return replace(self, covariances=covariances)
+
+    def towards(self, factors: Factors, share: float) -> Self:
+        """Mix in what factors that were found with no prior would teach a flat one."""
+        flat = [_unit(np.ones(len(each)) if each.ndim == 1 else np.eye(len(each))) for each in self.starts]
+        taught = Prior(flat, flat).learned_from(factors, _LEARNED_WHEN_FLAT).covariances
+        mixed = [(1 - share) * own + share * other for own, other in zip(self.covariances, taught, strict=True)]
+        return replace(self, covariances=mixed)
 
 
 class _Whitened:

@@ -90,6 +90,16 @@ class RecursivePLS(TensorPLS):
         """The strength of the penalty in use."""
         return self._candidates[self._candidate].strengths[self._sparse_mode()]
 
+    @property
+    def confidence_(self) -> float:
+        """From 0 to 1: how sure validation is that X says anything about Y. Only a prior makes it less than 1."""
+        return 1.0
+
+    @property
+    def output_scale_(self) -> float:
+        """What the least-squares coefficients were multiplied by to give `coef_`. Only a prior changes it from 1."""
+        return 1.0
+
     def _start(self, shape: tuple[int, ...], y_shape: tuple[int, ...], epochs: int) -> None:
         if not isinstance(self.forgetting, Real) or not 0 < float(self.forgetting) <= 1:
             raise BadInput(f"forgetting is {self.forgetting!r}. Give a number above 0 and at most 1.")

@@ -6,23 +6,25 @@ problem of size F on those factors, so the next block can validate a hundred var
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from bci_rt.arrays import Array
+from bci_rt.pls.challenger import Challenger
 from bci_rt.pls.factors import Factors, Problem, extract
 from bci_rt.pls.moments import Moments
 from bci_rt.pls.parafac import Penalty, outer, split
 from bci_rt.pls.prior import Prior
-from bci_rt.pls.shrinkage import CUTS, RIDGES, Shrinkage
+from bci_rt.pls.shrinkage import CUTS, RIDGES, Scores, Shrinkage
 
-_FIRST_ROUNDS, _FIRST_FACTORS = 3, 15  # a first update has no earlier one to take its prior from
-_YOUNG = 650
+_FIRST_ROUNDS, _FIRST_FACTORS = 3, 15  # while young, the prior is found afresh: the last one rests on too little
+_YOUNG = 650  # epochs
 _LEAST_GAIN = 5e-3  # see `Problem`
 _ROUGH_TOL = 1e-2  # for ALS: the next factors make up for what one misses
-_LEARNED = ("projectors", "masks", "loadings", "threshold")
+_LEARNED = ("projectors", "masks", "loadings", "threshold", "scale")
 
 
 class Tuner:
@@ -32,23 +34,31 @@ class Tuner:
         """With `cutting`, validation chooses how many slices of the `penalised` modes to drop."""
         self._shape, self._overlap = shape, shape[0] if sliding else 1
         self._cut_modes = sorted(penalised) if cutting else []
-        self.prior, self.shrinkage = Prior.first(shape, sliding, penalised), Shrinkage()
+        self.prior, self.challenger = Prior.first(shape, sliding, penalised), Challenger(shape)
+        self.scores = Scores.empty((len(CUTS), len(RIDGES)))
         self.projectors = np.zeros((0, sum(shape)))  # (F, sum of shape), mapped back
         self.masks = np.ones((len(CUTS), sum(shape)), bool)  # the slices that each cut keeps
         self.loadings = np.zeros((len(CUTS), len(RIDGES), 0, 0))  # (..., F, outputs)
         self.threshold = np.zeros(())  # the largest entry dropped from a unit vector of the slices' weights
+        self.scale = np.ones(())  # of the published coefficients
+
+    @property
+    def shrinkage(self) -> Shrinkage:
+        return Shrinkage(self.scores)
 
     def validate(self, x: Array, y: Array, to_y: Array) -> None:
         """Score every variant on a standardised block. `to_y` takes the factors' outputs to the units of y."""
         if len(self.projectors):
             weights = (outer(split((self.projectors * mask).astype(x.dtype), self._shape)) for mask in self.masks)
             scores = np.array([x @ each.T for each in weights])
-            self.shrinkage.record(scores[:, None] @ self.loadings * to_y, y, self._overlap)
+            self.scores = self.scores.after(scores[:, None] @ self.loadings * to_y, y, self._overlap)
+            plain = self.challenger.factors.predictions(x, self._shape)[1:]
+            self.challenger.validate(plain * to_y, y, self._overlap)
 
     def fit(self, problem: Problem, moments: Moments, penalty: Penalty) -> Factors:
         """Return the factors to publish, and learn the prior for the next update."""
         variance = float(np.mean(moments.x_squares * problem.gain**2) / moments.count)
-        ridge = self.shrinkage.ridge()
+        ridge = self.shrinkage.ridge
         problem = replace(problem, least_gain=_LEAST_GAIN, tol=max(problem.tol, _ROUGH_TOL))
         free = Penalty((0.0,) * len(self._shape), self._shape, penalty.rule)
 
@@ -60,6 +70,8 @@ class Tuner:
             self.prior = replace(self.prior, covariances=self.prior.starts)
             for _ in range(_FIRST_ROUNDS):
                 self.prior = self.prior.learned_from(whitened_factors(free, min(_FIRST_FACTORS, problem.max_factors)))
+        self.challenger.fit(problem, free)
+        self.prior = self.challenger.challenge(self.prior, self.shrinkage.evidence)
         # The prior learns from free factors, or else a slice that a penalty had once dropped would never return.
         unpenalised = whitened_factors(free)
         factors = unpenalised if penalty == free else whitened_factors(penalty)
@@ -68,13 +80,20 @@ class Tuner:
         return published
 
     def get_state(self) -> dict[str, Array]:
-        state = {name: getattr(self, name) for name in _LEARNED} | vars(self.shrinkage)
-        return state | {f"covariance{mode}": each for mode, each in enumerate(self.prior.covariances)}
+        groups: dict[str, Mapping[Any, Array]] = {
+            "": {name: getattr(self, name) for name in _LEARNED},
+            "scores.": self.scores._asdict(),
+            "covariance": dict(enumerate(self.prior.covariances)),
+            "challenger.": vars(self.challenger.factors) | self.challenger.scores._asdict(),
+        }
+        return {f"{group}{name}": array for group, arrays in groups.items() for name, array in arrays.items()}
 
     def set_state(self, state: Mapping[str, Array]) -> None:
         vars(self).update({name: state[name] for name in _LEARNED})
-        vars(self.shrinkage).update({name: state[name] for name in vars(self.shrinkage)})
+        self.scores = Scores(*(state[f"scores.{name}"] for name in Scores._fields))
         self.prior = replace(self.prior, covariances=[state[f"covariance{mode}"] for mode in range(len(self._shape))])
+        self.challenger.factors = Factors(*(state[f"challenger.{field.name}"] for field in fields(Factors)))
+        self.challenger.scores = Scores(*(state[f"challenger.{name}"] for name in Scores._fields))
 
     def _clear(self, nothing: Factors) -> Factors:
         """X or Y is constant, so there is nothing to vary or to validate."""
@@ -96,11 +115,11 @@ class Tuner:
         self.loadings = np.linalg.solve(systems, np.array(sides)[:, None])
 
         cut = self.shrinkage.cut(dropped)
-        self.threshold = np.asarray(thresholds[cut])
+        self.threshold, self.scale = np.asarray(thresholds[cut]), np.asarray(self.shrinkage.scale(cut))
         # The inverse Cholesky factor makes each factor's scores uncorrelated with the earlier ones, as r does.
-        lower = np.linalg.cholesky(systems[cut][self.shrinkage.ridge()])
+        lower = np.linalg.cholesky(systems[cut][self.shrinkage.ridge])
         rotations = np.ascontiguousarray(solve_triangular(lower, np.eye(len(lower)), lower=True))
-        y_loadings = self.shrinkage.scale(cut) * rotations @ sides[cut]
+        y_loadings = self.scale * rotations @ sides[cut]
         return Factors(self.projectors * self.masks[cut], rotations, y_loadings)
 
     def _cuts(self, factors: Factors) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ import structlog
 from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
 from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.model import Model
-from bci_rt.decoding.student import make_estimator
+from bci_rt.decoding.regression import make_estimator
 from bci_rt.service.child import Leaving
 from bci_rt.service.inputs import digest
 from bci_rt.service.ring import Reader

@@ -87,6 +87,11 @@ class ModelSettings(Section):
     block_seconds: Annotated[float, Field(gt=0, le=120)] = 10
     max_channels: Annotated[int, Field(ge=1)] | None = None
 
+    @property
+    def has_prior(self) -> bool:
+        """RNPLS keeps no covariance for a prior to act on."""
+        return self.prior == "auto" and self.method == "prew-npls"
+
     @model_validator(mode="after")
     def _rnpls_drops_no_channels(self) -> Self:
         if self.method == "rnpls" and self.max_channels:

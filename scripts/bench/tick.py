@@ -7,8 +7,9 @@ import numpy as np
 import scipy.fft
 
 from bci_rt.decoding.layout import Layout
-from bci_rt.decoding.model import Fit, Model, Readout
+from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline
+from bci_rt.decoding.readout import Fit, Readout
 from bci_rt.features.morlet import wavelet
 from bci_rt.settings import DEFAULT_BANDS_HZ, FeatureSettings, Settings
 from bci_rt.sources.recording import numbered

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.student import Student
+from bci_rt.decoding.regression import Regression
 from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.settings import ModelSettings
 from scripts.bench.common import FULL, Rows, blocks, side_by_side
@@ -19,11 +19,11 @@ Blocks = Iterator[tuple[Array, Array]]
 FLOAT32_TOL = math.sqrt(np.finfo(np.float32).eps)  # the package's ALS tolerance, given to the baseline too
 
 
-def as_the_daemon(student: Student, data: Blocks) -> Callable[[], None]:
+def as_the_daemon(regression: Regression, data: Blocks) -> Callable[[], None]:
     def update() -> None:
         for epoch, target in zip(*next(data), strict=True):
-            student.add(epoch, target)
-        student.learn(np.zeros(1, bool), flush=False)
+            regression.add(epoch, target)
+        regression.learn(np.zeros(1, bool), flush=False)
 
     return update
 
@@ -46,15 +46,15 @@ def against_baselines() -> Rows:
 
     data = list(islice(blocks(), 60))
     settings = {"L1": {"strength": 0.1}, "L0.5": {"strength": 0.03, "penalty": "l0.5"}, "auto": {}}
-    students = {name: Student(ModelSettings(**chosen), 100) for name, chosen in settings.items()}
-    jobs = {name: as_the_daemon(student, iter(data)) for name, student in students.items()}
+    regressions = {name: Regression(ModelSettings(**chosen), 100) for name, chosen in settings.items()}
+    jobs = {name: as_the_daemon(regression, iter(data)) for name, regression in regressions.items()}
     general, plain = PREWNPLS(strength=0.1), Reference(100, l1={2: 0.1}, tol=FLOAT32_TOL)
     jobs |= {"general": fed(general, iter(data)), "NumPy": fed(plain, iter(data))}
     lags, triangle = np.ones((9600, 960), np.float32), np.ones((4800, 9600), np.float32)
     jobs["read lags"] = lambda: [lags @ lags[0] for _ in range(100)]
     jobs["read triangle"] = lambda: [triangle @ triangle[0] for _ in range(100)]
     took = side_by_side(jobs, rounds=9, warm_up=3)
-    require_all_factors(general, *(student.estimator for student in students.values()))
+    require_all_factors(general, *(regression.estimator for regression in regressions.values()))
     x, y = (np.concatenate(part).reshape(6000, -1).astype(float) for part in zip(*data, strict=True))
     refits = side_by_side({str(n): lambda n=n: PLS(algorithm=n).fit(x, y, 100) for n in (1, 2)}, rounds=2, warm_up=0)
     ours, ikpls = took["L1"], min(refits.values())
@@ -69,7 +69,7 @@ def against_baselines() -> Rows:
     yield "  100 bare reads of the triangle", f"{took['read triangle']:.2f} s"
     for name in ("L0.5", "auto"):
         yield f"Update with {name}", f"{took[name]:.3f} s: {took[name] / ours:.2f} times L1 at 0.1"
-    yield "Learner state, automatic strength", f"{megabytes(students['auto'].estimator):.1f} MB"
+    yield "Learner state, automatic strength", f"{megabytes(regressions['auto'].estimator):.1f} MB"
     yield "  arbitrary tensors; plain NumPy", f"{megabytes(general):.0f} MB; {plain.sxx.nbytes / 1e6:.0f} MB"
 
 

@@ -6,9 +6,8 @@ import pytest
 from scipy.special import softmax
 
 from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
-from bci_rt.decoding.decoder import forward
+from bci_rt.decoding.gate import Gate, follow
 from bci_rt.decoding.learner import Learner
-from bci_rt.decoding.model import Gate
 from bci_rt.decoding.scores import cosines, pearson, state_scores
 from bci_rt.decoding.values import Label
 from bci_rt.errors import BadInput
@@ -104,7 +103,7 @@ def test_the_forward_step_equals_a_sum_over_all_paths():
     prior, transitions, scores = (random.dirichlet([1] * 3), random.dirichlet([1] * 3, 3), random.normal(size=(4, 3)))
     gate, belief, expected = Gate(None, prior, transitions, np.asarray(0.5)), None, np.zeros(3)
     for row in scores:
-        belief = forward(gate, belief, row)
+        belief, _ = follow(gate, belief, np.zeros(3), row)
     for path in map(np.array, itertools.product(range(3), repeat=4)):
         emissions = softmax(np.log(prior) + (scores - prior) / 0.5, axis=1)[np.arange(4), path] / prior[path]
         expected[path[-1]] += prior[path[0]] * transitions[path[:-1], path[1:]].prod() * emissions.prod()

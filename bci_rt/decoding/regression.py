@@ -1,11 +1,12 @@
 """One estimator, and the epochs that wait for it."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.model import Fit, Readout
+from bci_rt.decoding.readout import Fit, Readout
 from bci_rt.decoding.scores import cosines
 from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.pls.recursive import REWNPLS, RNPLS, RecursivePLS
@@ -27,16 +28,33 @@ def make_estimator(settings: ModelSettings) -> RecursivePLS:
     )
 
 
-class Student:
+class Unseen(NamedTuple):
+    """What the readout made of the last blocks, before it learned them."""
+
+    predictions: Array
+    unscaled: Array  # the predictions less their mean, before the estimator's `output_scale_`
+    targets: Array
+
+
+class Regression:
     """Learns in blocks of its own epochs, so that forgetting means the same for a limb that is seldom used."""
 
-    def __init__(self, settings: ModelSettings, block: int) -> None:
+    def __init__(self, settings: ModelSettings, block: int, moves: bool = True) -> None:
+        """If its output `moves` a limb, a model that has found nothing gives zero, and not the labels' mean."""
         self.estimator = make_estimator(settings)
         self.epochs: list[Array] = []
         self.targets: list[Array] = []
         self.readout: Readout | None = None
-        self.unseen: tuple[Array, Array] | None = None  # predictions and targets of the last blocks, beforehand
-        self._block = block
+        self.unseen: Unseen | None = None
+        self._block, self._moves = block, moves
+
+    @property
+    def confidence(self) -> float:
+        return self.estimator.confidence_
+
+    @property
+    def output_scale(self) -> float:
+        return self.estimator.output_scale_
 
     def add(self, epoch: Array, target: Array) -> None:
         self.epochs.append(epoch)
@@ -52,19 +70,20 @@ class Student:
         del self.epochs[:count], self.targets[:count]
         cosine = None
         if self.readout:
-            self.unseen = self.estimator.predict(x), y
-            defined = cosines(*self.unseen)
+            predictions, mean = self.estimator.predict(x), self.estimator.moments_.y_mean
+            self.unseen = Unseen(predictions, (predictions - mean) / self.output_scale, y)
+            defined = cosines(predictions + (self.readout.mean - mean), y)
             cosine = float(defined.mean()) if len(defined) else None
         cuts = range(self._block, count, self._block)
         self.estimator.partial_fit_blocks(zip(np.split(x, cuts), np.split(y, cuts), strict=True), ignore)
-        self.readout = _readout(self.estimator, cosine)
+        self.readout = self._readout(self.estimator, cosine)
 
     def readout_within(self, channels: Array) -> Readout | None:
         """Return the readout, refitted if it uses other channels than these (a mask)."""
         if not self.readout or not self.readout.coefficients[..., ~channels].any():
             return self.readout
         assert isinstance(self.estimator, REWNPLS)
-        return _readout(self.estimator.without(~channels), self.readout.fit.cosine)
+        return self._readout(self.estimator.without(~channels), self.readout.fit.cosine)
 
     def get_state(self) -> dict[str, Array]:
         learned = self.estimator.get_state() if self.readout else {}
@@ -73,15 +92,15 @@ class Student:
     def set_state(self, state: Mapping[str, Array], readout: Readout | None) -> None:
         self.epochs, self.targets = list(state["epochs"]), list(state["targets"])
         if readout:
-            self.readout = _readout(self.estimator.set_state(state), readout.fit.cosine)
+            self.readout = self._readout(self.estimator.set_state(state), readout.fit.cosine)
 
-
-def _readout(estimator: RecursivePLS, cosine: float | None) -> Readout:
-    moments = estimator.moments_
-    coefficients = estimator.coef_.astype(np.float32)
-    offsets = np.einsum("otbc,tbc->oc", coefficients, moments.x_mean.reshape(moments.shape))
-    if not np.isfinite(offsets).all():
-        raise FloatingPointError("the update gave coefficients that are not finite")
-    deviation = np.sqrt(moments.x_squares.reshape(moments.shape).mean(axis=0) / moments.count)
-    fit = Fit(factors=estimator.n_factors_, strength=estimator.strength_, cosine=cosine)
-    return Readout(coefficients, offsets, moments.y_mean, deviation.astype(np.float32), fit)
+    def _readout(self, estimator: RecursivePLS, cosine: float | None) -> Readout:
+        moments = estimator.moments_
+        coefficients = estimator.coef_.astype(np.float32)
+        offsets = np.einsum("otbc,tbc->oc", coefficients, moments.x_mean.reshape(moments.shape))
+        if not np.isfinite(offsets).all():
+            raise FloatingPointError("the update gave coefficients that are not finite")
+        deviation = np.sqrt(moments.x_squares.reshape(moments.shape).mean(axis=0) / moments.count)
+        fit = Fit(factors=estimator.n_factors_, strength=estimator.strength_, cosine=cosine)
+        mean = moments.y_mean * (estimator.confidence_ if self._moves else 1.0)
+        return Readout(coefficients, offsets, mean, deviation.astype(np.float32), fit)

@@ -1,0 +1,65 @@
+"""Telling states apart: from a readout's scores to probabilities, through a hidden Markov model (HMM)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bci_rt.arrays import Array
+from bci_rt.decoding.readout import Readout
+
+_TOWARDS_REST = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Emission:
+    """What the scores look like in each state, as a Gaussian with one covariance. The first state is rest."""
+
+    means: Array  # (states, scores), less the prior
+    weights: Array  # (states, scores): the means over the covariance
+    drift_rate: Array  # (): per tick
+    drift_limit: Array  # (scores,)
+
+    def evidence(self, centred: Array) -> Array:
+        """Return each state's log likelihood, but for a constant."""
+        return centred @ self.weights.T - 0.5 * (self.weights * self.means).sum(axis=1)
+
+    def drifted(self, drift: Array, centred: Array, belief: Array) -> Array:
+        """Move the estimate of the scores' drift towards what the believed state leaves unexplained.
+
+        A belief that explained everything would confirm itself, and could lock a resting user into moving. So
+        a moving state explains only half of its distance from rest, and any lasting doubt ends in rest.
+        """
+        expected = _TOWARDS_REST * self.means[0] + (1 - _TOWARDS_REST) * belief @ self.means
+        return (drift + self.drift_rate * (centred - expected)).clip(-self.drift_limit, self.drift_limit)
+
+
+@dataclass(frozen=True, eq=False)
+class Gate:
+    """A readout of one-hot labels, and the HMM that smooths it."""
+
+    readout: Readout
+    prior: Array  # (states,): zero for a state that has had no data
+    transitions: Array  # (from, to)
+    temperature: Array  # ()
+    emission: Emission | None = None  # without it, as in the papers, the scores themselves are the evidence
+
+
+def forward(gate: Gate, belief: Array | None, evidence: Array) -> Array:
+    """Return the state probabilities after one more epoch: one forward step of the HMM.
+
+    A column of temperatures, or rows of evidence, give a row of probabilities for each.
+    """
+    logits = np.where(gate.prior > 0, evidence / gate.temperature, -np.inf)
+    emission = np.exp(logits - logits.max(axis=-1, keepdims=True))
+    joint = emission * (gate.prior if belief is None else belief @ gate.transitions)
+    return joint / joint.sum(axis=-1, keepdims=True)
+
+
+def follow(gate: Gate, belief: Array | None, drift: Array, scores: Array) -> tuple[Array, Array]:
+    """Return the belief and the drift after one more epoch's scores. Scores that repeat the prior say nothing."""
+    centred = scores - gate.prior
+    if gate.emission is None:
+        return forward(gate, belief, centred), drift
+    centred = centred - drift
+    belief = forward(gate, belief, gate.emission.evidence(centred))
+    return belief, gate.emission.drifted(drift, centred, belief)
