@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """Measure the figures in docs/performance.md. Name sections to run only those.
 
-Run it on an idle machine, in the environment that scripts/test makes. All sections take about half an hour.
+Run it on an idle machine, in the environment that scripts/test makes. All sections take about 45 minutes,
+and `channels` needs 16 GB of memory.
 """
 
 import argparse
@@ -27,6 +28,7 @@ SECTIONS = {
     "start": daemon.start_up,
     "latency": daemon.latency,
     "clinical": daemon.clinical_load,
+    "channels": daemon.many_channels,
 }
 
 if __name__ == "__main__":

@@ -1,11 +1,13 @@
 #!/usr/bin/env python3
 """Measure the simulated closed-loop figures in docs/results.md. Name settings to run only those.
 
-It prints each of five seeds, then their mean and range. All of it takes about 70 minutes of one core.
+It prints each of five seeds, then their mean and range. All of it takes about an hour of one core.
+Those named `recorded` need BCI_RT_DATA, the folder that holds neurotycho/.
 """
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -19,9 +21,10 @@ from bci_rt.settings import load_settings
 from bci_rt.simulation.rehearsal import Lockstep, Rehearsal
 
 ROOT = Path(__file__).resolve().parents[1]
+REALISTIC = "--set=simulation.realism=1"
 CLINICAL = ["--minutes=30", f"--config={ROOT / 'config' / 'wimagine.toml'}"]
-FEW = "--set=model.max_factors=20"  # for the controls, whose validated counts stay far below it
-HARD = [*CLINICAL, FEW, "--set=simulation.tuning=0.06"]
+HARD = [*CLINICAL, "--set=simulation.tuning=0.06"]
+WEAK, PAPERS = "--set=simulation.tuning=0.15", "--set=model.prior=none"
 KEYS = ["success_rate", "chance_rate", "r_ratio", "time_to_target", "accuracy", "f_score", "switch_latency"]
 KEYS += ["error_blocks_per_minute", "sparsity", "factors"]
 Scores = dict[str, float | None]
@@ -39,7 +42,7 @@ def demo(arguments: list[str], seed: int) -> Scores:
 
 def retuned(adapting: bool, seed: int) -> Scores:
     """Calibrate for three minutes. Then the tuning moves to other electrodes, for six more. Then score."""
-    overrides = ["model.max_factors=20", "model.forgetting=0.9", "simulation.retune_seconds=180"]
+    overrides = ["simulation.realism=1", "model.forgetting=0.9", "simulation.retune_seconds=180"]
     overrides += ["task.assistance=0.3", "task.assistance_seconds=900", f"simulation.seed={seed}"]
     settings = load_settings(None, overrides)
     loop = Lockstep(settings)
@@ -51,14 +54,20 @@ def retuned(adapting: bool, seed: int) -> Scores:
     return {"success_rate": scores["success_rate"], "hand_cosine": scores["cosine"]["mean"]}
 
 
+def on_recording(arguments: list[str], seed: int) -> Scores:
+    return demo([f"--set=simulation.background={os.environ['BCI_RT_DATA']}/neurotycho", *arguments], seed)
+
+
 SETTINGS: dict[str, Callable[[int], Scores]] = {
-    "demo": partial(demo, []),
+    "recorded": partial(on_recording, [WEAK]),
+    "recorded-papers": partial(on_recording, [WEAK, PAPERS]),
+    "weak": partial(demo, [REALISTIC, WEAK]),
+    "demo": partial(demo, [REALISTIC]),
     "retuned-forgetting": partial(retuned, True),
     "retuned-frozen": partial(retuned, False),
+    "clinical": partial(demo, [*CLINICAL, REALISTIC]),
     "hard": partial(demo, HARD),
-    "hard-no-penalty": partial(demo, [*HARD, "--set=model.penalty=none"]),
-    "clinical": partial(demo, CLINICAL),
-    "no-tuning": partial(demo, [*CLINICAL, FEW, "--minutes=5", "--set=simulation.tuning=0"]),
+    "no-tuning": partial(demo, [*CLINICAL, REALISTIC, "--minutes=5", "--set=simulation.tuning=0"]),
 }
 
 if __name__ == "__main__":
@@ -70,6 +79,9 @@ if __name__ == "__main__":
         parser.error(f"no setting {', '.join(unknown)}; choose from {', '.join(SETTINGS)}")
     for name in options.settings or SETTINGS:
         print(f"\n## {name} (simulated)", flush=True)
+        if name.startswith("recorded") and "BCI_RT_DATA" not in os.environ:
+            print("Skipped: set BCI_RT_DATA.")
+            continue
         runs: list[Scores] = []
         for run in Parallel(options.jobs, return_as="generator")(delayed(SETTINGS[name])(seed) for seed in range(5)):
             print(f"seed {len(runs)}: {json.dumps(run)}", flush=True)

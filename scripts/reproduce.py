@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Rerun what the papers show, as far as public data allow. docs/validation.md sets the results beside theirs.
 
-All but `2013` need --data: a folder that holds neurotycho/, gripforce/, physionet/ and features/.
+All but `2013` need --data: a folder that holds neurotycho/, gripforce/, physionet/, myo/ and features/.
 `curves` and `planted-curves` are learning curves; the second is slow.
 """
 

@@ -13,7 +13,7 @@ from bci_rt.decoding.regression import Regression
 _TRANSITION_FLOOR = 0.1  # added to every count, so that no switch is impossible
 _MEMORY = 0.98  # per update; a block holds few switches, so this looks further back than the factors do
 _TEMPERATURES = np.geomspace(2, 0.02, 15)
-_TEMPERATURE_PER_BIN = 0.35  # overlapping epochs are not independent. Less switches sooner, and errs more often
+_TEMPERATURE_PER_BIN = 0.26  # overlapping epochs are not independent. Less switches sooner, and errs more often
 _DRIFT_RATES = np.array([0, 0.002, 0.006])
 _DRIFT_LIMIT = 3  # deviations of a score
 _ALIKE, _UNCORRELATED = 0.3, 0.1  # how far the states' means and the covariance are pulled to the simplest guess
@@ -98,6 +98,6 @@ class EmissionLearner(HmmLearner):
         means -= prior @ means
         within = (scores - means.T @ shared - shared.T @ means + means.T @ labels @ means) / self.count
         variance = np.diag(within).clip(1e-6 * scores.trace() / self.count)
-        weights = np.linalg.solve(within + np.diag(_UNCORRELATED * variance), means.T).T
+        weights = means @ np.linalg.inv(within + np.diag(_UNCORRELATED * variance))
         limit = _DRIFT_LIMIT * np.sqrt(variance) * rate.any()
         return Emission(scale * means, confidence / scale * weights, rate, scale * limit)

@@ -14,7 +14,7 @@ from bci_rt.decoding.pipeline import Observation
 from bci_rt.decoding.regression import Regression
 from bci_rt.settings import ModelSettings
 
-_GATE_MS = 400  # the HMM adds up the evidence, so older bins would bring only delay and drift
+_GATE_MS = 700  # the HMM adds up the evidence, so older bins would bring only delay and drift
 _THREADS = ThreadpoolController()  # after scipy's BLAS is loaded
 
 
@@ -49,16 +49,17 @@ class Learner:
         self.block = max(1, round(settings.block_seconds / layout.step))
         self.experts = {limb: Regression(settings, self.block) for limb, size in model.limbs.items() if size}
         self.gate = Regression(settings, self.block, moves=False) if model.gated else None
-        require_memory(
-            sum(regression.estimator.memory_needed(layout.shape) for regression in self._regressions().values()),
-            "Learning from {} bins x {} bands x {} channels".format(*layout.shape),
-            "Use fewer channels (source.channels), bands (features.bands_hz) or bins (features.bins).",
-        )
         self._hmm: HmmLearner = TemperatureLearner(states)
         self._gate_bins = layout.features.bins
         if settings.has_prior:
             self._gate_bins = min(self._gate_bins, math.ceil(_GATE_MS / layout.features.step_ms))
             self._hmm = EmissionLearner(states, self._gate_bins)
+        needed = sum(expert.estimator.memory_needed(layout.shape) for expert in self.experts.values())
+        require_memory(
+            needed + (self.gate.estimator.memory_needed((self._gate_bins, *layout.shape[1:])) if self.gate else 0),
+            "Learning from {} bins x {} bands x {} channels".format(*layout.shape),
+            "Use fewer channels (source.channels), bands (features.bands_hz) or bins (features.bins).",
+        )
         self._tally = Tally(*layout.shape[1:])
         self._window: deque[Array] = deque(maxlen=layout.features.bins)
         self._next_seq = -1

@@ -1,5 +1,6 @@
 """One estimator, and the epochs that wait for it."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from bci_rt.decoding.scores import cosines
 from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.pls.recursive import REWNPLS, RNPLS, RecursivePLS
 from bci_rt.settings import MODES, ModelSettings
+
+_LARGEST_SCALE = 0.75  # of the least-squares coefficients
 
 
 def make_estimator(settings: ModelSettings) -> RecursivePLS:
@@ -40,13 +43,14 @@ class Regression:
     """Learns in blocks of its own epochs, so that forgetting means the same for a limb that is seldom used."""
 
     def __init__(self, settings: ModelSettings, block: int, moves: bool = True) -> None:
-        """If its output `moves` a limb, a model that has found nothing gives zero, and not the labels' mean."""
+        """If its output `moves` a limb, the readout is more cautious than the estimator."""
         self.estimator = make_estimator(settings)
         self.epochs: list[Array] = []
         self.targets: list[Array] = []
         self.readout: Readout | None = None
         self.unseen: Unseen | None = None
         self._block, self._moves = block, moves
+        self._largest_scale = _LARGEST_SCALE if moves and settings.has_prior else math.inf
 
     @property
     def confidence(self) -> float:
@@ -72,7 +76,7 @@ class Regression:
         if self.readout:
             predictions, mean = self.estimator.predict(x), self.estimator.moments_.y_mean
             self.unseen = Unseen(predictions, (predictions - mean) / self.output_scale, y)
-            defined = cosines(predictions + (self.readout.mean - mean), y)
+            defined = cosines(self._caution(self.estimator) * (predictions - mean) + self.readout.mean, y)
             cosine = float(defined.mean()) if len(defined) else None
         cuts = range(self._block, count, self._block)
         self.estimator.partial_fit_blocks(zip(np.split(x, cuts), np.split(y, cuts), strict=True), ignore)
@@ -96,11 +100,16 @@ class Regression:
 
     def _readout(self, estimator: RecursivePLS, cosine: float | None) -> Readout:
         moments = estimator.moments_
-        coefficients = estimator.coef_.astype(np.float32)
+        coefficients = (self._caution(estimator) * estimator.coef_).astype(np.float32)
         offsets = np.einsum("otbc,tbc->oc", coefficients, moments.x_mean.reshape(moments.shape))
         if not np.isfinite(offsets).all():
             raise FloatingPointError("the update gave coefficients that are not finite")
         deviation = np.sqrt(moments.x_squares.reshape(moments.shape).mean(axis=0) / moments.count)
         fit = Fit(factors=estimator.n_factors_, strength=estimator.strength_, cosine=cosine)
-        mean = moments.y_mean * (estimator.confidence_ if self._moves else 1.0)
+        # A model that has found nothing must give zero, and not the labels' mean.
+        mean = moments.y_mean * (self._caution(estimator) * estimator.confidence_ if self._moves else 1.0)
         return Readout(coefficients, offsets, mean, deviation.astype(np.float32), fit)
+
+    def _caution(self, estimator: RecursivePLS) -> float:
+        """A limb adds up its decoder's noise and follows it late, so at the least-squares scale it overshoots."""
+        return min(1.0, self._largest_scale / estimator.output_scale_)

@@ -15,10 +15,10 @@ from bci_rt.service.child import Leaving
 from bci_rt.service.inputs import digest
 from bci_rt.service.ring import Reader
 from bci_rt.service.session import CHECKPOINT, RESUMED, STEP
-from bci_rt.service.shared import Shared, unpack_observation
+from bci_rt.service.shared import MAX_BACKLOG, Shared, unpack_observation
 
-MAX_BACKLOG = 1800  # frames, three minutes by default; older ones are dropped
 _POLL_SECONDS = 0.05
+_SAVING_SHARE = 0.1  # of the time, at most: with hundreds of channels a checkpoint has gigabytes
 _log = structlog.get_logger()
 
 
@@ -55,7 +55,7 @@ class Adaptation:
         self._frames = Reader(shared.frames, notes.get("next_frame", 0))
         self._step: int | None = notes.get("step")
         self._ranges: list[list[int]] = []  # of `seq`, added since that step
-        self._saved_at, self._unsaved, self._failed = -math.inf, False, False
+        self._next_save, self._unsaved, self._failed = -math.inf, False, False
         self._progress: dict[str, Any] = dict.fromkeys(("published", "updates", "failed_updates", "frames_dropped"), 0)
         self._progress |= shared.progress.latest() or {"update_seconds": None, "checkpoint_error": None}
         self._report()
@@ -100,7 +100,7 @@ class Adaptation:
         self.checkpoint()
 
     def _checkpoint_due(self) -> bool:
-        return time.monotonic() - self._saved_at >= max(1, self._shared.settings.storage.checkpoint_seconds)
+        return time.monotonic() >= self._next_save
 
     def checkpoint(self) -> None:
         """Save everything, an unfinished block included. A state whose last update failed replaces nothing."""
@@ -136,6 +136,7 @@ class Adaptation:
         self._ranges, self._unsaved = [], True
 
     def _save(self) -> None:
+        started = time.monotonic()
         try:
             notes = {"step": self._step, "next_frame": self._frames.position}
             save_checkpoint(self._shared.folder / CHECKPOINT, self._learner, **notes)
@@ -143,7 +144,9 @@ class Adaptation:
         except OSError as error:
             self._progress["checkpoint_error"] = error.strerror
             _log.error("the checkpoint could not be written; the one before is intact", why=error.strerror)
-        self._saved_at = time.monotonic()
+        now = time.monotonic()
+        pause = max(1, self._shared.settings.storage.checkpoint_seconds, (now - started) / _SAVING_SHARE)
+        self._next_save = now + pause
 
     def _report(self) -> None:
         place = {"next_frame": self._frames.position, "epochs_waiting": self._learner.waiting}

@@ -169,7 +169,7 @@ class Application:
         if not self._digest:
             layout = choose_layout(stream.channels, stream.rate, settings)
             model = Model.untrained(layout, settings.task.limbs, settings.task.gated)
-            self._shared.require_room(model)
+            self._shared.make_room(model)
             if dropped := layout.bands_dropped(settings.features):
                 _log.warning(dropped)
             self._adopt(model.to_bytes())

@@ -1,16 +1,20 @@
 """Messages in shared memory, from one writer to any readers. Nobody ever waits or holds a lock."""
 
-import ctypes
-import multiprocessing
+import mmap
+import os
 import struct
+import tempfile
+import weakref
 import zlib
 from collections.abc import Iterator
+from multiprocessing.reduction import DupFd
 from typing import Any
 
 import msgpack
 
 _ENTRY = struct.Struct("<QQQQ")  # a message's number, offset, length and checksum
-_COUNT_BYTES = 8
+_COUNT, _SIZE = 0, 1  # the words that the memory begins with
+_HEAD_BYTES = 16
 
 
 class Ring:
@@ -22,33 +26,47 @@ class Ring:
     """
 
     def __init__(self, capacity: int, slots: int) -> None:
-        self._slots, self._start = slots, _COUNT_BYTES + slots * _ENTRY.size
-        self.largest = capacity // 3  # so that writing one message never reaches the one before
-        context = multiprocessing.get_context("spawn")
-        self._memory = context.RawArray(ctypes.c_uint64, (self._start + capacity) // 8)
+        file = _nameless_file()
+        os.ftruncate(file, _HEAD_BYTES)
+        self._open(file, slots)
+        self.widen(capacity)
+
+    def __getstate__(self) -> tuple[Any, int]:
+        """Pass the memory on to a process that is being started."""
+        return DupFd(self._file), self._slots
+
+    def __setstate__(self, state: tuple[Any, int]) -> None:
+        self._open(state[0].detach(), state[1])
 
     def __len__(self) -> int:
         """How many messages have ever been written."""
-        return self._memory[0]
+        return self._head[_COUNT]
+
+    def widen(self, capacity: int) -> None:
+        """Make room for at least so many bytes. The messages stay, and the other processes follow."""
+        if (size := self._start + capacity) > self._head[_SIZE]:
+            os.ftruncate(self._file, size)
+            self._head[_SIZE] = size
 
     def put(self, value: Any) -> None:
         """Append a value that msgpack can hold."""
         content, view, number = msgpack.packb(value, default=str), self._view(), len(self)
-        if len(content) > self.largest:
-            raise ValueError(f"a message of {len(content)} bytes exceeds the ring's limit of {self.largest}")
+        largest = (len(view) - self._start) // 3  # so that writing one message never reaches the one before
+        if len(content) > largest:
+            raise ValueError(f"a message of {len(content)} bytes exceeds the ring's limit of {largest}")
         _, offset, length, _ = _ENTRY.unpack_from(view, self._slot(number - 1)) if number else (0, 0, 0, 0)
         offset += length
         if not self._start <= offset <= len(view) - len(content):
             offset = self._start
         view[offset : offset + len(content)] = content
         _ENTRY.pack_into(view, self._slot(number), number, offset, len(content), zlib.crc32(content))
-        self._memory[0] = number + 1
+        self._head[_COUNT] = number + 1
 
     def get(self, number: int) -> Any:
         """Return a message, or None if it has been overwritten."""
         view = self._view()
         found, offset, length, checksum = _ENTRY.unpack_from(view, self._slot(number))
-        content = bytes(view[offset : offset + length])
+        content = view[offset : offset + length]
         whole = found == number and length and zlib.crc32(content) == checksum
         return msgpack.unpackb(content) if whole else None
 
@@ -59,11 +77,27 @@ class Ring:
                 return value
         return None
 
-    def _view(self) -> memoryview:
-        return memoryview(self._memory).cast("B")
+    def _open(self, file: int, slots: int) -> None:
+        self._file, self._slots, self._start = file, slots, _HEAD_BYTES + slots * _ENTRY.size
+        weakref.finalize(self, os.close, file).atexit = False
+        self._memory = mmap.mmap(file, _HEAD_BYTES)
+        self._head = memoryview(self._memory).cast("Q")
+
+    def _view(self) -> mmap.mmap:
+        if len(self._memory) < self._head[_SIZE]:
+            self._memory = mmap.mmap(self._file, self._head[_SIZE])
+        return self._memory
 
     def _slot(self, number: int) -> int:
-        return _COUNT_BYTES + number % self._slots * _ENTRY.size
+        return _HEAD_BYTES + number % self._slots * _ENTRY.size
+
+
+def _nameless_file() -> int:
+    """On Linux it lies in memory, and outside the small /dev/shm of a container."""
+    if hasattr(os, "memfd_create"):
+        return os.memfd_create("bci-rt")
+    with tempfile.TemporaryFile() as file:
+        return os.dup(file.fileno())
 
 
 class Reader:

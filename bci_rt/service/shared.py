@@ -1,5 +1,6 @@
 """All that the daemon's processes share. Each ring has one writer."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -7,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from bci_rt.arrays import require_memory
 from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Observation
 from bci_rt.decoding.values import Label
-from bci_rt.errors import BadInput
 from bci_rt.service.ring import Ring
 from bci_rt.settings import Settings
 from bci_rt.sources.live import Stream
 
 _MB = 1 << 20
+_JOURNAL_SECONDS = 30  # of signal, for which the disk may stall
+MAX_BACKLOG = 1800  # frames, three minutes by default; the learner drops older ones
 PROCESSES = ("supervisor", "application", "adaptation", "console")
 
 
@@ -36,7 +39,7 @@ def _ring(megabytes: float, slots: int) -> Callable[[], Ring]:
 
 @dataclass(frozen=True)
 class Shared:
-    """55 MB in all, which fits the 64 MB that a container gets by default."""
+    """The rings start at 55 MB in all, which is enough for 64 channels."""
 
     settings: Settings
     folder: Path  # of the session
@@ -55,15 +58,18 @@ class Shared:
     progress: Ring = field(default_factory=_ring(0.125, 16))
     logs: dict[str, Ring] = field(default_factory=lambda: {name: Ring(_MB // 4, 1024) for name in PROCESSES})
 
-    def require_room(self, model: Model) -> None:
-        """Refuse a layout and task whose trained model would not fit its ring."""
+    def make_room(self, model: Model) -> None:
+        """Widen the rings for the layout and task of a model, before any of it is sent through them."""
+        layout, (_, bands, channels) = model.layout, model.layout.shape
         outputs = sum(model.limbs.values()) + len(model.states) * model.gated
-        size = 4 * outputs * int(np.prod(model.layout.shape)) * 1.1 + 65536
-        if size > self.learned.largest:
-            raise BadInput(
-                f"A model for these settings takes {size / 1e6:.1f} MB, and the daemon shares at most "
-                f"{self.learned.largest / 1e6:.1f} MB. Use fewer channels, bands or bins."
-            )
+        models = 3 * (4 * (outputs + 2) * math.prod(layout.shape) + _MB)
+        frames = MAX_BACKLOG * (4 * bands + 16) * channels
+        journal = round(_JOURNAL_SECONDS * layout.rate * (4 * channels + 8))
+        require_memory(3 * models + frames + journal, "Sharing models and frames", "Use fewer channels, bands or bins.")
+        for ring in (self.loaded, self.in_use, self.learned):
+            ring.widen(models)
+        self.frames.widen(frames)
+        self.journal.widen(journal)
 
 
 def pack_label(label: Label | None) -> list[Any] | None:

@@ -81,7 +81,7 @@ class Supervisor:
             shared = self._shared = Shared(self._settings, self.folder, self._open_stream)
             log_to(shared.logs["supervisor"], "supervisor")
             if self._first:
-                shared.require_room(self._first)
+                shared.make_room(self._first)
                 shared.loaded.put(self._first.to_bytes())
             for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
                 if signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP:  # honour nohup

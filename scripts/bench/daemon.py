@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 from contextlib import nullcontext
+from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -108,22 +109,35 @@ def latency() -> Rows:
             )
 
 
-def clinical_load(minutes: float = 4) -> Rows:
-    config = ROOT / "config" / "wimagine.toml"
+def clinical_load() -> Rows:
+    yield from _load("The 8-D task", [ROOT / "config" / "wimagine.toml"], 64)
+
+
+def many_channels() -> Rows:
+    for channels in (256, 512, 1024):
+        yield from _load(f"One limb, {channels} channels", [], channels)
+
+
+def _load(name: str, config: list[Path], channels: int, minutes: float = 4) -> Rows:
+    """Calibrate with the defaults beside a simulated rig. The load counts from the first labelled epoch."""
     with tempfile.TemporaryDirectory() as folder:
         confine_lsl(folder)
-        with Daemon(folder, config, "--arm") as daemon:
-            command = [*CLI, "simulate", config, f"--minutes={minutes}", *daemon.settings]
+        with Daemon(folder, *config, "--arm", simulation__channels=channels, simulation__realism=1) as daemon:
+            command = [*CLI, "simulate", *config, f"--minutes={minutes}", *daemon.settings]
             with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as rig:
-                learner = psutil.Process(daemon.until(lambda status: status["model"] >= 9, 200)["pids"]["adaptation"])
-                processes = [psutil.Process(daemon.process.pid), *psutil.Process(daemon.process.pid).children()]
+                pids = daemon.until(lambda status: status["learner"]["epochs_waiting"], 200)["pids"]
+                learner, supervisor = psutil.Process(pids["adaptation"]), psutil.Process(daemon.process.pid)
+                processes = [supervisor, *supervisor.children()]
                 started, before, memory = time.monotonic(), sum(learner.cpu_times()[:2]), 0
                 while rig.poll() is None:
                     memory = max(memory, sum(process.memory_info().rss for process in processes))
                     time.sleep(0.1)
             busy = (sum(learner.cpu_times()[:2]) - before) / (time.monotonic() - started)
-            status, sequence = daemon.ctl("status"), [command["seq"] for command in daemon.tap.commands]
-    yield "8-D daemon with defaults: learner busy", f"{busy:.0%} of the time"
+            status, commands = daemon.ctl("status"), daemon.tap.commands
+    progress, missing = status["learner"], commands[-1]["seq"] - commands[0]["seq"] + 1 - len(commands)
+    active = np.flatnonzero([command["status"] == "active" for command in commands])
+    yield f"{name}: learner busy", f"{busy:.0%} of the time"
+    yield "  updates; the last one", f"{progress['updates']}; {progress['update_seconds']} s"
     yield "  peak resident memory, summed over its processes", f"{memory / 1e9:.2f} GB"
-    missing = sequence[-1] - sequence[0] + 1 - len(sequence)
-    yield ("  commands missing; frames dropped", f"{missing} of {len(sequence)}; {status['learner']['frames_dropped']}")
+    yield "  commands missing; frames dropped", f"{missing} of {len(commands)}; {progress['frames_dropped']}"
+    yield "  ticks held", f"{1 - len(active) / (active[-1] - active[0] + 1):.1%}"

@@ -29,7 +29,7 @@ def study() -> Rows:
         np.savez(path, signal=ecog(np.random.default_rng(0), seconds, 64), rate=RATE, move=intention(seconds))
 
         def timed(work, *overrides: str) -> float:
-            started, settings = time.perf_counter(), load_settings(None, overrides)
+            started, settings = time.perf_counter(), load_settings(None, ["model.prior=none", *overrides])
             work(Playlist([read_recording(path)], settings, Wanted(["move"])), settings)
             return time.perf_counter() - started
 

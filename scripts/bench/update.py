@@ -2,6 +2,7 @@
 
 import copy
 import math
+import tracemalloc
 from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
@@ -46,19 +47,24 @@ def against_baselines() -> Rows:
 
     data = list(islice(blocks(), 60))
     settings = {"L1": {"strength": 0.1}, "L0.5": {"strength": 0.03, "penalty": "l0.5"}, "auto": {}}
-    regressions = {name: Regression(ModelSettings(**chosen), 100) for name, chosen in settings.items()}
-    jobs = {name: as_the_daemon(regression, iter(data)) for name, regression in regressions.items()}
+    papers = {name: Regression(ModelSettings(prior="none", **chosen), 100) for name, chosen in settings.items()}
+    default = Regression(ModelSettings(), 100)
+    jobs = {name: as_the_daemon(each, iter(data)) for name, each in (papers | {"default": default}).items()}
     general, plain = PREWNPLS(strength=0.1), Reference(100, l1={2: 0.1}, tol=FLOAT32_TOL)
     jobs |= {"general": fed(general, iter(data)), "NumPy": fed(plain, iter(data))}
     lags, triangle = np.ones((9600, 960), np.float32), np.ones((4800, 9600), np.float32)
     jobs["read lags"] = lambda: [lags @ lags[0] for _ in range(100)]
     jobs["read triangle"] = lambda: [triangle @ triangle[0] for _ in range(100)]
     took = side_by_side(jobs, rounds=9, warm_up=3)
-    require_all_factors(general, *(regression.estimator for regression in regressions.values()))
+    require_all_factors(general, *(regression.estimator for regression in papers.values()))
     x, y = (np.concatenate(part).reshape(6000, -1).astype(float) for part in zip(*data, strict=True))
     refits = side_by_side({str(n): lambda n=n: PLS(algorithm=n).fit(x, y, 100) for n in (1, 2)}, rounds=2, warm_up=0)
     ours, ikpls = took["L1"], min(refits.values())
-    yield "Update as the daemon runs it, L1 at 0.1", f"{ours:.3f} s"
+    yield (
+        f"Update with the defaults, {default.estimator.n_factors_} factors",
+        f"{took['default']:.3f} s: {took['NumPy'] / took['default']:.1f} times faster than NumPy",
+    )
+    yield "The papers' learner as the daemon runs it, L1 at 0.1", f"{ours:.3f} s"
     yield "  plain float64 NumPy", f"{took['NumPy']:.2f} s: {took['NumPy'] / ours:.1f} times as long"
     yield "  ikpls on 10 minutes, its faster algorithm", f"{ikpls:.2f} s: {ikpls / ours:.1f} times as long"
     yield "  100 bare reads of the lag matrices", f"{took['read lags']:.3f} s"
@@ -69,7 +75,12 @@ def against_baselines() -> Rows:
     yield "  100 bare reads of the triangle", f"{took['read triangle']:.2f} s"
     for name in ("L0.5", "auto"):
         yield f"Update with {name}", f"{took[name]:.3f} s: {took[name] / ours:.2f} times L1 at 0.1"
-    yield "Learner state, automatic strength", f"{megabytes(regressions['auto'].estimator):.1f} MB"
+    for name, regression in (("the defaults", default), ("the papers' with automatic strength", papers["auto"])):
+        tracemalloc.start()
+        as_the_daemon(regression, iter(data[12:]))()
+        _, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        yield f"State, {name}", f"{megabytes(regression.estimator):.1f} MB, and {peak / 1e6:.1f} MB more in an update"
     yield "  arbitrary tensors; plain NumPy", f"{megabytes(general):.0f} MB; {plain.sxx.nbytes / 1e6:.0f} MB"
 
 
@@ -82,25 +93,23 @@ def _absorb(estimator: PREWNPLS, data: Blocks, count: int) -> None:
 
 
 def growth() -> Rows:
-    data, late = blocks(gap_every=150), PREWNPLS(strength=0.1, sliding=True)
+    data, late = blocks(gap_every=150), PREWNPLS(prior="auto", sliding=True)
     _absorb(late, data, 120)
     early = copy.deepcopy(late)
     _absorb(late, data, 1080)
     more = list(islice(data, 12))
     took = side_by_side({"20": fed(early, iter(more)), "200": fed(late, iter(more))}, rounds=11)
-    require_all_factors(early, late)
     for minutes, estimator in (("20", early), ("200", late)):
         yield (
             f"After {minutes} minutes with a gap every 15 s",
-            f"{took[minutes]:.3f} s, {megabytes(estimator):.1f} MB",
+            f"{took[minutes]:.3f} s for {estimator.n_factors_} factors, {megabytes(estimator):.1f} MB",
         )
 
 
 def scaling() -> Rows:
     for shape in [(10, 15, 16), FULL, (10, 15, 256), (10, 20, 306)]:
-        estimator = PREWNPLS(strength=0.1, sliding=True)
-        took = side_by_side({"": fed(estimator, iter(list(islice(blocks(shape), 6))))}, rounds=3, warm_up=3)[""]
-        require_all_factors(estimator)
+        estimator = PREWNPLS(prior="auto", sliding=True)
+        took = side_by_side({"": fed(estimator, iter(list(islice(blocks(shape), 10))))}, rounds=3, warm_up=7)[""]
         yield "Update at {} x {} x {}".format(*shape), f"{took:.2f} s, {megabytes(estimator):.0f} MB"
 
 

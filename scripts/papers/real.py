@@ -3,8 +3,10 @@
 import json
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import mean
 
 
 def replay(*arguments: object) -> dict:
@@ -13,14 +15,21 @@ def replay(*arguments: object) -> dict:
 
 
 def recordings(data: Path) -> Iterator[str]:
-    for model in ("strength=auto", "strength=0.1", "penalty=none"):
-        result = replay(data / "gripforce", "--target=MOV_RIGHT", "--set=model.block_seconds=2", f"--set=model.{model}")
-        yield f"gripforce, {model}: r {result['pearson'][0]:.2f}, {result['sparsity']:.0%} of the channels dropped"
-    for subject, train in (("S001", 2 / 3), ("S032", 0.7)):
-        files = sorted((data / "physionet").glob(f"{subject}*.edf"))
-        for model in ("strength=auto", "penalty=none"):
-            result = replay(*files, "--states=annotations", f"--train={train}", f"--set=model.{model}")
-            yield (
-                f"physionet {subject}, {len(files)} files, {model}: accuracy {result['accuracy']:.2f}, "
-                f"F-score {result['f_score']:.2f}, {result['sparsity']:.0%} of the channels dropped"
-            )
+    for prior in ("auto", "none"):
+        chosen = f"--set=model.prior={prior}"
+        yield f"prior {prior}"
+        result = replay(data / "gripforce", "--target=MOV_RIGHT", "--set=model.block_seconds=2", chosen)
+        yield f"  gripforce: r {result['pearson'][0]:.2f}, {result['sparsity']:.0%} of the channels dropped"
+        for subject, train in (("S004", 2 / 3), ("S001", 2 / 3), ("S032", 0.7)):
+            files = sorted((data / "physionet").glob(f"{subject}*.edf"))
+            result = replay(*files, "--states=annotations", f"--train={train}", chosen)
+            yield f"  physionet {subject}: accuracy {result['accuracy']:.3f}, F-score {result['f_score']:.3f}"
+        for person in (1, 2):
+            first, *later = (data / "myo" / f"person{person}_session{session}.npz" for session in (1, 2, 3))
+            options = "--target=target", "--set=features.reference=none", chosen
+            with tempfile.TemporaryDirectory() as folder:
+                model = Path(folder) / "model.npz"
+                replay(first, "--train=1", f"--save-model={model}", *options)
+                for path in later:
+                    result = replay(path, f"--model={model}", *options)
+                    yield f"  myo {path.stem}: r {mean(result['pearson']):.3f}, cosine {result['cosine']['mean']:.3f}"

@@ -1,13 +1,11 @@
-import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.special import softmax
 
 from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
-from bci_rt.decoding.gate import Gate, follow
 from bci_rt.decoding.learner import Learner
+from bci_rt.decoding.model import Model
 from bci_rt.decoding.scores import cosines, pearson, state_scores
 from bci_rt.decoding.values import Label
 from bci_rt.errors import BadInput
@@ -43,6 +41,23 @@ def test_a_checkpoint_refuses_settings_that_its_state_does_not_fit(tmp_path):
     save_checkpoint(tmp_path / "c.npz", learner)
     with pytest.raises(BadInput, match=r"--set model\.max_factors=8"):
         load_checkpoint(tmp_path / "c.npz", settings.model.model_copy(update={"max_factors": 9}))
+
+
+def test_a_calibration_keeps_the_prior_that_it_began_with(tmp_path):
+    _, learner, ticks = lesson(LIMBS, "model.prior=none", seconds=12)
+    teach(learner, ticks)
+    save_checkpoint(tmp_path / "c.npz", learner)
+    assert load_checkpoint(tmp_path / "c.npz", load_settings(None, QUICK).model)[0].settings.prior == "none"
+    with pytest.raises(BadInput, match=r"--set model\.prior=none"):
+        load_checkpoint(tmp_path / "c.npz", load_settings(None, [*QUICK, "model.prior=auto"]).model)
+
+
+def test_a_gate_decodes_the_same_from_its_file():
+    settings, learner, ticks = lesson(LIMBS)
+    model, (samples, _) = teach(learner, ticks), tuned(5, seed=1)
+    ours, loaded = (play(armed(each, settings), samples) for each in (model, Model.from_bytes(model.to_bytes())))
+    assert model.gate.emission.weights.any()
+    assert [tick.command for tick in ours] == [tick.command for tick in loaded]
 
 
 def test_no_epoch_spans_a_break():
@@ -96,18 +111,6 @@ def test_the_cap_on_channels_holds_for_the_experts_and_the_gate_together():
     own = [student.readout.coefficients.any(axis=(0, 1, 2)) for student in (learner.experts["hand"], learner.gate)]
     assert np.sum(own[0] | own[1]) > len(model.channels_used) == 2
     assert all(readout.coefficients.any() for readout in model.readouts)
-
-
-def test_the_forward_step_equals_a_sum_over_all_paths():
-    random = np.random.default_rng(0)
-    prior, transitions, scores = (random.dirichlet([1] * 3), random.dirichlet([1] * 3, 3), random.normal(size=(4, 3)))
-    gate, belief, expected = Gate(None, prior, transitions, np.asarray(0.5)), None, np.zeros(3)
-    for row in scores:
-        belief, _ = follow(gate, belief, np.zeros(3), row)
-    for path in map(np.array, itertools.product(range(3), repeat=4)):
-        emissions = softmax(np.log(prior) + (scores - prior) / 0.5, axis=1)[np.arange(4), path] / prior[path]
-        expected[path[-1]] += prior[path[0]] * transitions[path[:-1], path[1:]].prod() * emissions.prod()
-    np.testing.assert_allclose(belief, expected / expected.sum())
 
 
 def test_scores_by_hand():

@@ -1,6 +1,7 @@
 """What every estimator promises, and how the family's members relate."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from tensorly.regression import CP_PLSR
 from bci_rt import NPLS, PREWNPLS, REWNPLS, REWPLS, RNPLS, IterativeNPLS, UnfoldedPLS
 
 FAMILY = [REWNPLS, PREWNPLS, RNPLS, REWPLS, NPLS, IterativeNPLS, UnfoldedPLS]
+WITH_PRIOR = partial(PREWNPLS, prior="auto")
 
 
 def problem(n=250, shape=(4, 5, 3), y_shape=(2, 2), seed=0):
@@ -25,7 +27,7 @@ def problem(n=250, shape=(4, 5, 3), y_shape=(2, 2), seed=0):
     return X, np.tensordot(X, coefficients, 3) + 5 * random.normal(size=(n, *y_shape))
 
 
-@parametrize_with_checks([kind(max_factors=3) for kind in FAMILY])
+@parametrize_with_checks([kind(max_factors=3) for kind in [*FAMILY, WITH_PRIOR]])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -43,7 +45,7 @@ def test_tensors_in_a_pipeline_and_a_grid_search(kind):
     np.testing.assert_allclose(np.einsum("nijk,abijk->nab", X, model.coef_) + model.intercept_, model.predict(X))
 
 
-@pytest.mark.parametrize("kind", FAMILY)
+@pytest.mark.parametrize("kind", [*FAMILY, WITH_PRIOR])
 def test_degenerate_data_give_the_mean(kind):
     X, Y = problem()
     for x, y in ((X, 0 * Y + 7), (0 * X, Y), (X[:1], Y[:1])):

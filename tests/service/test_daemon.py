@@ -302,4 +302,4 @@ def test_settings_that_cannot_fit_end_the_daemon_with_the_size_needed(tmp_path):
     bands = list(range(10, 250))
     with Daemon(tmp_path, source__kind="simulated", simulation__channels=1024, features__bands_hz=bands) as daemon:
         assert daemon.process.wait(60) == 2
-        assert "takes 32.5 MB" in daemon.log.read_text().splitlines()[-1]
+        assert "GB of memory" in daemon.log.read_text().splitlines()[-1]

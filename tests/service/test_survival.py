@@ -6,6 +6,7 @@ import threading
 import time
 from contextlib import closing
 
+import numpy as np
 import pytest
 import pyxdf
 import structlog
@@ -13,6 +14,8 @@ import zmq
 
 from bci_rt import Model
 from bci_rt.decoding.checkpoint import checkpoint_model
+from bci_rt.decoding.layout import Layout
+from bci_rt.decoding.pipeline import Observation
 from bci_rt.effector.control import request
 from bci_rt.effector.sockets import Server, free_endpoints
 from bci_rt.pls.penalised import PREWNPLS
@@ -21,8 +24,8 @@ from bci_rt.service.control import Control
 from bci_rt.service.logs import Events, log_to
 from bci_rt.service.recorder import Recorder
 from bci_rt.service.session import create_session
-from bci_rt.service.shared import Orders, Shared, pack_observation
-from bci_rt.settings import load_settings
+from bci_rt.service.shared import MAX_BACKLOG, Orders, Shared, pack_observation, unpack_observation
+from bci_rt.settings import FeatureSettings, load_settings
 from tests.lab import wait_for
 from tests.signals import QUICK, armed, calibrated, play, tuned, untrained
 
@@ -50,16 +53,21 @@ def no_space(*_):
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
-def test_the_shared_memory_fits_a_container(shared):
-    rings = [value for value in (*vars(shared).values(), *shared.logs.values()) if hasattr(value, "_memory")]
-    assert 50e6 < sum(memoryview(ring._memory).nbytes for ring in rings) < 60e6
+def test_the_shared_memory_makes_room_for_a_thousand_channels(shared):
+    layout = Layout.of(tuple(map(str, range(1024))), 586, FeatureSettings())
+    shared.make_room(Model.untrained(layout, {"left": 3, "right": 3}, True))
+    shared.learned.put(bytes(4 * 9 * 10 * 15 * 1024))
+    for seq in range(MAX_BACKLOG):
+        shared.frames.put(pack_observation(Observation(seq, np.zeros((15, 1024), "f4"), np.ones(1024), None)))
+    assert len(shared.learned.latest()) > 5e6
+    assert unpack_observation(shared.frames.get(0)).seq == 0
 
 
 def test_a_learner_that_is_behind_merges_blocks_and_past_the_bound_drops_the_oldest(shared):
     feed(shared, 200)
     assert adaptation.Adaptation(shared).step()
     assert len(shared.learned) == 1
-    assert shared.progress.latest()["frames_dropped"] == 1998 - adaptation.MAX_BACKLOG
+    assert shared.progress.latest()["frames_dropped"] == 1998 - MAX_BACKLOG
     assert Model.from_bytes(shared.learned.latest()).seconds == pytest.approx(179.1)
     assert "dropped the oldest" in logged(shared)
 
@@ -89,11 +97,11 @@ def test_the_last_update_is_checkpointed_although_no_other_follows(shared, monke
     for _ in range(2):
         feed(shared, 7)
         learner.step()
-    assert checkpoint_model(shared.folder / "checkpoint.npz", shared.settings.model).version == 1
+    assert checkpoint_model(shared.folder / "checkpoint.npz", shared.settings.model)[0].version == 1
     later = time.monotonic() + 31
     monkeypatch.setattr(time, "monotonic", lambda: later)
     assert not learner.step()
-    assert checkpoint_model(shared.folder / "checkpoint.npz", shared.settings.model).version == 2
+    assert checkpoint_model(shared.folder / "checkpoint.npz", shared.settings.model)[0].version == 2
 
 
 def test_a_full_disk_is_reported_and_learning_goes_on(shared, monkeypatch):
