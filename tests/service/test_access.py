@@ -71,6 +71,7 @@ def test_feedback_and_commands_over_lsl(lsl, tmp_path):
         "simulation__channels": 8,
         "model__block_seconds": 1,
         "model__max_factors": 2,
+        "model__prior": "none",  # which predicts a constant label, where the default stays still
     }
     outlet = lsl.StreamOutlet(lsl.StreamInfo(names["effector__lsl_feedback"], "Position", 7, 0, "float32", "task"))
     with Daemon(tmp_path, "--arm", **names, **options) as daemon:

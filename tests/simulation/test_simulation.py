@@ -103,7 +103,7 @@ def test_the_rig_reaches_a_daemon_over_lsl_and_zeromq(lsl, tmp_path):
         tmp_path, CLINICAL, "--arm", model__block_seconds=1, model__max_factors=2, simulation__channels=16
     ) as daemon:
         result = subprocess.run(
-            [*CLI, "simulate", CLINICAL, "--minutes=0.1", "--json", *daemon.settings], capture_output=True, timeout=120
+            [*CLI, "simulate", CLINICAL, "--minutes=0.3", "--json", *daemon.settings], capture_output=True, timeout=120
         )
         assert json.loads(result.stdout)["model"] > 0
         assert any(
