@@ -32,4 +32,5 @@ def recordings(data: Path) -> Iterator[str]:
                 replay(first, "--train=1", f"--save-model={model}", *options)
                 for path in later:
                     result = replay(path, f"--model={model}", *options)
-                    yield f"  myo {path.stem}: r {mean(result['pearson']):.3f}, cosine {result['cosine']['mean']:.3f}"
+                    correlation = mean(r for r in result["pearson"] if r is not None)
+                    yield f"  myo {path.stem}: r {correlation:.3f}, cosine {result['cosine']['mean']:.3f}"
