@@ -108,7 +108,8 @@ def measure(signal: Array, rate: float) -> Figures:
     cuts = Ticker(rate, features.step_ms).cut(np.ascontiguousarray(signal, np.float32))
     ticks = [samples.copy() for _, samples in cuts]
     bank = FilterBank(features, rate, signal.shape[1])
-    frames = np.array([bank.frame(tick) for tick in ticks])[bank.settling_ticks :]
+    frames = np.array([bank.frame(tick - tick.mean(axis=1, dtype=float)[:, None]) for tick in ticks])
+    frames = frames[bank.settling_ticks() :]
     figures = feature_figures(frames)
     size = round(STRETCH_SECONDS * rate)
     stretches = [signal_figures(signal[end - size : end], rate) for end in range(size, len(signal) + 1, size)]

@@ -4,6 +4,7 @@ Each line of JSON on stdin changes its behaviour, and an empty line on stdout sa
 It uses nothing of the package.
 """
 
+import itertools
 import json
 import select
 import sys
@@ -28,17 +29,23 @@ def ecog(random, seconds, channels):
     return samples
 
 
-def main(name, feedback, channels=8, order=None, unit="microvolts", scale=1.0, rate=RATE, epoch=0.0, prefix="E"):
+def main(
+    name, feedback, channels=8, order=None, unit="microvolts", scale=1.0, rate=RATE, epoch=0.0, prefix="E", origin=None
+):
     order = order or list(range(channels))
     info = pylsl.StreamInfo(name, "ECoG", len(order), rate, "double64", "")
     info.set_channel_labels([f"{prefix}{index + 1}" for index in order])
     info.set_channel_units([unit] * len(order))
+    if origin:
+        info.desc().append_child_value("origin", origin)
     outlet, socket = pylsl.StreamOutlet(info), zmq.Context().socket(zmq.PUSH)
     socket.conflate = True
-    socket.connect(feedback)
+    if feedback:
+        socket.connect(feedback)
     random, now, backlog = np.random.default_rng(), time.monotonic(), []
-    faults = {"speed": 1.0, "spoil": None, "columns": [0], "withhold": False, "lose": False, "feedback": True}
-    while True:
+    faults = {"speed": 1.0, "spoil": None, "columns": [0], "withhold": False, "lose": False, "drop_every": 0}
+    faults["feedback"] = bool(feedback)
+    for packet in itertools.count():
         stamps = now + np.arange(1, CHUNK + 1) / (rate * faults["speed"])
         now = stamps[-1]
         if select.select([sys.stdin], [], [], max(0, now - time.monotonic()))[0]:
@@ -49,7 +56,7 @@ def main(name, feedback, channels=8, order=None, unit="microvolts", scale=1.0, r
             clipped = (1e3 * samples[:, columns]).clip(-3000, 3000)
             spoilt = {"nan": np.nan, "flat": 0, "clipped": clipped, "noisy": 100 * samples[:, columns]}
             samples[:, columns] = spoilt[faults["spoil"]]
-        if not faults["lose"]:
+        if not faults["lose"] and not (faults["drop_every"] and packet % faults["drop_every"] == 0):
             backlog.append((np.ascontiguousarray(scale * samples[:, order]), (epoch + stamps).tolist()))
         while backlog and not faults["withhold"]:
             outlet.push_chunk(*backlog.pop(0))

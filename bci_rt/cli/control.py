@@ -52,7 +52,7 @@ def ctl(
     if operation == "save":
         notice(f"Saved the model in {(arguments or [])[0]}")
     if operation == "adapt" and status["adapting"] and status["model"] and not status["learner"].get("calibrated"):
-        notice("A new calibration begins. Its first model will replace the one in use.")
+        notice("A new calibration begins. Its models replace the one in use once they are about as good.")
 
 
 ctl.__doc__ = _OPERATIONS
@@ -75,23 +75,49 @@ def _fields(operation: str, arguments: list[str]) -> dict[str, Any]:
 
 
 def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
-    learner, feedback = status["learner"], status.get("feedback", {})
-    source = status.get("source") and "{source}: {channels} channels at {rate:g} Hz".format(**status)
+    learner, feedback = status["learner"], status["feedback"]
+    source = status["source"] and "{source}: {channels} channels at {rate:g} Hz".format(**status)
     learning = "on" if status["adapting"] else "off"
-    if learner.get("updates"):
+    if learner["updates"]:
         learning += f"; the last update took {learner['update_seconds']:.1f} s, cosine {number(status['cosine'])}"
-    heard = "none yet" if feedback.get("age_ms") is None else f"{feedback['age_ms']:.0f} ms old"
-    dropped = feedback.get("malformed", 0) + feedback.get("late", 0)
+    for key in ("labels_dropped", "models_refused"):
+        learning += f"; {key.replace('_', ' ')}: {learner[key]}" if learner[key] else ""
+    heard = "none yet" if feedback["age_ms"] is None else f"{feedback['age_ms']:.0f} ms old"
+    dropped = feedback["malformed"] + feedback["late"]
+    lost = "{lost_share:.2%} of the samples; {recent_lost_share:.2%} in the last minute".format(**status)
     return [
         ("Status", status["status"].upper() + (f": {status['reason']}" if status["reason"] else "")),
-        ("Source", source or "not connected"),
-        ("Bad channels", ", ".join(f"{n} ({why})" for n, why in status.get("bad_channels", {}).items()) or None),
+        ("Would hold", status["hold"] if status["status"] == "stopped" else None),
+        ("Source", f"{source or 'not connected'} ({status['origin']})"),
+        ("Bad channels", ", ".join(f"{n} ({why})" for n, why in status["bad_channels"].items()) or None),
         ("Excluded", ", ".join(status["excluded"]) or None),
-        ("Feedback", (feedback.get("problem") or heard) + (f"; {dropped} messages dropped" if dropped else "")),
+        ("Levels", _levels(status["levels"])),
+        ("Lost", lost if status["lost_share"] else None),
+        ("Held", ", ".join(f"{share:.1%} ({cause})" for cause, share in status["held"].items()) or None),
+        ("Feedback", (feedback["problem"] or heard) + (f"; {dropped} messages dropped" if dropped else "")),
         ("Model", model_line(status)),
+        *(("Notice", text) for text in status["notices"]),
         ("Learning", learning),
-        ("Tick", status.get("tick_ms") and "{median:.1f} ms, at most {max:.1f} ms".format(**status["tick_ms"])),
+        ("Limits", _limits(status["safety"])),
+        ("Tick", status["tick_ms"] and "{median:.1f} ms, at most {max:.1f} ms".format(**status["tick_ms"])),
         ("Console", status["console"]),
         ("Session", status["folder"]),
-        ("Disk", status["recording"]["problem"] or learner.get("checkpoint_error")),
+        ("Disk", status["recording"]["problem"] or learner["checkpoint_error"]),
     ]
+
+
+def _levels(levels: dict[str, float]) -> str | None:
+    if not levels:
+        return None
+    ordered = sorted(levels, key=levels.__getitem__)
+    lowest, middle, highest = ordered[0], ordered[len(ordered) // 2], ordered[-1]
+    extremes = f"from {levels[lowest]:.2f} ({lowest}) to {levels[highest]:.2f} ({highest})"
+    return f"{levels[middle]:.2f} times the calibration's, {extremes}"
+
+
+def _limits(safety: dict[str, Any]) -> str:
+    speed, patience = safety["max_speed"], safety["stop_after_seconds"]
+    speeds = ", ".join(f"{limb} {limit:g}" for limb, limit in speed.items()) if isinstance(speed, dict) else speed
+    return f"speed {speeds} a second, gain {safety['gain']:g}" + (
+        f"; stops after {patience:g} s held" if patience else ""
+    )

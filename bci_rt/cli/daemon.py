@@ -24,7 +24,7 @@ def run(
     """Run the daemon, until Ctrl-C."""
     from bci_rt.decoding.model import Model
     from bci_rt.lsl import load_lsl
-    from bci_rt.service.session import SETTINGS, find_checkpoint, is_session
+    from bci_rt.service.session import SETTINGS, find_checkpoint, is_session, safety_beside
     from bci_rt.service.supervisor import Supervisor
     from bci_rt.sources.lsl import open_lsl
 
@@ -45,10 +45,13 @@ def run(
         open_stream = SimulatedStream
     else:
         load_lsl(settings.source.scope)  # if it cannot be had, say so before a session is made
-    with Supervisor(settings, open_stream, SERVER, arm, Model.load(model) if model else None, checkpoint) as daemon:
+    frozen = Model.load(model) if model else None
+    if model and frozen and not frozen.safety and (own := safety_beside(model)):
+        frozen = frozen.under(own)
+    with Supervisor(settings, open_stream, SERVER, arm, frozen, checkpoint) as daemon:
         daemon.serve()
     if as_json:
-        print_json(daemon.status())
+        print_json(daemon.status().model_dump())
     else:
         notice(f"The session is in {daemon.folder}")
 

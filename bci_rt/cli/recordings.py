@@ -65,6 +65,7 @@ def open_playlist(
         targets = [ALL_LABELS]
     settings = settings_from([config], overrides)
     playlist = Playlist(recordings, settings, Wanted(targets, states, idle), Model.load(model) if model else None)
+    settings = settings.with_safety(playlist.model.safety)
     for note in playlist.notes:
         notice(note)
     return settings, playlist

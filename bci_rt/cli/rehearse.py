@@ -38,12 +38,14 @@ def demo(
 
     calibration, scoring = 60 * minutes, min(600, max(25, 30 * minutes))
     with tempfile.TemporaryDirectory(prefix="bci-rt-demo-") as scratch:
-        # Ports of its own, so that the demo never moves a real effector that listens on the usual ones.
-        sockets = zip(("commands", "feedback", "control"), free_endpoints(3), strict=True)
-        defaults = [f"effector.{name}={endpoint}" for name, endpoint in sockets]
-        defaults += [f"storage.{dumps({'directory': scratch})}", "task.assistance=0.3"]
+        defaults = [f"storage.{dumps({'directory': scratch})}", "task.assistance=0.3"]
         defaults += [f"task.assistance_seconds={calibration}", "console.port=0"]
-        settings = settings_from([config], [*(overrides or []), "source.kind=simulated", *_seed(seed)], defaults)
+        given = [*(overrides or []), "source.kind=simulated", *_seed(seed)]
+        # Ports of its own, whatever the file says, so that the demo never moves an effector that listens on those.
+        sockets = zip(("commands", "feedback", "control"), free_endpoints(3), strict=True)
+        private = [f"effector.{name}={endpoint}" for name, endpoint in sockets]
+        effector = settings_from([], [text for text in given if "effector." in text.lower()], private).effector
+        settings = settings_from([config], given, defaults).model_copy(update={"effector": effector})
         notice(f"A simulated user calibrates for {calibration:g} s. Then the frozen model is scored for {scoring:g} s.")
         with _learning_curve(calibration + scoring) as watch:
             if fast:

@@ -57,6 +57,7 @@ def replay(
 
     from bci_rt.service import replay as service
     from bci_rt.service.command_table import command_table
+    from bci_rt.service.pacing import paced_publisher
 
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar())
@@ -66,7 +67,7 @@ def replay(
         if out:
             watchers.append(stack.enter_context(command_table(out, playlist.model)))
         if speed:
-            watchers.append(stack.enter_context(service.paced_publisher(settings, playlist.model, speed)))
+            watchers.append(stack.enter_context(paced_publisher(settings, playlist.model, speed, notice)))
         final, result = service.replay(playlist, settings, (0 if model else 0.7) if train is None else train, watchers)
         if save_model:
             final.save(save_model)
@@ -80,6 +81,8 @@ def _print(result: dict[str, Any], as_json: bool) -> None:
             f"{held} of {result['ticks']} ticks were held, most of them after: {next(iter(result['held']))}. "
             "A bad channel can be left out with --set source.exclude=NAME."
         )
+    if result["labels_dropped"]:
+        notice(f"{result['labels_dropped']} labels lay far beyond all before them, and were not learned.")
     if as_json:
         print_json(result)
         return
@@ -106,8 +109,11 @@ def _verify(folder: Path, as_json: bool) -> None:
         notice(note)
     if as_json:
         print_json(result)
-    elif result["verified"]:
+    elif result["verified"] and result["whole"]:
         print(f"All {result['commands']} commands and {result['models']} models were reproduced exactly.")
+    elif result["verified"]:
+        print(f"The session's end is missing. The {result['commands']} commands and {result['models']} models", end=" ")
+        print("before it were reproduced exactly.")
     else:
         print("The session was not reproduced.", *result["differences"], sep="\n")
     raise typer.Exit(0 if result["verified"] else 1)

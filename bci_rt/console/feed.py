@@ -47,7 +47,7 @@ class Feed:
             with suppress(NoAnswer, BadInput):
                 asked, status = time.monotonic(), control.request("status", timeout=1)
                 self._live = asked, {"status": status, "command": command if status["responding"] else None}
-                if "channels" in status and (not self.model or self.model["model"] != status["model"]):
+                if status["channels"] and (not self.model or self.model["model"] != status["model"]):
                     self._describe(control.request("describe", timeout=1), status)
 
     def _describe(self, model: dict[str, Any], status: dict[str, Any]) -> None:
@@ -57,6 +57,6 @@ class Feed:
         except BadInput as error:
             places, caption = electrode_positions(layout).places, str(error)
         if model["model"]:
-            success = (status.get("feedback", {}).get("newest") or {}).get("success_rate")
+            success = (status["feedback"]["newest"] or {}).get("success_rate")
             self._history.setdefault(model["model"], {key: model[key] for key in _CURVES} | {"success": success})
         self.model = model | {"places": places.tolist(), "caption": caption, "history": list(self._history.values())}

@@ -18,6 +18,7 @@ _GAUGES = [
     ("tick_seconds", "tick_ms.median", 1e-3, "Median time from samples to command, over 100 ticks"),
     ("tick_max_seconds", "tick_ms.max", 1e-3, "Longest time from samples to command, over 100 ticks"),
     ("data_age_seconds", "data_age_ms", 1e-3, "Delay of the newest sample beyond the quickest delivery"),
+    ("lost_share", "recent_lost_share", 1, "Share of the last minute's samples that were lost"),
     ("update_seconds", "learner.update_seconds", 1, "Duration of the last update"),
     ("backlog_frames", "learner.backlog_frames", 1, "Frames that the learner has not taken in"),
 ]
@@ -25,6 +26,8 @@ _COUNTERS = [
     ("ticks", "seq", 1, "Commands sent"),
     ("updates", "learner.updates", 1, "Models learned"),
     ("failed_updates", "learner.failed_updates", 1, "Updates that failed"),
+    ("models_refused", "learner.models_refused", 1, "Models that were clearly worse than the one in use"),
+    ("labels_dropped", "learner.labels_dropped", 1, "Labels far beyond all before them"),
     ("frames_dropped", "learner.frames_dropped", 1, "Frames that the learner dropped"),
     ("feedback_malformed", "feedback.malformed", 1, "Feedback messages that broke the protocol"),
     ("feedback_late", "feedback.late", 1, "Feedback messages that waited too long"),

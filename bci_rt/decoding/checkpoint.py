@@ -29,12 +29,12 @@ def save_checkpoint(path: Path, learner: "Learner", **notes: Any) -> None:
         write_archive(file, FORMAT, FORMAT_VERSION, header, arrays)
 
 
-def load_checkpoint(path: Path, settings: ModelSettings) -> tuple["Learner", dict[str, Any]]:
+def load_checkpoint(path: Path, settings: ModelSettings, guarded: bool = True) -> tuple["Learner", dict[str, Any]]:
     """Return the learner as it was saved, and the notes."""
     from bci_rt.decoding.learner import Learner  # brings in scikit-learn, which `checkpoint_model` can spare
 
     with _opened(path, settings) as saved:
-        learner = Learner(saved.model, saved.settings)
+        learner = Learner(saved.model, saved.settings, guarded)
         learner.set_state(saved.arrays)
         return learner, saved.notes
 

@@ -1,5 +1,7 @@
 """From frames to decoded vectors: the experts, weighted by the gate's hidden Markov model."""
 
+import math
+
 import numpy as np
 
 from bci_rt.arrays import Array
@@ -7,6 +9,9 @@ from bci_rt.decoding.gate import follow
 from bci_rt.decoding.model import Model
 from bci_rt.decoding.safety import Vectors
 from bci_rt.jit import kernel
+
+_SMOOTHING = 0.3  # per tick
+_OVERREACH = 1.5  # times the longest label
 
 
 class Decoder:
@@ -17,6 +22,7 @@ class Decoder:
         self._epoch = np.zeros((model.layout.features.bins, 0), np.float32)
         self._belief: Array | None = None
         self._drift = np.zeros(len(model.states))  # of the gate's scores
+        self._lengths = dict.fromkeys(model.limbs, 0.0)  # of the experts' outputs lately, over their reach
         self.gate_scores = np.zeros(0)  # of the newest epoch
 
     def use(self, model: Model, wanted: Array, live: Array) -> None:
@@ -39,6 +45,18 @@ class Decoder:
 
     def add(self, frame: Array) -> None:
         _advance(self._epoch, frame, self._entries, self._coefficients, self._intercept, self._values)
+
+    def overreach(self) -> str | None:
+        """Note the newest outputs, and say so if one has stayed beyond anything that it was taught."""
+        model, numbers, found = self._model, self._values.tolist(), None
+        for limb in model.experts:
+            own, numbers = numbers[: model.limbs[limb]], numbers[model.limbs[limb] :]
+            if reach := model.reach(limb):
+                length = min(3 * _OVERREACH, math.hypot(*own) / reach)
+                self._lengths[limb] += _SMOOTHING * (length - self._lengths[limb])
+                if self._lengths[limb] > _OVERREACH:
+                    found = f"the output is beyond all that the calibration saw ({limb})"
+        return found
 
     def rest(self) -> tuple[str, dict[str, float], Vectors]:
         """Return the state, probabilities and outputs that stand for no decoding."""

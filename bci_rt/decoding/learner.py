@@ -11,7 +11,10 @@ from bci_rt.arrays import Array, require_memory
 from bci_rt.decoding.hmm_learner import EmissionLearner, HmmLearner, TemperatureLearner
 from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Observation
+from bci_rt.decoding.profile import Profile
+from bci_rt.decoding.profiler import Profiler
 from bci_rt.decoding.regression import Regression
+from bci_rt.decoding.screening import Screen
 from bci_rt.settings import ModelSettings
 
 _GATE_MS = 700  # the HMM adds up the evidence, so older bins would bring only delay and drift
@@ -42,12 +45,20 @@ class Tally:
 class Learner:
     """Collects epochs and, on request, turns them into the next model. Deterministic, like the pipeline."""
 
-    def __init__(self, model: Model, settings: ModelSettings) -> None:
-        """Start a calibration for the layout and task of `model`, with versions that follow on from it."""
+    def __init__(self, model: Model, settings: ModelSettings, guarded: bool = True) -> None:
+        """Start a calibration for the layout, task and safety of `model`, with versions that follow on from it.
+
+        Only sessions in version 1 of their format were not `guarded`: they learned every label, and no profile.
+        """
         layout, states = model.layout, len(model.states)
         self.model, self.settings = model, settings
         self.block = max(1, round(settings.block_seconds / layout.step))
-        self.experts = {limb: Regression(settings, self.block) for limb, size in model.limbs.items() if size}
+        self.experts = {
+            limb: Regression(settings, self.block, screen=Screen(layout.step) if guarded else None)
+            for limb, size in model.limbs.items()
+            if size
+        }
+        self._profiler = Profiler(*layout.shape[1:]) if guarded else None
         self.gate = Regression(settings, self.block, moves=False) if model.gated else None
         self._hmm: HmmLearner = TemperatureLearner(states)
         self._gate_bins = layout.features.bins
@@ -79,18 +90,26 @@ class Learner:
         """Whether `update(flush=True)` has anything to learn."""
         return any(regression.epochs for regression in self._regressions().values())
 
+    @property
+    def labels_dropped(self) -> int:
+        return sum(int(expert.screen.dropped) for expert in self.experts.values() if expert.screen)
+
     def add(self, observation: Observation) -> None:
         label = observation.label
         if observation.seq != self._next_seq:
             self._window.clear()
             self._previous_state = None
         self._next_seq = observation.seq + 1
-        # A channel that is left out rests at its mean, so its moments are still sound if it comes back.
-        self._window.append(np.where(observation.levels > 0, observation.frame, self._tally.frame.astype(np.float32)))
+        # Where nothing stands in for a channel it rests at its mean, so its moments are sound if it comes back.
+        given = (observation.levels > 0) | (observation.frame > 0)
+        self._window.append(np.where(given, observation.frame, self._tally.frame.astype(np.float32)))
         if label is None or len(self._window) < self.model.layout.features.bins:
             self._previous_state = None
             return
         self._tally.add(observation)
+        if self._profiler and observation.signature is not None:
+            self._profiler.add(observation.frame, observation.signature, observation.levels > 0)
+            self._profiler.rested |= not any(label.target)
         epoch = np.array(self._window)
         if self.gate:
             state = self.model.states.index(label.state)
@@ -117,6 +136,7 @@ class Learner:
             gate = None
             if self.gate and (readout := self.gate.readout_within(allowed)):
                 gate = self._hmm.gate(self.gate, readout.over(old.layout.features.bins))
+            profile = self._profile()
         self.model = Model(
             old.layout,
             old.limbs,
@@ -126,9 +146,16 @@ class Learner:
             seconds=int(tally.epochs) * old.layout.step,
             experts={limb: readout for limb, readout in experts.items() if readout},
             gate=gate,
+            profile=profile,
+            safety=old.safety,
         )
         self._hmm.transitions *= self.settings.forgetting**blocks
         return self.model
+
+    def _profile(self) -> Profile | None:
+        screens = {limb: expert.screen for limb, expert in self.experts.items() if expert.screen}
+        reach = np.array([screens[limb].reach if limb in screens else 0.0 for limb in self.model.limbs])
+        return self._profiler.profile(reach, self.settings.forgetting) if self._profiler else None
 
     def _allowed_channels(self) -> Array:
         """Each regression keeps to `max_channels`, but so must all together. The most influential stay."""
@@ -145,6 +172,7 @@ class Learner:
         """Return all that has been learned or waits to be, as plain arrays (not copies)."""
         parts = {name: regression.get_state() for name, regression in self._regressions().items()}
         parts["totals"] = vars(self._tally) | vars(self._hmm)
+        parts["profile"] = self._profiler.get_state() if self._profiler else {}
         parts["run"] = {
             "window": np.array(self._window),
             "place": np.array([self._next_seq, -1 if self._previous_state is None else self._previous_state]),
@@ -163,6 +191,10 @@ class Learner:
             self.gate.set_state(part("gate"), self.model.gate.readout if self.model.gate else None)
         for totals in (vars(self._tally), vars(self._hmm)):
             totals.update({name: state[f"totals/{name}"] for name in totals})
+        if self._profiler and part("profile"):
+            self._profiler.set_state(part("profile"))
+        elif self._profiler:  # from version 1, in which only a gate shows that rest was taught
+            self._profiler.rested = bool(self.model.gate and self.model.gate.prior[0])
         self._window.extend(state["run/window"])
         self._next_seq, previous = state["run/place"].tolist()
         self._previous_state = None if previous < 0 else previous

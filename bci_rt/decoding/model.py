@@ -1,7 +1,8 @@
 """A model: an immutable value with a version, and its file."""
 
 import io
-from dataclasses import dataclass, field, fields
+import math
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -13,10 +14,14 @@ from bci_rt.arrays import Array
 from bci_rt.decoding.archive import read_archive, write_archive
 from bci_rt.decoding.gate import Emission, Gate
 from bci_rt.decoding.layout import Layout
+from bci_rt.decoding.profile import Profile
 from bci_rt.decoding.readout import Fit, Readout
+from bci_rt.decoding.screening import NEAR
+from bci_rt.decoding.values import Label
 from bci_rt.errors import BadInput
+from bci_rt.features.baseline import Baseline
 from bci_rt.files import atomic_write
-from bci_rt.settings import IDLE, MODES
+from bci_rt.settings import IDLE, MODES, SafetySettings
 
 FORMAT, FORMAT_VERSION = "bci-rt model", 2
 _LARGEST_FILE = 1 << 28  # bytes
@@ -32,6 +37,7 @@ class _Header(BaseModel):
     seconds: NonNegativeFloat
     experts: dict[str, Fit]
     gate: Fit | None
+    safety: SafetySettings | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +52,8 @@ class Model:
     seconds: float = 0.0  # of labelled signal behind it
     experts: dict[str, Readout] = field(default_factory=dict)
     gate: Gate | None = None
+    profile: Profile | None = None  # version 1 of the format has neither of these
+    safety: SafetySettings | None = None  # that it was calibrated under
 
     @classmethod
     def untrained(cls, layout: Layout, limbs: dict[str, int], gated: bool) -> Self:
@@ -80,6 +88,26 @@ class Model:
         """The share of the channels that have no weight anywhere."""
         return 1 - len(self.channels_used) / len(self.layout.channels)
 
+    def under(self, safety: SafetySettings) -> Self:
+        """Return this model, with the limits that it and its successors should bring with them."""
+        return replace(self, safety=safety)
+
+    def reach(self, limb: str) -> float:
+        """Return the length of the longest label that a limb was taught, or 0 if that is unknown."""
+        return float(self.profile.reach[list(self.limbs).index(limb)]) if self.profile else 0.0
+
+    def expects(self, label: Label) -> bool:
+        """Whether a label is of a size that the calibration would take without question."""
+        return not label.target or math.hypot(*label.target) <= NEAR * (self.reach(label.state) or math.inf)
+
+    def notices(self) -> list[str]:
+        """Return what the operator should know before this model moves anything."""
+        if self.profile and not self.profile.rested:
+            return ["the model never saw rest, so the limb may drift while the user rests"]
+        if self.version and not self.profile:
+            return ["the model has no profile of its calibration: a bad channel holds it, and hum can pass unnoticed"]
+        return []
+
     def summary(self) -> dict[str, Any]:
         """Return the figures that logs, status and reports show. With several readouts, the mean of each."""
         fits = [readout.fit for readout in self.experts.values() or self.readouts]
@@ -101,7 +129,8 @@ class Model:
             electrodes = int(readout.coefficients.any(axis=(0, 1, 2)).sum())
             parts[name] = readout.fit.model_dump() | {"electrodes": electrodes, "influence": influence}
         task = {"limbs": self.limbs, "states": list(self.states), "channels_used": self.channels_used}
-        return self.summary() | task | {"layout": self.layout.model_dump(mode="json"), "parts": parts}
+        safety = {"safety": self.safety.model_dump() if self.safety else None, "notices": self.notices()}
+        return self.summary() | task | {"layout": self.layout.model_dump(mode="json"), "parts": parts} | safety
 
     def require_task(self, limbs: dict[str, int], gated: bool) -> None:
         if (self.limbs, self.gated) != (limbs, gated):
@@ -114,12 +143,15 @@ class Model:
             **{name: getattr(self, name) for name in ("version", "layout", "limbs", "gated", "seconds")},
             experts={limb: expert.fit for limb, expert in self.experts.items()},
             gate=self.gate.readout.fit if self.gate else None,
+            safety=self.safety,
         )
         parts: dict[str, Any] = {f"expert{index}.": expert for index, expert in enumerate(self.experts.values())}
         if self.gate:
             parts |= {"gate.": self.gate.readout, "hmm.": self.gate}
         if self.gate and self.gate.emission:
             parts["emission."] = self.gate.emission
+        if self.profile:
+            parts |= {"profile.": self.profile, "baseline.": self.profile.baseline}
         arrays = {
             prefix + name: value
             for prefix, part in ({"": self} | parts).items()
@@ -128,8 +160,9 @@ class Model:
         }
         file = io.BytesIO()
         # A model that version 1 can hold keeps the bytes that it always had, since sessions name it by them.
-        version = FORMAT_VERSION if "emission." in parts else 1
-        write_archive(file, FORMAT, version, header.model_dump(mode="json"), arrays)
+        version = FORMAT_VERSION if "emission." in parts or self.profile or self.safety else 1
+        document = header.model_dump(mode="json", exclude=None if self.safety else {"safety"})
+        write_archive(file, FORMAT, version, document, arrays)
         return file.getvalue()
 
     @classmethod
@@ -174,8 +207,26 @@ class Model:
                     take("hmm.temperature", least=1e-6),
                     emission,
                 )
-            levels = take("levels", shape[-1], least=0)
-            return cls(header.layout, header.limbs, header.gated, levels, header.version, header.seconds, experts, gate)
+            profile, channels = None, shape[-1]
+            if "profile.mean" in arrays:
+                baseline = Baseline(
+                    take("baseline.known", channels).astype(bool),
+                    take("baseline.mean", 3, channels),
+                    take("baseline.scatter", 3, channels, least=0),
+                    take("baseline.wander", 3, channels, least=0),
+                    take("baseline.swing", least=0),
+                )
+                profile = Profile(
+                    baseline,
+                    take("profile.mean", shape[1] + 1, channels),
+                    take("profile.patterns", len(arrays["profile.patterns"]), shape[1] + 1, channels),
+                    take("profile.noise", shape[1] + 1, channels, least=1e-6),
+                    take("profile.frames", least=1),
+                    take("profile.reach", len(header.limbs), least=0),
+                    take("profile.rested"),
+                )
+            task = header.layout, header.limbs, header.gated, take("levels", channels, least=0)
+            return cls(*task, header.version, header.seconds, experts, gate, profile, header.safety)
 
     def save(self, path: str | Path) -> None:
         with atomic_write(Path(path)) as file:

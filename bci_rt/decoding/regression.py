@@ -9,10 +9,12 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.decoding.readout import Fit, Readout
 from bci_rt.decoding.scores import cosines
+from bci_rt.decoding.screening import Screen
 from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.pls.recursive import REWNPLS, RNPLS, RecursivePLS
 from bci_rt.settings import MODES, ModelSettings
 
+_SKILLED = 0.5  # of confidence
 _LARGEST_SCALE = 0.75  # of the least-squares coefficients
 
 
@@ -42,8 +44,9 @@ class Unseen(NamedTuple):
 class Regression:
     """Learns in blocks of its own epochs, so that forgetting means the same for a limb that is seldom used."""
 
-    def __init__(self, settings: ModelSettings, block: int, moves: bool = True) -> None:
+    def __init__(self, settings: ModelSettings, block: int, moves: bool = True, screen: Screen | None = None) -> None:
         """If its output `moves` a limb, the readout is more cautious than the estimator."""
+        self.screen = screen
         self.estimator = make_estimator(settings)
         self.epochs: list[Array] = []
         self.targets: list[Array] = []
@@ -72,6 +75,12 @@ class Regression:
             return
         x, y = np.array(self.epochs[:count]), np.array(self.targets[:count])
         del self.epochs[:count], self.targets[:count]
+        if self.screen:
+            passed = self.screen.passes(y, skilled=bool(self.readout) and self.confidence > _SKILLED)
+            if not passed.all():
+                x, y, count = x[passed], y[passed], int(passed.sum())
+            if not count:
+                return
         cosine = None
         if self.readout:
             predictions, mean = self.estimator.predict(x), self.estimator.moments_.y_mean
@@ -91,12 +100,18 @@ class Regression:
 
     def get_state(self) -> dict[str, Array]:
         learned = self.estimator.get_state() if self.readout else {}
+        learned |= {f"screen.{name}": array for name, array in vars(self.screen).items()} if self.screen else {}
         return {"epochs": np.array(self.epochs), "targets": np.array(self.targets), **learned}
 
     def set_state(self, state: Mapping[str, Array], readout: Readout | None) -> None:
         self.epochs, self.targets = list(state["epochs"]), list(state["targets"])
         if readout:
             self.readout = self._readout(self.estimator.set_state(state), readout.fit.cosine)
+        if self.screen and "screen.reach" in state:
+            vars(self.screen).update({name: state[f"screen.{name}"] for name in vars(self.screen)})
+        elif self.screen and readout:  # version 1 kept no label, but their moments tell how long they were
+            moments = self.estimator.moments_
+            self.screen.reach = np.asarray(2 * np.sqrt((moments.y_squares / moments.count + moments.y_mean**2).sum()))
 
     def _readout(self, estimator: RecursivePLS, cosine: float | None) -> Readout:
         moments = estimator.moments_

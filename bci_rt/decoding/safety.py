@@ -10,7 +10,7 @@ Vectors = dict[str, list[float]]
 
 
 class Safety:
-    """Finite output, a speed limit per limb, optional smoothing, holds, and a latched stop."""
+    """Finite output, a speed limit per limb, optional smoothing, holds, and a latched stop, in which long holds end."""
 
     def __init__(self, settings: SafetySettings, limbs: dict[str, int], step: float) -> None:
         self._limbs = limbs
@@ -18,10 +18,11 @@ class Safety:
         self._longest = {limb: settings.speed_limit(limb) * step for limb in limbs}
         self._inertia = math.exp(-1000 * step / settings.smoothing_ms) if settings.smoothing_ms else 0.0
         self._previous = self.still()
+        self._patience, self._step, self._held = settings.stop_after_seconds or math.inf, step, 0
         self.stopped: str | None = "not armed yet"  # the reason, for as long as the stop lasts
 
     def arm(self) -> None:
-        self.stopped = None
+        self.stopped, self._held = None, 0
 
     def stop(self, reason: str) -> None:
         self.stopped = reason or "stopped"
@@ -48,10 +49,13 @@ class Safety:
                     step = _mix(step, guide, assistance)
                 delta[limb] = _mix(step, previous, self._inertia) if self._inertia else step
             if math.isfinite(sum(map(sum, delta.values()))):
-                self._previous = delta
+                self._previous, self._held = delta, 0
                 return "active", "", delta
             hold = "the decoded output is not finite"
-        self._previous = self.still()
+        self._previous, self._held = self.still(), self._held + 1
+        if self._held * self._step > self._patience:  # nobody expects it to move again by itself
+            self.stop(reason := f"held for over {self._patience:g} s: {hold}")
+            return "stopped", reason, self.still()
         return "hold", hold, self.still()
 
     def _limited(self, limb: str, vector: Sequence[float]) -> list[float]:

@@ -1,9 +1,12 @@
 """What goes into the pipeline and comes out of it. Plain values, light enough for an effector to import."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
 Status = Literal["active", "hold", "stopped"]
+Origin = Literal["live", "simulated", "replay"]
+FILLING = "filling the window after: "  # how the reason for a hold begins, once its cause has passed
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,3 +32,9 @@ class Command:
     delta: dict[str, list[float]]
     assistance: float = 0.0
     adapting: bool = False
+    origin: Origin | None = None  # a daemon of the first release does not say
+
+
+def cause_of(reason: str) -> str:
+    """Return the reason for a hold without its details, so that holds can be counted."""
+    return re.sub(r"\d+", "N", re.split(r" \(|: |; |\. ", reason.removeprefix(FILLING))[0])

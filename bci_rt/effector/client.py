@@ -13,17 +13,24 @@ from pydantic import TypeAdapter, ValidationError
 from bci_rt.decoding.values import Command
 from bci_rt.effector import wire
 from bci_rt.effector.sockets import connect
+from bci_rt.errors import BadInput, suggestion
 
 _COMMAND = TypeAdapter(Command)
 _DRIFT = 0.001  # the most that our clock and the daemon's drift apart
+_STEADY_SECONDS, _NEW_NORMAL_SECONDS = 0.15, 2.0
 Vectors = Sequence[float] | Mapping[str, Sequence[float]]
+
+
+class UnknownLimb(BadInput, KeyError):
+    """A limb that is not in the daemon's task."""
 
 
 class Effector:
     """Receives fresh commands only, and sends feedback.
 
     Drive an effector either by increments, with `delta`, or by speed, with `velocity`. Both give zero
-    unless the daemon is active and its command is younger than the command's `ttl_ms`.
+    unless the daemon is active and its command is younger than the command's `ttl_ms`, and `reason` then says why.
+    With `live_only`, commands from a rehearsal or a replay move nothing: set it for anything with motors.
     """
 
     def __init__(
@@ -32,15 +39,27 @@ class Effector:
         feedback: str = wire.FEEDBACK,
         keys: str | Path | None = None,
         clock: Callable[[], float] = time.monotonic,
+        *,
+        live_only: bool = False,
     ) -> None:
         # Both sockets keep only the newest message, and feedback is not queued for an absent daemon.
         self._commands = connect(zmq.SUB, commands, keys, conflate=True, subscribe=b"")
         self._feedback = connect(zmq.PUSH, feedback, keys, conflate=True, immediate=True)
-        self._clock = clock
+        self._clock, self._live_only = clock, live_only
         self._session: str | None = None
         self._quickest, self._heard = math.inf, 0.0
         self._expires, self._step = -math.inf, math.inf
         self._newest: Command | None = None
+        self._unread: dict[str, list[float]] = {}  # increments of the newest command that `delta` has yet to give
+        self._late: tuple[float, float] | None = None  # since when commands have come steadily late, and their transit
+        self._refusal = "no command has come from the daemon"
+
+    @property
+    def reason(self) -> str:
+        """Why the effector should be still now, going by what has been received. Empty if it may move."""
+        if self._newest is None or self._clock() >= self._expires:
+            return self._refusal
+        return self._newest.reason
 
     def receive(self, timeout: float = 0.3) -> Command | None:
         """Return the next fresh command, or None after `timeout` seconds. No command is returned twice."""
@@ -54,16 +73,26 @@ class Effector:
         return None
 
     def delta(self, limb: str, dimensions: int, timeout: float = 0.3) -> list[float]:
-        """Wait for the next command, and return one limb's increment. With several limbs, use `receive`."""
-        command = self.receive(timeout)
-        return command.delta[limb] if command else [0.0] * dimensions
+        """Return a limb's increment, once for each command, and wait for the next if it has been given.
+
+        Call it for every limb in turn: the first call waits, and the others get their parts of the same command.
+        """
+        if limb not in self._unread or self._clock() >= self._expires:
+            command = self.receive(timeout)
+            if command is None:
+                return [0.0] * dimensions
+            _increment(command, limb, dimensions)
+            self._unread = dict(command.delta)
+        assert self._newest is not None
+        del self._unread[limb]
+        return _increment(self._newest, limb, dimensions)
 
     def velocity(self, limb: str, dimensions: int) -> list[float]:
         """Return the speed, in units a second, at which a limb should be moving now. Never waits."""
         self.receive(0)
         if self._newest is None or self._clock() >= self._expires:
             return [0.0] * dimensions
-        return [increment / self._step for increment in self._newest.delta[limb]]
+        return [increment / self._step for increment in _increment(self._newest, limb, dimensions)]
 
     def send_feedback(self, state: str, position: Vectors = (), target: Vectors = (), **more: Any) -> None:
         """Say what the user is trying to do. Send it at least every 300 ms while the model should learn."""
@@ -76,15 +105,32 @@ class Effector:
         command, now = _COMMAND.validate_python(fields), self._clock()
         transit, known = now - fields["sent"], fields["session"] == self._session
         self._quickest = min(transit, self._quickest + _DRIFT * (now - self._heard)) if known else transit
+        self._notice_a_pause(transit, now)
         self._session, self._heard = fields["session"], now
         expires = now - (transit - self._quickest) + fields["ttl_ms"] / 1000
         finite = all(math.isfinite(entry) for vector in command.delta.values() for entry in vector)
         if not known or not finite or now >= expires:  # a session's first command has no age yet
+            self._refusal = "commands come too late" if known and finite else "no usable command has come yet"
             return None
+        if self._live_only and command.origin != "live":
+            command.status, command.reason = (
+                "hold",
+                f"the commands are not live: {command.origin or 'of unknown origin'}",
+            )
         if command.status != "active":
             command.delta = {limb: [0.0] * len(vector) for limb, vector in command.delta.items()}
         self._newest, self._expires, self._step = command, expires, fields["step_ms"] / 1000
+        self._unread, self._refusal = {}, "the daemon has gone silent"
         return command
+
+    def _notice_a_pause(self, transit: float, now: float) -> None:
+        """A backlog drains at once. Commands that stay equally late show that the daemon's clock has paused."""
+        if transit - self._quickest <= _STEADY_SECONDS:
+            self._late = None
+        elif self._late is None or abs(transit - self._late[1]) > _STEADY_SECONDS:
+            self._late = now, transit
+        elif now - self._late[0] >= _NEW_NORMAL_SECONDS:
+            self._quickest, self._late = min(transit, self._late[1]), None
 
     def close(self) -> None:
         self._commands.close()
@@ -95,6 +141,14 @@ class Effector:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _increment(command: Command, limb: str, dimensions: int) -> list[float]:
+    if limb not in command.delta:
+        raise UnknownLimb(f"The daemon drives no limb {limb}. {suggestion(limb, command.delta)}")
+    if (size := len(command.delta[limb])) != dimensions:
+        raise BadInput(f"{limb} has {size} dimensions, not {dimensions}. Ask for {size}, or change task.limbs.")
+    return command.delta[limb]
 
 
 def _plain(vectors: Vectors) -> Any:

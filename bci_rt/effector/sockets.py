@@ -12,6 +12,8 @@ from bci_rt.errors import BadInput
 
 _DISCONNECT_BYTES = 1 << 20  # ZeroMQ drops a peer that announces a larger frame, before reading it
 _QUEUE = 100  # messages per peer
+# A machine that loses power closes no connection, and without these a client would wait on it for ever.
+_KEEP_ALIVE = {"heartbeat_ivl": 1000, "heartbeat_timeout": 2000, "connect_timeout": 2000, "handshake_ivl": 3000}
 
 
 def is_local(endpoint: str) -> bool:
@@ -48,6 +50,8 @@ def connect(kind: int, endpoint: str, keys: str | Path | None = None, **options:
 
         options["curve_publickey"], options["curve_secretkey"] = read_key(Path(keys) / "client.key_secret")
         options["curve_serverkey"] = read_key(Path(keys) / "daemon.key")[0]
+    if kind != zmq.REQ:  # a request has a timeout of its own
+        options = _KEEP_ALIVE | options
     socket: zmq.Socket = zmq.Context.instance().socket(kind)
     for name, value in {"linger": 0, "ipv6": "[" in endpoint, **options}.items():
         setattr(socket, name, value)
@@ -72,6 +76,8 @@ class Server:
             from bci_rt.effector.keys import read_key
 
             public, secret = read_key(Path(keys) / "daemon.key_secret")
+            for path in (Path(keys) / "authorised").glob("*.key"):
+                read_key(path)  # one that cannot be read would lock every client out
             self._options |= {"curve_publickey": public, "curve_secretkey": secret, "curve_server": True}
             self._guard = ThreadAuthenticator(self._context)
             self._guard.start()

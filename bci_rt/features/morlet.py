@@ -1,11 +1,11 @@
 """The causal Morlet filter bank: one tick of samples in, one frame (bands x channels) out."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.features.notch import Notch
 from bci_rt.jit import kernel
 from bci_rt.settings import FeatureSettings
 
@@ -24,7 +24,7 @@ def wavelet(frequency: float, rate: float, cycles: float) -> Array:
 
 
 class FilterBank:
-    """Reference, filter, take the magnitude, average over the tick, compress.
+    """Filter, take the magnitude, average over the tick, compress.
 
     The filters run in float32, on the signal less its first sample. The wavelets ignore a constant, and
     without it an amplifier's offset costs no precision.
@@ -43,23 +43,22 @@ class FilterBank:
         self._past = 2 * int(self._delays.max()) + _GROUP
         self._history = _aligned(np.zeros((self._past + math.ceil(per_tick) + _GROUP + _LANES, channels)))
         self._origin = np.full(channels, np.nan)
-        self._average, self._sqrt = settings.reference == "average", settings.compression == "sqrt"
-        self._notch = Notch(settings.notch_hz, rate) if settings.notch_hz else None
-        memory = 2 * int(self._delays.max()) + (self._notch.memory if self._notch else 0)
-        self.settling_ticks = math.ceil(memory / math.floor(per_tick))
-        self.live = np.ones(channels, bool)
+        self._sqrt, self._shortest_tick = settings.compression == "sqrt", math.floor(per_tick)
         self._bands, self._channels = np.arange(len(wavelets)), np.arange(channels)
 
-    def select(self, live: Array, wanted: Array) -> bool:
-        """Set which channels enter the reference, and compute the bands and channels in `wanted` (masks).
+    def settling_ticks(self, memory: int = 0) -> int:
+        """Return how many frames show the filters filling, behind another filter that remembers `memory` samples."""
+        return math.ceil((2 * int(self._delays.max()) + memory) / self._shortest_tick)
+
+    def select(self, wanted: Array) -> bool:
+        """Compute only the bands and channels in `wanted`, a mask of both.
 
         Return whether the frames from here on can join those so far, which they can if work is only dropped.
         """
         new_bands, new_channels = np.flatnonzero(wanted.any(axis=1)), np.flatnonzero(wanted.any(axis=0))
         kept = np.isin(self._channels, new_channels)
         joins = kept.sum() == len(new_channels) and np.isin(new_bands, self._bands).all()
-        joins &= not self._average or np.array_equal(live, self.live)
-        self.live, self._bands, self._channels = live, new_bands, new_channels
+        self._bands, self._channels = new_bands, new_channels
         if joins:
             self._history, self._origin = _aligned(self._history[:, kept]), self._origin[kept]
         else:
@@ -67,20 +66,17 @@ class FilterBank:
         return bool(joins)
 
     def restart(self) -> None:
-        """Forget the past. The next `settling_ticks` frames show the filters filling, not the signal."""
+        """Forget the past."""
         self._history = _aligned(np.zeros((len(self._history), len(self._channels))))
         self._origin = np.full(len(self._channels), np.nan)
-        if self._notch:
-            self._notch.restart()
 
-    def frame(self, samples: Array) -> Array:
-        """Return the frame of one tick (n, channels; float32). Entries that are not selected are zero."""
-        if self._notch:
-            samples = self._notch.apply(samples)
-        return _frame(
-            samples, self.live, self._average, self._channels, self._origin, self._history,
-            self._past, self._bands, self._taps, self._delays, self._sqrt,
-        )  # fmt: skip
+    def frame(self, signal: Array) -> Array:
+        """Return the frame of one tick (n, channels). Entries that are not selected are zero."""
+        _append(signal, self._channels, self._origin, self._history[self._past :])
+        frame = np.zeros((len(self._delays), signal.shape[1]), np.float32)
+        filters = _Filters(self._bands, self._taps, self._delays, self._sqrt)
+        _fill(frame, filters, self._channels, self._history, self._past, len(signal))
+        return frame
 
 
 def _aligned(values: Array) -> Array:
@@ -92,31 +88,28 @@ def _aligned(values: Array) -> Array:
     return copy
 
 
+class _Filters(NamedTuple):
+    bands: Array  # those to compute
+    taps: Array
+    delays: Array
+    sqrt: bool
+
+
 @kernel
-def _frame(
-    samples: Array,
-    live: Array,
-    average: bool,
-    channels: Array,
-    origin: Array,
-    history: Array,
-    past: int,
-    bands: Array,
-    taps: Array,
-    delays: Array,
-    sqrt: bool,
-) -> Array:
-    count, width = len(samples), len(channels)
-    for n in range(count):
-        reference = _mean(samples[n], live) if average else 0.0
-        for column in range(width):
-            value = samples[n, channels[column]] - reference
+def _append(signal: Array, channels: Array, origin: Array, room: Array) -> None:
+    for n in range(len(signal)):
+        for column in range(len(channels)):
+            value = signal[n, channels[column]]
             if math.isnan(origin[column]):
                 origin[column] = value
-            history[past + n, column] = value - origin[column]
+            room[n, column] = value - origin[column]
 
-    signal = history.reshape(-1)
-    frame = np.zeros((len(delays), len(live)), np.float32)
+
+@kernel
+def _fill(frame: Array, filters: _Filters, channels: Array, history: Array, past: int, count: int) -> None:
+    """Filter the `count` samples that follow the `past` ones in `history`, and then let them become the past."""
+    bands, taps, delays, sqrt = filters
+    signal, width = history.reshape(-1), len(channels)
     padded = -(-count * width // _LANES) * _LANES
     both = np.empty((2, padded), np.float32)
     real, imag = both[0], both[1]
@@ -136,16 +129,6 @@ def _frame(
     later = signal[count * width :]
     for i in range(past * width):
         signal[i] = later[i]
-    return frame
-
-
-@kernel
-def _mean(sample: Array, live: Array) -> float:
-    total, members = 0.0, 0
-    for channel in range(len(sample)):
-        total += sample[channel] if live[channel] else 0.0
-        members += live[channel]
-    return total / members
 
 
 @kernel

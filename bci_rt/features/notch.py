@@ -28,4 +28,4 @@ class Notch:
         samples = np.nan_to_num(samples, posinf=0, neginf=0)  # channels that nothing reads may hold anything
         state = self._at_rest[:, :, None] * samples[0] if self._state is None else self._state
         filtered, self._state = self._filter(self._sections, samples, axis=0, zi=state)
-        return np.ascontiguousarray(filtered, np.float32)
+        return np.ascontiguousarray(filtered)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ import structlog
 from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
 from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.model import Model
+from bci_rt.decoding.referee import Referee
 from bci_rt.decoding.regression import make_estimator
 from bci_rt.service.child import Leaving
 from bci_rt.service.inputs import digest
+from bci_rt.service.rescue import rescue
 from bci_rt.service.ring import Reader
 from bci_rt.service.session import CHECKPOINT, RESUMED, STEP
-from bci_rt.service.shared import MAX_BACKLOG, Shared, unpack_observation
+from bci_rt.service.shared import MAX_BACKLOG, Shared, latest_progress, unpack_observation
 
 _POLL_SECONDS = 0.05
 _SAVING_SHARE = 0.1  # of the time, at most: with hundreds of channels a checkpoint has gigabytes
@@ -28,6 +31,7 @@ def run(shared: Shared, leaving: Leaving) -> None:
     while not (len(shared.in_use) and (len(shared.frames) or shared.orders.latest()["adapting"])):
         if leaving():
             return
+        shared.progress.put(latest_progress(shared.progress).model_dump())  # a sign of life
         time.sleep(_POLL_SECONDS)
     adaptation = Adaptation(shared)
     # Compile now, while the first block is still coming in.
@@ -51,13 +55,13 @@ class Adaptation:
         else:
             model = Model.from_bytes(shared.in_use.latest())
             self._learner = Learner(Model.untrained(model.layout, model.limbs, model.gated), settings)
+        self._learner.model, self._referee = self._learner.model.under(shared.settings.safety), Referee()
         self.dtype = make_estimator(settings).precision(self._learner.model.layout.shape)
         self._frames = Reader(shared.frames, notes.get("next_frame", 0))
         self._step: int | None = notes.get("step")
         self._ranges: list[list[int]] = []  # of `seq`, added since that step
         self._next_save, self._unsaved, self._failed = -math.inf, False, False
-        self._progress: dict[str, Any] = dict.fromkeys(("published", "updates", "failed_updates", "frames_dropped"), 0)
-        self._progress |= shared.progress.latest() or {"update_seconds": None, "checkpoint_error": None}
+        self._progress = latest_progress(shared.progress)
         self._report()
 
     def step(self) -> bool:
@@ -66,29 +70,38 @@ class Adaptation:
         if not self._learner.ready:
             if self._unsaved and self._checkpoint_due():  # after the last update of a calibration, or a full disk
                 self.checkpoint()
+            self._report()
             return False
         started, blocks = time.monotonic(), self._learner.waiting // self._learner.block
         self._report()
-        in_use = (self._shared.report.latest() or {}).get("model", 0)
-        version = 1 + max(self._learner.model.version, self._progress["published"], in_use)
-        last_good = self._learner.model
+        in_use = Model.from_bytes(self._shared.in_use.latest())
+        version = 1 + max(self._learner.model.version, self._progress.published, in_use.version)
+        last_good, dropped_before = self._learner.model, self._learner.labels_dropped
         try:
             model = self._learner.update(version=version)
             content = model.to_bytes()
             Model.from_bytes(content)  # what the application process could not read is never published
         except Exception:
             _log.exception("the update failed, and the last good model stays in use")
-            self._progress["failed_updates"] += 1
+            self._progress.failed_updates += 1
             self._log_step(version, None)
             self._learner.model, self._unsaved, self._failed = last_good, False, True
         else:
             seconds = round(time.monotonic() - started, 3)
-            self._progress |= {"published": version, "updates": self._progress["updates"] + 1}
-            self._progress["update_seconds"] = seconds
+            self._progress.published = version
+            self._progress.updates += 1
+            self._progress.update_seconds = seconds
             self._report()  # first, so that no restart can use this version again
             self._log_step(version, digest(content))
-            self._shared.learned.put(content)
-            _log.info("model learned", **model.summary(), blocks=blocks, took=seconds)
+            if objection := self._referee.objection(model, in_use):
+                self._progress.models_refused += 1
+                _log.warning("a new model is clearly worse, and does not take over", model=version, why=objection)
+            else:
+                self._shared.learned.put(content)
+                _log.info("model learned", **model.summary(), blocks=blocks, took=seconds)
+            if dropped := self._learner.labels_dropped - dropped_before:
+                self._progress.labels_dropped += dropped
+                _log.warning("labels far beyond all before them were dropped; check the tracker", labels=dropped)
             self._failed = False
             if self._checkpoint_due():
                 self.checkpoint()
@@ -98,6 +111,9 @@ class Adaptation:
     def leave(self) -> None:
         self._take_frames()
         self.checkpoint()
+        if self._unsaved and (folder := rescue(self._shared.folder, self._write)):
+            self._progress.rescued = str(folder)
+        self._report()
 
     def _checkpoint_due(self) -> bool:
         return time.monotonic() >= self._next_save
@@ -114,21 +130,19 @@ class Adaptation:
     def _take_frames(self) -> None:
         dropped = max(0, self._frames.behind - MAX_BACKLOG)
         self._frames.position += dropped
-        waiting = self._learner.waiting
         for packed in self._frames:
             if packed is None:
                 dropped += 1
                 continue
             observation = unpack_observation(packed)
             self._learner.add(observation)
+            self._referee.add(observation)
             if not self._ranges or self._ranges[-1][1] != observation.seq:
                 self._ranges.append([observation.seq, observation.seq])
             self._ranges[-1][1] += 1
         if dropped:
             _log.warning("the learner fell too far behind, and dropped the oldest frames", frames=dropped)
-            self._progress["frames_dropped"] += dropped
-        if dropped or self._learner.waiting != waiting:
-            self._report()
+            self._progress.frames_dropped += dropped
 
     def _log_step(self, version: int | None, result: str | None) -> None:
         parent, self._step = self._step, len(self._shared.logs["adaptation"])
@@ -138,16 +152,20 @@ class Adaptation:
     def _save(self) -> None:
         started = time.monotonic()
         try:
-            notes = {"step": self._step, "next_frame": self._frames.position}
-            save_checkpoint(self._shared.folder / CHECKPOINT, self._learner, **notes)
-            self._progress["checkpoint_error"], self._unsaved = None, False
+            self._write(self._shared.folder)
+            self._progress.checkpoint_error, self._unsaved = None, False
         except OSError as error:
-            self._progress["checkpoint_error"] = error.strerror
+            self._progress.checkpoint_error = error.strerror
             _log.error("the checkpoint could not be written; the one before is intact", why=error.strerror)
         now = time.monotonic()
         pause = max(1, self._shared.settings.storage.checkpoint_seconds, (now - started) / _SAVING_SHARE)
         self._next_save = now + pause
 
+    def _write(self, folder: Path) -> None:
+        save_checkpoint(folder / CHECKPOINT, self._learner, step=self._step, next_frame=self._frames.position)
+
     def _report(self) -> None:
-        place = {"next_frame": self._frames.position, "epochs_waiting": self._learner.waiting}
-        self._shared.progress.put(self._progress | place | {"calibrated": bool(self._learner.model.version)})
+        progress, learner = self._progress, self._learner
+        progress.next_frame, progress.epochs_waiting = self._frames.position, learner.waiting
+        progress.calibrated = bool(learner.model.version)
+        self._shared.progress.put(progress.model_dump())

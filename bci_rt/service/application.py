@@ -14,9 +14,10 @@ from threadpoolctl import threadpool_limits
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.layout import Layout
+from bci_rt.decoding.lookout import Lookout
 from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline
-from bci_rt.decoding.values import Command
+from bci_rt.decoding.values import Command, Origin
 from bci_rt.effector.publisher import Publisher, as_fields
 from bci_rt.effector.sockets import Server
 from bci_rt.errors import BadInput
@@ -26,16 +27,18 @@ from bci_rt.service.link import Link
 from bci_rt.service.listener import Listener
 from bci_rt.service.report import Reporter
 from bci_rt.service.ring import Reader
-from bci_rt.service.shared import Orders, Shared, pack_label, pack_observation
+from bci_rt.service.session import declared_origin
+from bci_rt.service.shared import SHUTTING_DOWN, Orders, Shared, pack_label, pack_observation
+from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
 from bci_rt.settings import Settings
-from bci_rt.sources.channels import ChannelMap, choose_layout
+from bci_rt.sources.channels import ChannelMap, choose_layout, require_known
+from bci_rt.sources.filling import room_for, spread, spread_stamps
 from bci_rt.sources.live import Stream
 from bci_rt.sources.timing import Continuity, Flow
 
 _PASS_SECONDS = 0.02  # the longest wait for samples, between looks at feedback and orders
 _GRACE_SECONDS = 0.15  # how overdue a tick may be before a hold takes its place
 _SILENCE_SECONDS = 3.0  # after which the source is sought afresh
-_UNSUPERVISED_SECONDS = 1.0
 _log = structlog.get_logger()
 
 
@@ -70,11 +73,13 @@ class Application:
         self._model, self._digest = placeholder(self._settings), ""
         self._driver = Driver(self._settings, lambda _: self._model)
         earlier = self._reporter.earlier
-        newly_loaded = self._orders.loaded > (earlier["loaded"] if earlier else 0)
+        newly_loaded = self._orders.loaded > earlier.loaded
         if content := (shared.loaded if newly_loaded else shared.in_use).latest():
             self._adopt(content)
-        self._start(self._reporter.next_seq(self._model.layout.step))
-        self._due = time.monotonic()
+        self._connected = earlier.connected
+        origin = earlier.origin if earlier.connected else declared_origin(self._settings)
+        self._start(self._reporter.next_seq(self._model.layout.step), self._orders.stopped, origin)
+        self._due, self._pulse = time.monotonic(), Pulse()
 
     @property
     def _pipeline(self) -> Pipeline:
@@ -86,6 +91,7 @@ class Application:
         now, seq = time.monotonic(), self._pipeline.seq
         if orders := self._new_orders.newest():
             self._obey(Orders(**orders))
+        self._stop_if_stalled(now)
         if chunk:
             self._decode(*chunk, now)
         if now >= self._due:
@@ -101,20 +107,30 @@ class Application:
             self._configure()
         if stream := self._link.accept():
             self._connect(stream)
+            self._pulse.missed()  # setting up for many channels takes its time, and nothing moves yet
         if self._link.stream:
             self._link.stream.observe(self._listener.label(now))
 
     def leave(self) -> None:
-        self._apply("stop", reason="the daemon is shutting down")
+        self._apply("stop", reason=SHUTTING_DOWN)
         self._apply("wait", reason="")
 
-    def _decode(self, raw: Array, stamps: Array, now: float) -> None:
-        samples, breaks = self._map(raw), self._continuity.breaks(stamps).tolist()
+    def _stop_if_stalled(self, now: float) -> None:
+        """A stop could not have got through meanwhile, and an `arm` that waited may be meant no longer."""
+        stalled, unsupervised = self._pulse.missed(), now - (self._shared.heartbeat.latest() or now) > STALL_SECONDS
+        if self._pipeline.safety.stopped is None and (stalled or unsupervised):
+            self._apply("stop", reason=STALLED if stalled else "the supervisor did not answer, so no stop could arrive")
+
+    def _decode(self, raw: Array, received: Array, now: float) -> None:
+        rate = self._model.layout.rate
+        places, long_gaps = room_for(len(received), *self._continuity.gaps(received), rate)
+        samples, stamps, breaks = self._map(raw), received, long_gaps.tolist()
+        if filled := int(places[-1]) + 1 - len(received):
+            samples, stamps = spread(samples, places, places[-1] + 1), spread_stamps(received, places, rate)
         if breaks:
             self._flow.restart()
-        hold, label = self._flow.fault(len(stamps), stamps[-1], now), self._listener.label(now)
-        if now - (self._shared.heartbeat.latest() or 0) > _UNSUPERVISED_SECONDS:
-            hold = "the supervisor is not answering, so no stop could arrive"
+        late = self._flow.fault(len(received), received[-1], now, filled)
+        hold, label = self._link.problem or late, self._listener.label(now)
         if (hold, label) != (self._pipeline.hold, self._pipeline.label):
             self._apply("conditions", hold=hold, label=pack_label(label))
         for start, stop in pairwise(sorted({0, *breaks, len(stamps)})):
@@ -142,15 +158,20 @@ class Application:
         if command := self._driver.apply(entry):
             self._send(command)
 
-    def _start(self, seq: int) -> None:
+    def _start(self, seq: int, stopped: str | None, origin: Origin) -> None:
         self._apply("start", model=self._digest, seq=seq, limbs=self._model.limbs)
-        self._obey(self._orders)
-
-    def _obey(self, orders: Orders) -> None:
-        if orders.stopped is None:
+        self._apply("origin", origin=origin)
+        if stopped is None:
             self._apply("arm")
         else:
+            self._apply("stop", reason=stopped)
+        self._configure()
+
+    def _obey(self, orders: Orders) -> None:
+        if orders.stopped is not None:
             self._apply("stop", reason=orders.stopped)
+        elif orders.arms > self._orders.arms:
+            self._apply("arm")
         if orders.loaded > self._orders.loaded:
             self._adopt(self._shared.loaded.latest())
         self._orders = orders
@@ -173,20 +194,30 @@ class Application:
             if dropped := layout.bands_dropped(settings.features):
                 _log.warning(dropped)
             self._adopt(model.to_bytes())
-            self._start(self._pipeline.seq)
+            self._start(self._pipeline.seq, self._pipeline.safety.stopped, self._pipeline.origin)
+        if not self._connected:
+            require_known(settings.source.exclude, self._model.layout, stream.channels)
+        elif stream.origin != (origin := self._pipeline.origin):
+            self._link.drop(f"the stream is {stream.origin}, but this session is {origin}; restart the daemon for it")
+            return
         try:
             self._map = ChannelMap(stream.channels, stream.rate, self._model, settings.source, self._orders.excluded)
         except BadInput as error:
             self._link.drop(str(error))
             return
-        self._continuity, self._flow = Continuity(stream.rate, settings.source.jitter_ms / 1000), Flow(stream.rate)
+        self._continuity = Continuity(stream.rate, settings.source.jitter_ms / 1000, keen=True)
+        self._flow, self._connected = Flow(stream.rate), True
+        self._apply("origin", origin=stream.origin)
         self._apply("restart", cause="connecting to the source")
-        _log.info("source connected", name=stream.name, channels=len(stream.channels), rate=stream.rate)
+        _log.info(
+            "source connected", name=stream.name, origin=stream.origin, channels=len(stream.channels), rate=stream.rate
+        )
 
     def _warm_up(self) -> None:
         """Compile every kernel and finish every import before the first command."""
         noise = np.random.default_rng(0).normal(size=(2000, 1))
         Pipeline(placeholder(self._settings), self._settings).push(noise, noise[:, 0])
+        Lookout.warm_up()
         Continuity(1000, math.inf).breaks(noise[:, 0])
         if self._settings.features.notch_hz:
             import scipy.signal  # noqa: F401

@@ -14,10 +14,13 @@ import zmq
 from bci_rt.decoding.model import Model
 from bci_rt.effector import wire
 from bci_rt.effector.messages import Request, parse
+from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
 from bci_rt.files import atomic_write, require_new
+from bci_rt.service.report import latest_report
 from bci_rt.service.session import MODELS
 from bci_rt.service.shared import Orders, Shared
+from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
 from bci_rt.sources.channels import find
 
 MAX_WAITING = 100  # requests that are being answered; beyond it, only `stop` is taken
@@ -36,24 +39,33 @@ class _Waiting:
 class Control:
     """Owns the orders. The socket is a ROUTER, which to a REQ client is a REP that can serve many at once."""
 
-    def __init__(self, socket: zmq.Socket, shared: Shared, orders: Orders, status: Callable[[], dict[str, Any]]):
+    def __init__(self, socket: zmq.Socket, shared: Shared, orders: Orders, status: Callable[[], Status]):
         self._socket, self._shared, self._status = socket, shared, status
         self._disk = ThreadPoolExecutor(1)
         self._waiting: list[_Waiting] = []
         self.orders, self.rejected = orders, 0
+        self._pulse, self._no_arm_until = Pulse(), 0.0
         self.order()
+
+    def begin(self) -> None:
+        """Start to watch for stalls: from here on, `step` is called many times a second."""
+        self._pulse = Pulse()
 
     def order(self, **changes: Any) -> None:
         self.orders = replace(self.orders, serial=self.orders.serial + 1, **changes)
         self._shared.orders.put(asdict(self.orders))
 
     def step(self, timeout: float) -> None:
-        if self._socket.poll(5 if self._waiting else round(1000 * timeout)):
+        asked = self._socket.poll(5 if self._waiting else round(1000 * timeout))
+        if self._pulse.missed():
+            self._no_arm_until = time.monotonic() + STALL_SECONDS
+            self.order(stopped=self.orders.stopped or STALLED)
+        if asked:
             frames = self._socket.recv_multipart()
             body = 2 + frames[1:].index(b"") if b"" in frames[1:] else 1
             self._take(_Waiting(frames[:body]), frames[body:])
         if self._waiting:
-            confirmed = (self._shared.report.latest() or {}).get("serial", 0)
+            confirmed = latest_report(self._shared.report).serial
             self._waiting = [waiting for waiting in self._waiting if not self._settle(waiting, confirmed)]
 
     def close(self) -> None:
@@ -80,12 +92,14 @@ class Control:
         if len(self._waiting) < MAX_WAITING:
             self._waiting.append(waiting)
         else:
-            self._reply(waiting, {"ok": True, **self._status()})
+            self._reply(waiting, {"ok": True, **self._status().model_dump()})
 
     def _changes(self, request: Request) -> dict[str, Any]:
         match request.op:
             case "arm":
-                return {"stopped": None}
+                if time.monotonic() < self._no_arm_until:
+                    raise BadInput("The daemon has just stalled, so this arm may be old, and has expired. Arm again.")
+                return {"stopped": None, "arms": self.orders.arms + 1}
             case "stop":
                 return {"stopped": "stopped by the operator"}
             case "adapt":
@@ -122,7 +136,7 @@ class Control:
                 self._change(waiting, loaded=len(self._shared.loaded), adapting=False)
         if confirmed < waiting.serial and time.monotonic() < waiting.deadline:
             return False
-        self._reply(waiting, {"ok": True, **self._status()})
+        self._reply(waiting, {"ok": True, **self._status().model_dump()})
         return True
 
     def _reply(self, waiting: _Waiting, fields: dict[str, Any]) -> None:

@@ -23,15 +23,17 @@ def digest(content: bytes) -> str:
 class Driver:
     pipeline: Pipeline
 
-    def __init__(self, settings: Settings, model_for: Callable[[str], Model]) -> None:
-        self._settings, self._model_for = settings, model_for
+    def __init__(self, settings: Settings, model_for: Callable[[str], Model], kind: type[Pipeline] = Pipeline) -> None:
+        self._settings, self._model_for, self._kind = settings, model_for, kind
 
     def apply(self, entry: dict[str, Any]) -> Command | None:
         match entry["op"]:
             case "start":
-                self.pipeline = Pipeline(self._model_for(entry["model"]), self._settings, entry["seq"])
+                self.pipeline = self._kind(self._model_for(entry["model"]), self._settings, entry["seq"])
             case "configure":
                 self.pipeline.configure(self._model_for(entry["model"]), entry["adapting"], entry["excluded"])
+            case "origin":
+                self.pipeline.origin = entry["origin"]
             case "arm":
                 self.pipeline.safety.arm()
             case "stop":

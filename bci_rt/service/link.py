@@ -9,6 +9,7 @@ from bci_rt.arrays import Array
 from bci_rt.sources.live import SourceUnavailable, Stream
 
 _RETRY_SECONDS = 0.2
+_LOOK_SECONDS = 0.25
 
 
 class Link:
@@ -16,13 +17,15 @@ class Link:
 
     def __init__(self, connect: Callable[[], Stream], patience: float) -> None:
         self._connect, self._patience = connect, patience
-        self._heard = 0.0
+        self._heard = self._looked = 0.0
         self.stream: Stream | None = None
         self.problem: str | None = None
         self.drop("looking for the source", pause=0)
 
     def accept(self) -> Stream | None:
-        """Return a stream once, when it has just been connected."""
+        """Return a stream once, when it has just been connected. While there is one, keep `problem` up to date."""
+        if self.stream is not None and time.monotonic() - self._looked > _LOOK_SECONDS:
+            self.problem, self._looked = self.stream.doubt(), time.monotonic()
         if self.stream is not None or not self._attempt.done():
             return None
         try:

@@ -12,7 +12,9 @@ from bci_rt.decoding.values import Label
 from bci_rt.effector import wire
 from bci_rt.effector.messages import Feedback, parse
 from bci_rt.effector.sockets import Server
+from bci_rt.effector.status import FeedbackStatus
 from bci_rt.service.link import Link
+from bci_rt.service.senders import Senders, sender_of
 from bci_rt.settings import IDLE, Settings
 from bci_rt.sources.live import SourceUnavailable
 from bci_rt.sources.lsl import LslStream, only_stream, search
@@ -34,22 +36,28 @@ class Listener:
         self._arrived = self._complained = -math.inf
         self._emptied = now
         self.newest: Feedback | None = None
-        self.counts: Counter[str] = Counter(accepted=0, malformed=0, late=0)
+        self.counts: Counter[str] = Counter(accepted=0, malformed=0, late=0, contested=0)
+        self._senders = Senders()
 
     def label(self, now: float) -> Label | None:
-        return self._label if self.age(now) <= FRESH_SECONDS else None
+        return self._label if self.age(now) <= FRESH_SECONDS and not self._senders.problem(now) else None
 
     def age(self, now: float) -> float:
         return now - self._arrived
 
-    def problem(self) -> str | None:
-        return self._link.problem if self._link else None
+    def status(self, now: float) -> FeedbackStatus:
+        return FeedbackStatus(
+            **self.counts,
+            age_ms=1000 * self.age(now) if self.newest else None,
+            problem=self._senders.problem(now) or (self._link.problem if self._link else None),
+            newest=self.newest.model_dump() if self.newest else None,
+        )
 
     def listen(self, now: float) -> Feedback | None:
         """Read what waits, with bounded work. Return the newest feedback, if any came and is fresh."""
         messages: list[Any] = []
         while len(messages) < MAX_PER_PASS and self._socket.poll(0):
-            messages.append(self._socket.recv_multipart())
+            messages.append(self._socket.recv_multipart(copy=False))
         # A message may have waited for as long as the queue has not been empty: in a flood, or a stall.
         waited_since = self._emptied
         if len(messages) < MAX_PER_PASS:
@@ -64,13 +72,24 @@ class Listener:
         fresh = None
         for message in messages:
             try:
-                feedback = parse(Feedback, wire.decode(message) if isinstance(message, list) else self._row(message))
-                self._label, self._arrived = feedback.label(self._limbs), waited_since
-                self.newest = fresh = feedback
-                self.counts["accepted"] += 1
+                feedback, sender = self._read(message)
+                label = feedback.label(self._limbs)
             except wire.Malformed as error:
                 self._complain("malformed", 1, str(error), now)
+                continue
+            self._senders.hear(sender, now)
+            self._label, self._arrived, self.newest, fresh = label, waited_since, feedback, feedback
+            if problem := self._senders.problem(now):
+                self._complain("contested", 1, problem, now)
+            else:
+                self.counts["accepted"] += 1
         return fresh
+
+    def _read(self, message: list[zmq.Frame] | Array) -> tuple[Feedback, str]:
+        """Return the feedback, and who sent it."""
+        if isinstance(message, list):
+            return parse(Feedback, wire.decode([frame.bytes for frame in message])), sender_of(message[0])
+        return parse(Feedback, self._row(message)), "LSL"
 
     def _complain(self, kind: str, count: int, why: str, now: float) -> None:
         self.counts[kind] += count

@@ -3,21 +3,23 @@
 import json
 import math
 import os
+import shutil
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import structlog
 
 from bci_rt.decoding.layout import Layout
 from bci_rt.decoding.model import Model
+from bci_rt.decoding.values import Origin
+from bci_rt.effector.status import RecordingStatus
 from bci_rt.files import atomic_write
 from bci_rt.service import xdf
 from bci_rt.service.inputs import digest
 from bci_rt.service.logs import Events
 from bci_rt.service.ring import Reader
-from bci_rt.service.session import LOG, RECORDING, model_path
+from bci_rt.service.session import CHECKPOINT, END, LOG, RECORDING, model_path, note_origin
 from bci_rt.service.shared import Shared
 
 # In the order of writing: a file that is cut short has the inputs and signal behind each of its commands.
@@ -31,13 +33,13 @@ class Appender:
     """A file that only ever gains whole pieces. What the disk refuses is kept, and offered again."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._size = path, 0
+        self.path, self._size = path, 0
         self.waiting = b""
 
     def flush(self) -> None:
         if not self.waiting:
             return
-        with self._path.open("ab", buffering=0) as file:
+        with self.path.open("ab", buffering=0) as file:
             try:
                 rest = memoryview(self.waiting)
                 while rest:
@@ -51,7 +53,7 @@ class Appender:
 
 class Recorder:
     def __init__(self, shared: Shared) -> None:
-        self._shared = shared
+        self._folder = shared.folder
         self._journal, self._models, self._events = Reader(shared.journal), Reader(shared.in_use), Events(shared.logs)
         self._recording, self._log = Appender(shared.folder / RECORDING), Appender(shared.folder / LOG)
         self._recording.waiting = xdf.file_header() + b"".join(
@@ -59,20 +61,22 @@ class Recorder:
             for name, number in STREAMS.items()
             if name != "signal"
         )
-        self._unsaved: list[tuple[Path, bytes]] = []
+        self._unsaved: list[tuple[int, bytes]] = []  # models, with their versions
+        self._origin: Origin | None = None  # that the manifest has yet to be told
         self._layout: Layout | None = None
         self._samples = self._lost = 0
         self._offset_due = -math.inf
         self._error: str | None = None
-        self._finished = time.monotonic()
+        self._finished, self.writing = time.monotonic(), False
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> RecordingStatus:
         waited = time.monotonic() - self._finished
         slow = f"the disk has not answered for {waited:.0f} s" if waited > _SLOW_SECONDS else None
-        return {"problem": self._error or slow, "samples": self._samples, "entries_lost": self._lost}
+        return RecordingStatus(problem=self._error or slow, samples=self._samples, entries_lost=self._lost)
 
     def step(self) -> None:
         """Write what has come. While the disk refuses, new entries wait in shared memory until it is full."""
+        self.writing = True
         try:
             self._flush()
             self._collect()
@@ -87,12 +91,32 @@ class Recorder:
             self._error = None
         if (took := time.monotonic() - self._finished) > _SLOW_SECONDS:
             _log.warning("the disk is slow", seconds=round(took, 1))
-        self._finished = time.monotonic()
+        self._finished, self.writing = time.monotonic(), False
+
+    def finish(self) -> None:
+        """Write the rest, and mark the recording as whole. Raises `OSError` if the disk will not have it."""
+        self._collect()
+        end = json.dumps({"op": END, "sample": self._samples})
+        self._recording.waiting += xdf.strings(STREAMS["inputs"], [(time.monotonic(), end)])
+        self._flush()
+
+    def copy_to(self, other: Path) -> None:
+        """Copy the session to another folder, which may have a newer checkpoint, with all that still waits."""
+        newer = shutil.ignore_patterns(CHECKPOINT) if (other / CHECKPOINT).exists() else None
+        shutil.copytree(self._folder, other, ignore=newer, dirs_exist_ok=True)
+        for appender in (self._recording, self._log):
+            with (other / appender.path.name).open("ab") as file:
+                file.write(appender.waiting)
+        for version, content in self._unsaved:
+            model_path(other, version, digest(content)).write_bytes(content)
 
     def _flush(self) -> None:
+        if self._origin:
+            note_origin(self._folder, self._origin)
+            self._origin = None
         while self._unsaved:
-            path, content = self._unsaved[0]
-            with atomic_write(path) as file:
+            version, content = self._unsaved[0]
+            with atomic_write(model_path(self._folder, version, digest(content))) as file:
                 file.write(content)
             del self._unsaved[0]
         self._recording.flush()
@@ -102,7 +126,7 @@ class Recorder:
         entries = list(self._journal)  # before the models, so that every model that they name is there
         for content in filter(None, self._models):
             model = Model.from_bytes(content)
-            self._unsaved.append((model_path(self._shared.folder, model.version, digest(content)), content))
+            self._unsaved.append((model.version, content))
             if self._layout is None:
                 layout = self._layout = model.layout
                 header = xdf.stream_header(STREAMS["signal"], "bci-rt signal", "ECoG", layout.rate, layout.channels)
@@ -119,6 +143,8 @@ class Recorder:
                 self._samples += len(content[1]) // 8
             else:
                 place = {"sample": self._samples} if kind == "inputs" else {}
+                if content[0].get("op") == "origin":
+                    self._origin = content[0]["origin"]
                 texts[kind].append((clock, json.dumps(content[0] | place)))
         for event in self._events:
             texts["events"].append((event.pop("clock"), json.dumps(event)))

@@ -2,19 +2,16 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline, Tick
 from bci_rt.decoding.scores import Scorer
-from bci_rt.decoding.values import Label
-from bci_rt.effector.publisher import Publisher
-from bci_rt.effector.sockets import Server
+from bci_rt.decoding.tutor import Tutor
+from bci_rt.decoding.values import FILLING, Label
 from bci_rt.errors import BadInput
 from bci_rt.settings import Settings
 from bci_rt.sources.playlist import Playlist
@@ -27,35 +24,38 @@ def replay(
 ) -> tuple[Model, dict[str, Any]]:
     """Return the final model and the scores. A playlist's trained model is scored as it is."""
     model = playlist.model
-    learner = None if model.version else Learner(model, settings.model)
     settings = settings.with_task(model.limbs, model.gated)
+    tutor = None if model.version else Tutor(model, settings)
     unassisted = settings.task.model_copy(update={"assistance": 0.0})
-    pipeline = Pipeline(model, settings.model_copy(update={"task": unassisted}))
+    unending = settings.safety.model_copy(update={"stop_after_seconds": None})  # nobody is there to arm it again
+    pipeline = Pipeline(model, settings.model_copy(update={"task": unassisted, "safety": unending}))
     scorer = Scorer(model.limbs, model.gated, model.layout.step)
+    pipeline.origin = "replay"
     pipeline.safety.arm()
     boundary = round(train * len(playlist))
     tick_seconds, update_seconds = np.zeros(len(playlist)), []
     held: Counter[str] = Counter()
-    plan = None
+    last_plan = None
     for number, cue in enumerate(playlist):
-        learning = learner is not None and number < boundary
-        if plan != (plan := (model, learning, playlist.excluded[cue.file])):
+        learning = tutor is not None and number < boundary
+        plan = model, learning, playlist.excluded[cue.file]
+        if plan != last_plan:
             pipeline.configure(*plan)
+        last_plan = plan
         started = time.perf_counter()
         tick = cue.play(pipeline)
         tick_seconds[number] = time.perf_counter() - started
-        if learner and learning:
-            if tick.observation:
-                learner.add(tick.observation)
+        if tutor and learning:
+            tutor.add(tick.observation)
             last = number + 1 == boundary
-            if learner.ready or (last and learner.unlearned):
+            if tutor.learner.ready or (last and tutor.learner.unlearned):
                 started = time.perf_counter()
-                model = learner.update(flush=last)
+                model = tutor.update(model, flush=last)
                 update_seconds.append(time.perf_counter() - started)
         elif number >= boundary and not model.version:
             break
         if tick.command.status != "active":
-            held[tick.command.reason.removeprefix("filling the window after: ")] += 1
+            held[tick.command.reason.removeprefix(FILLING)] += 1
         elif number >= boundary and cue.label:
             scorer.add(tick.command, cue.label, pipeline.decoder.gate_scores)
         for watcher in watchers:
@@ -69,7 +69,10 @@ def replay(
     return model, {
         "ticks": len(playlist),
         "held": dict(held.most_common()),
+        "lost_share": pipeline.intake.conditioner.bridge.lost_share,
         "updates": len(update_seconds),
+        "labels_dropped": tutor.learner.labels_dropped if tutor else 0,
+        "models_refused": tutor.models_refused if tutor else 0,
         **model.summary(),
         **scorer.scores(),
         "channels": list(model.layout.channels),
@@ -77,19 +80,3 @@ def replay(
         "update_seconds": float(np.median(update_seconds)) if update_seconds else 0.0,
         "tick_ms": 1000 * float(np.median(tick_seconds)) if len(playlist) else 0.0,
     }
-
-
-@contextmanager
-def paced_publisher(settings: Settings, model: Model, speed: float) -> Iterator[Watcher]:
-    """Publish each command at `speed` times real time. Time lost to an update is not made up in a burst."""
-    with closing(Server(settings.effector.keys)) as server:
-        publisher = Publisher(server, settings, f"replay-{time.time_ns()}", model.limbs)
-        due = time.monotonic()
-
-        def publish(tick: Tick, *_: object) -> None:
-            nonlocal due
-            due = max(due + model.layout.step / speed, time.monotonic())
-            time.sleep(max(0.0, due - time.monotonic()))
-            publisher.send(tick.command, model.layout.features.step_ms)
-
-        yield publish

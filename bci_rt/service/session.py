@@ -12,14 +12,17 @@ from pathlib import Path
 
 import psutil
 
+from bci_rt.decoding.values import Origin
 from bci_rt.errors import BadInput
-from bci_rt.settings import Settings, dump_settings, load_settings
+from bci_rt.files import atomic_write
+from bci_rt.settings import SafetySettings, Settings, dump_settings, load_settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST, SETTINGS, LOG, RECORDING, MODELS = "session.json", "settings.toml", "log.jsonl", "recording.xdf", "models"
 CHECKPOINT = "checkpoint.npz"
 RESUMED = "resumed.npz"  # the checkpoint that the session began with
 STEP = "learning step"  # the event from which a model can be re-derived
+END = "end"  # the last of the inputs in a whole recording
 _LIBRARIES = ("bci-rt", "numpy", "scipy", "numba", "scikit-learn", "pylsl", "pyzmq")
 
 
@@ -28,11 +31,16 @@ def versions() -> dict[str, str]:
     return machine | {name: metadata.version(name) for name in _LIBRARIES}
 
 
+def declared_origin(settings: Settings) -> Origin:
+    """Return what a session is until its source says otherwise."""
+    return "simulated" if settings.source.kind == "simulated" else "live"
+
+
 def create_session(settings: Settings, resumed: Path | None) -> Path:
     root = Path(settings.storage.directory).expanduser().resolve()
     folder = root / f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(2)}"
     manifest = {"format": "bci-rt session", "format_version": FORMAT_VERSION, "versions": versions()}
-    manifest["started"] = datetime.now().astimezone().isoformat()
+    manifest |= {"started": datetime.now().astimezone().isoformat(), "origin": declared_origin(settings)}
     try:
         (folder / MODELS).mkdir(parents=True)
         (folder / SETTINGS).write_text(dump_settings(settings), "utf-8")
@@ -70,9 +78,23 @@ def read_manifest(folder: Path) -> dict[str, object]:
         version = manifest["format_version"]
     except (OSError, ValueError, KeyError, TypeError):
         raise BadInput(f"{folder} is not a session folder: it has no readable {MANIFEST}. Check the path.") from None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise BadInput(f"{folder} is in session format {version}, newer than this bci-rt. Upgrade bci-rt.")
     return manifest
+
+
+def note_origin(folder: Path, origin: Origin) -> None:
+    manifest = read_manifest(folder)
+    if manifest.get("origin") != origin:
+        with atomic_write(folder / MANIFEST) as file:
+            file.write(json.dumps(manifest | {"origin": origin}, indent=1).encode())
+
+
+def safety_beside(path: Path) -> SafetySettings | None:
+    """Return the limits of the session that a model or checkpoint lies in, since version 1 of those kept none."""
+    for folder in filter(is_session, path.resolve().parents[:2]):
+        return session_settings(folder).safety
+    return None
 
 
 def session_settings(folder: Path) -> Settings:

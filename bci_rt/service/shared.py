@@ -12,13 +12,16 @@ from bci_rt.arrays import require_memory
 from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Observation
 from bci_rt.decoding.values import Label
+from bci_rt.effector.status import LearnerStatus
 from bci_rt.service.ring import Ring
 from bci_rt.settings import Settings
 from bci_rt.sources.live import Stream
 
 _MB = 1 << 20
+_PROFILE_FRAMES = 64  # a profile takes less room than so many frames
 _JOURNAL_SECONDS = 30  # of signal, for which the disk may stall
 MAX_BACKLOG = 1800  # frames, three minutes by default; the learner drops older ones
+SHUTTING_DOWN = "the daemon is shutting down"
 PROCESSES = ("supervisor", "application", "adaptation", "console")
 
 
@@ -31,6 +34,18 @@ class Orders:
     excluded: list[str]
     loaded: int  # how many models the operator has loaded
     serial: int = 0
+    arms: int = 0  # how often the operator has armed. Only a new one lifts a stop that the pipeline made itself
+
+
+class Progress(LearnerStatus):
+    """What the adaptation process reports, several times a second unless it is at work."""
+
+    next_frame: int = 0
+    rescued: str | None = None  # the folder that took the last checkpoint, if the session's would not
+
+
+def latest_progress(ring: Ring) -> Progress:
+    return Progress.model_validate(ring.latest() or {})
 
 
 def _ring(megabytes: float, slots: int) -> Callable[[], Ring]:
@@ -52,7 +67,7 @@ class Shared:
     frames: Ring = field(default_factory=_ring(12, 8192))
     journal: Ring = field(default_factory=_ring(12, 65536))  # what the recording is made of
     in_use: Ring = field(default_factory=_ring(9, 256))  # models; the first fixes the session's layout
-    report: Ring = field(default_factory=_ring(0.25, 16))
+    report: Ring = field(default_factory=_ring(1, 16))
     # From the adaptation process:
     learned: Ring = field(default_factory=_ring(9, 16))  # models
     progress: Ring = field(default_factory=_ring(0.125, 16))
@@ -62,8 +77,8 @@ class Shared:
         """Widen the rings for the layout and task of a model, before any of it is sent through them."""
         layout, (_, bands, channels) = model.layout, model.layout.shape
         outputs = sum(model.limbs.values()) + len(model.states) * model.gated
-        models = 3 * (4 * (outputs + 2) * math.prod(layout.shape) + _MB)
-        frames = MAX_BACKLOG * (4 * bands + 16) * channels
+        models = 3 * (4 * ((outputs + 2) * math.prod(layout.shape) + _PROFILE_FRAMES * (bands + 1) * channels) + _MB)
+        frames = MAX_BACKLOG * (4 * bands + 40) * channels
         journal = round(_JOURNAL_SECONDS * layout.rate * (4 * channels + 8))
         require_memory(3 * models + frames + journal, "Sharing models and frames", "Use fewer channels, bands or bins.")
         for ring in (self.loaded, self.in_use, self.learned):
@@ -82,10 +97,12 @@ def unpack_label(packed: list[Any] | None) -> Label | None:
 
 def pack_observation(observation: Observation) -> list[Any]:
     frame, levels = observation.frame.tobytes(), observation.levels.tobytes()
-    return [observation.seq, frame, levels, pack_label(observation.label)]
+    signature = None if observation.signature is None else observation.signature.tobytes()
+    return [observation.seq, frame, levels, pack_label(observation.label), signature]
 
 
 def unpack_observation(packed: list[Any]) -> Observation:
-    seq, frame, levels, label = packed
+    seq, frame, levels, label, signature = packed
     levels = np.frombuffer(levels)
-    return Observation(seq, np.frombuffer(frame, np.float32).reshape(-1, len(levels)), levels, unpack_label(label))
+    frame = np.frombuffer(frame, np.float32).reshape(-1, len(levels))
+    return Observation(seq, frame, levels, unpack_label(label), signature and np.frombuffer(signature).reshape(3, -1))

@@ -1,5 +1,6 @@
 """The supervisor: owns the shared memory, restarts either process, records, and answers control requests."""
 
+import math
 import os
 import signal
 import socket as plain_socket
@@ -16,14 +17,18 @@ import zmq
 from bci_rt.decoding.checkpoint import checkpoint_model
 from bci_rt.decoding.model import Model
 from bci_rt.effector.sockets import Server
+from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
 from bci_rt.service.child import REFUSED, Child
 from bci_rt.service.control import Control
 from bci_rt.service.logs import Events, log_to, print_events
 from bci_rt.service.recorder import Recorder
+from bci_rt.service.report import latest_report
+from bci_rt.service.rescue import rescue
 from bci_rt.service.ring import Reader
-from bci_rt.service.session import create_session
-from bci_rt.service.shared import Orders, Shared
+from bci_rt.service.session import create_session, declared_origin, safety_beside
+from bci_rt.service.shared import SHUTTING_DOWN, Orders, Shared, latest_progress
+from bci_rt.service.stalls import Watchdog
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import excluded_from
 from bci_rt.sources.live import Stream
@@ -31,6 +36,8 @@ from bci_rt.sources.live import Stream
 _RESTART_SECONDS = 1.0  # the least time between two starts of one process
 _SILENT_SECONDS = 0.5  # beyond a tick, after which the application process's last report is out of date
 _HUNG_SECONDS = 10.0  # after which it is killed and restarted
+_WAITING = "waiting for the application process"
+_USUAL_FEATURES = 9600
 _log = structlog.get_logger()
 
 
@@ -57,15 +64,19 @@ class Supervisor:
         if checkpoint:
             self._first, learning = checkpoint_model(checkpoint, settings.model)
             self._settings = settings = settings.model_copy(update={"model": learning})
-        excluded = []
+        excluded, self._limit_unknown = [], False
         if self._first:
             if not {"limbs", "idle"} & settings.task.model_fields_set:
                 self._settings = settings = settings.with_task(self._first.limbs, self._first.gated)
             self._first.require_task(settings.task.limbs, settings.task.gated)
             self._first.layout.require_features(settings.features)
+            own = self._first.safety or (safety_beside(checkpoint) if checkpoint else None)
+            self._settings = settings = settings.with_safety(own)
+            self._limit_unknown = own is None and "max_speed" not in settings.safety.model_fields_set
             excluded = excluded_from(self._first.layout, settings.source.exclude)
         self._orders = Orders(None if arm else "not armed yet", model is None, excluded, int(bool(self._first)))
-        self._summary: dict[str, Any] = {}
+        self._summary: dict[str, Any] = {}  # of the model in use
+        self._size = 1.0  # of its updates, against one of 64 channels
         self.interrupted = False
 
     def __enter__(self) -> "Supervisor":
@@ -88,9 +99,13 @@ class Supervisor:
                     stack.callback(signal.signal, number, signal.signal(number, self._interrupt))
             self._models, self._recorder, events = Reader(shared.in_use), Recorder(shared), Events(shared.logs)
             stack.enter_context(_repeating(lambda: print_events(events, self._log_level), 0.1))
+            stack.callback(self._finish_session)
             stack.enter_context(_repeating(self._recorder.step, 0.25))
             self._control = stack.enter_context(closing(Control(socket, shared, self._orders, self.status)))
             _log.info("session started", folder=str(self.folder), control=effector.control, console=self.address)
+            _log.info("limits", **self._settings.safety.model_dump(exclude_none=True))
+            if self._limit_unknown:
+                _log.warning("this calibration kept no speed limit, so the default applies; set safety.max_speed")
             if self._checkpoint and self._settings.model.prior == "none":
                 _log.warning(
                     'this calibration carries on with model.prior = "none"; a new one with "auto" learns faster'
@@ -101,7 +116,7 @@ class Supervisor:
             stack.callback(self._children[-1].finish, patience=5)
             stack.callback(self._adaptation.finish, patience=120)  # an update, and then the checkpoint
             stack.callback(self._application.finish, patience=5)
-            stack.callback(self._control.order, stopped="the daemon is shutting down")
+            stack.callback(self._control.order, stopped=SHUTTING_DOWN)
             self._stack = stack.pop_all()
         return self
 
@@ -110,47 +125,85 @@ class Supervisor:
 
     def serve(self, until: Callable[[], bool] = lambda: False) -> None:
         """Run until a signal comes, or `until` says so."""
-        silent = 0.0
+        silent, watchdog, shared = 0.0, Watchdog(), self._shared
+        self._control.begin()
         while not self.interrupted and not until():
-            started, reports = time.monotonic(), len(self._shared.report)
-            self._shared.heartbeat.put(started)
+            started, reports = time.monotonic(), len(shared.report)
+            shared.heartbeat.put(started)
             self._control.step(timeout=0.05)
+            self._note_model()
             for child in self._children:
                 self._keep_alive(child)
             # Only time that this loop has seen pass counts, or waking from suspend would look like a hang.
-            silent = silent + min(0.1, time.monotonic() - started) if len(self._shared.report) == reports > 0 else 0
+            elapsed = min(0.1, time.monotonic() - started)
+            silent = silent + elapsed if len(shared.report) == reports > 0 else 0
             if silent > _HUNG_SECONDS:
                 _log.error("the application process hangs, and is being killed")
                 self._application.process.kill()
                 silent = 0
+            if watchdog.hangs(self._adaptation.process.pid, len(shared.progress), elapsed, self._size):
+                _log.error("the adaptation process hangs, and is being killed")
+                self._adaptation.process.kill()
+                watchdog = Watchdog()
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> Status:
         shared, orders = self._shared, self._control.orders
+        self._note_model()
+        report, progress = latest_report(shared.report), latest_progress(shared.progress)
+        responding = time.monotonic() - report.clock < _SILENT_SECONDS + self._settings.features.step_ms / 1000
+        if not responding:
+            report.hold = _WAITING
+        if not report.connected:
+            report.origin = declared_origin(self._settings)
+        if orders.stopped is not None:
+            report.status, report.reason = "stopped", orders.stopped
+        elif report.status == "stopped" and report.serial < orders.serial:
+            report.status, report.reason = "hold", _WAITING  # it has yet to hear of an `arm`
+        elif report.status != "stopped" and not responding:
+            report.status, report.reason = "hold", _WAITING
+        progress.backlog_frames = len(shared.frames) - progress.next_frame
+        return Status(
+            **(self._summary | dict(report)),
+            responding=responding,
+            adapting=orders.adapting,
+            excluded=orders.excluded,
+            safety=self._settings.safety,
+            session=self.folder.name,
+            folder=str(self.folder),
+            console=self.address,
+            pids={child.name: child.process.pid for child in self._children},
+            restarts={child.name: child.starts - 1 for child in self._children},
+            learner=progress,
+            recording=self._recorder.status(),
+            requests_rejected=self._control.rejected,
+        )
+
+    def _note_model(self) -> None:
         if content := self._models.newest():
             model = Model.from_bytes(content)
-            self._summary = model.summary() | {"channels": len(model.layout.channels), "rate": model.layout.rate}
-        report = shared.report.latest() or {"clock": 0, "serial": 0, "loaded": 0, "model": 0}
-        clock, serial, _ = (report.pop(key) for key in ("clock", "serial", "loaded"))
-        responding = time.monotonic() - clock < _SILENT_SECONDS + self._settings.features.step_ms / 1000
-        if orders.stopped is not None:
-            report |= {"status": "stopped", "reason": orders.stopped}
-        elif not responding or (serial < orders.serial and report["status"] == "stopped"):
-            report |= {"status": "hold", "reason": "waiting for the application process"}
-        progress = shared.progress.latest() or {}
-        progress["backlog_frames"] = len(shared.frames) - progress.pop("next_frame", 0)
-        return self._summary | report | {
-            "responding": responding,
-            "adapting": orders.adapting,
-            "excluded": orders.excluded,
-            "session": self.folder.name,
-            "folder": str(self.folder),
-            "console": self.address,
-            "pids": {child.name: child.process.pid for child in self._children},
-            "restarts": {child.name: child.starts - 1 for child in self._children},
-            "learner": progress,
-            "recording": self._recorder.status(),
-            "requests_rejected": self._control.rejected,
-        }  # fmt: skip
+            for text in set(model.notices()) - set(self._summary.get("notices", ())):
+                _log.warning(text)
+            layout = model.layout
+            self._summary = model.summary()
+            self._summary |= {"channels": len(layout.channels), "rate": layout.rate, "notices": model.notices()}
+            self._size = (math.prod(layout.shape) / _USUAL_FEATURES) ** 2
+
+    def _finish_session(self) -> None:
+        """If the disk has not taken everything, keep the whole session elsewhere, and fail."""
+        progress = latest_progress(self._shared.progress)
+        problem = progress.checkpoint_error
+        if self._recorder.writing:
+            raise OSError(f"The disk does not answer, so the end of {self.folder} is lost. Check the disk.")
+        try:
+            self._recorder.finish()
+        except OSError as error:
+            problem = error.strerror
+        if problem:
+            begun = Path(progress.rescued) if progress.rescued else None
+            copy = rescue(self.folder, self._recorder.copy_to, begun)
+            outcome = f"All of it is in {copy}; move that to a safe place" if copy else "No other place took it either"
+            apart = f", and its last checkpoint is in {begun}" if begun and begun != copy else ""
+            raise OSError(f"The session could not be finished in {self.folder}: {problem}. {outcome}{apart}.")
 
     def _keep_alive(self, child: Child) -> None:
         code = child.process.exitcode

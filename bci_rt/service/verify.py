@@ -12,14 +12,17 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from bci_rt.decoding.checkpoint import load_checkpoint
+from bci_rt.decoding.first_pipeline import FirstPipeline
 from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.model import Model
-from bci_rt.decoding.pipeline import Observation
+from bci_rt.decoding.pipeline import Observation, Pipeline
+from bci_rt.decoding.values import Command
 from bci_rt.effector.publisher import as_fields
 from bci_rt.errors import BadInput
 from bci_rt.service.application import placeholder
 from bci_rt.service.inputs import Driver, digest
-from bci_rt.service.session import MODELS, RECORDING, RESUMED, STEP, read_manifest, session_settings, versions
+from bci_rt.service.session import END, MODELS, RECORDING, RESUMED, STEP, read_manifest, session_settings, versions
+from bci_rt.service.shared import SHUTTING_DOWN
 from bci_rt.settings import Settings
 from bci_rt.sources.readers.session import SessionFile
 
@@ -33,9 +36,10 @@ class _Difference(Exception):
 
 def verify(folder: Path, progress: Progress = lambda *_: None) -> dict[str, Any]:
     """Return how many commands and models were checked, and the differences that were found."""
-    recorded_with, settings = read_manifest(folder).get("versions"), session_settings(folder)
+    manifest, settings = read_manifest(folder), session_settings(folder)
+    first_format = manifest["format_version"] == 1
     file = SessionFile(folder / RECORDING)
-    check = _Check(folder, settings, file, progress)
+    check = _Check(folder, settings, file, progress, first_format)
     try:
         with threadpool_limits(1):
             check.commands()
@@ -43,14 +47,28 @@ def verify(folder: Path, progress: Progress = lambda *_: None) -> dict[str, Any]
     except _Difference as difference:
         check.differences.append(str(difference))
     notes = list(file.notes)
-    if recorded_with != versions():
+    inputs = file.entries("inputs")
+    last_stop = [entry["reason"] for entry in inputs if entry["op"] == "stop"][-1:]
+    whole = last_stop == [SHUTTING_DOWN] if first_format else any(entry["op"] == END for entry in inputs)
+    if not whole:
+        notes.append("The recording's end is missing: the daemon was killed, still runs, or had a full disk.")
+    if manifest.get("versions") != versions():
         notes.append("The session was recorded with other software versions, so last digits may differ.")
     counts = {"commands": check.commands_checked, "models": check.models_checked}
-    return {"verified": not check.differences, **counts, "differences": check.differences, "notes": notes}
+    return {
+        "verified": not check.differences,
+        "whole": whole,
+        **counts,
+        "differences": check.differences,
+        "notes": notes,
+    }
 
 
 class _Check:
-    def __init__(self, folder: Path, settings: Settings, file: SessionFile, progress: Progress) -> None:
+    def __init__(
+        self, folder: Path, settings: Settings, file: SessionFile, progress: Progress, first_format: bool
+    ) -> None:
+        self._first_format = first_format
         self._folder, self._settings, self._file, self._progress = folder, settings, file, progress
         self._observations: dict[int, Observation] = {}
         self._last_model: Model | None = None
@@ -59,8 +77,9 @@ class _Check:
 
     def commands(self) -> None:
         file, made, position = self._file, {}, 0
-        driver = Driver(self._settings, cache(partial(_model, self._folder, self._settings)))
-        for entry in [*file.entries("inputs"), {"op": "end", "sample": file.length}]:
+        models = cache(partial(_model, self._folder, self._settings))
+        driver = Driver(self._settings, models, FirstPipeline if self._first_format else Pipeline)
+        for entry in [*file.entries("inputs"), {"op": END, "sample": file.length}]:
             while file.signal and position < min(entry["sample"], file.length):
                 piece = slice(position, min(entry["sample"], position + _SAMPLES_AT_ONCE, file.length))
                 for tick in driver.pipeline.push(file.signal.read(piece.start, piece.stop), file.signal.stamps[piece]):
@@ -78,9 +97,7 @@ class _Check:
             raise BadInput(f"{self._folder} holds no commands to verify.")
         self.commands_checked, self._last_model = len(recorded), driver.pipeline.model
         wrong = [
-            fields["seq"]
-            for fields in recorded
-            if fields["seq"] not in made or json.dumps(as_fields(made[fields["seq"]])) != json.dumps(fields)
+            fields["seq"] for fields in recorded if fields["seq"] not in made or not _same(made[fields["seq"]], fields)
         ]
         if wrong:
             self.differences.append(f"{len(wrong)} commands differ, the first with seq {wrong[0]}.")
@@ -114,11 +131,21 @@ class _Check:
                 states[step["step"]] = learner
 
     def _first_learner(self) -> Learner:
-        if (self._folder / RESUMED).exists():
-            return load_checkpoint(self._folder / RESUMED, self._settings.model)[0]
-        model = self._last_model
+        guarded, model = not self._first_format, self._last_model
         assert model is not None
-        return Learner(Model.untrained(model.layout, model.limbs, model.gated), self._settings.model)
+        if (self._folder / RESUMED).exists():
+            learner, _ = load_checkpoint(self._folder / RESUMED, self._settings.model, guarded)
+        else:
+            learner = Learner(Model.untrained(model.layout, model.limbs, model.gated), self._settings.model, guarded)
+        if guarded:
+            learner.model = learner.model.under(self._settings.safety)
+        return learner
+
+
+def _same(command: Command, recorded: dict[str, Any]) -> bool:
+    """Compare as text, in which NaN equals itself. Older sessions recorded fewer fields."""
+    fields = as_fields(command)
+    return json.dumps({name: fields.get(name) for name in recorded}) == json.dumps(recorded)
 
 
 def _model(folder: Path, settings: Settings, name: str) -> Model:

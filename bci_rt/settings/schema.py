@@ -127,6 +127,7 @@ class SafetySettings(Section):
     smoothing_ms: Annotated[float, Field(ge=0, le=10_000)] = 0
     ttl_ms: Annotated[int, Field(ge=10, le=10_000)] = 300
     artefact_ratio: Annotated[float, Field(gt=1)] = 10
+    stop_after_seconds: Positive | None = None
 
     def speed_limit(self, limb: str) -> float:
         return self.max_speed[limb] if isinstance(self.max_speed, dict) else self.max_speed
@@ -160,6 +161,15 @@ class SimulationSettings(Section):
     retune_seconds: Positive | None = None
     realism: Share = 0.0
     background: str | None = None
+    faults_seconds: Annotated[float, Field(ge=0)] = 0
+    gain: Annotated[float, Field(gt=0, le=1e6)] = 1
+    gain_spread: Share = 0.0
+    failing_electrodes: Annotated[int, Field(ge=0)] = 0
+    failure: Annotated[Literal["floor", "fading", "halved", "noisy", "hum", "stimulation", "spikes"], Word] = "floor"
+    hum_uv: Annotated[float, Field(ge=0, le=1e6)] = 0
+    packet_loss: Share = 0.0
+    glitches_per_minute: Annotated[float, Field(ge=0, le=600)] = 0
+    rest_seconds: Positive | None = None
 
 
 class Settings(Section):
@@ -182,6 +192,13 @@ class Settings(Section):
             for name in sorted(self.task.limbs.keys() - limits.keys()):
                 raise ValueError(f"safety.max_speed has no limit for {name}. Give one for every limb")
         return self
+
+    def with_safety(self, own: SafetySettings | None) -> Self:
+        """Return these settings with a calibration's own safety values, wherever they set none."""
+        if own is None:
+            return self
+        given = {key: getattr(self.safety, key) for key in self.safety.model_fields_set}
+        return self.model_copy(update={"safety": own.model_copy(update=given)})
 
     def with_task(self, limbs: dict[str, int], gated: bool) -> Self:
         """Return these settings for the task of a model or a recording."""

@@ -80,7 +80,8 @@ def confined(position: Array) -> Array:
 class Avatar:
     """Every limb obeys every command, and stays where the last trial left it."""
 
-    def __init__(self, task: TaskSettings, step: float, seed: int) -> None:
+    def __init__(self, task: TaskSettings, step: float, seed: int, rest_seconds: float | None = None) -> None:
+        """With `rest_seconds`, each round of trials has a rest of that length, even in a task with no idle state."""
         if not all(task.limbs.values()):
             raise BadInput("The avatar cannot reach with a limb of no dimensions. Correct task.limbs.")
         self._task, self._step, self._random = task, step, np.random.default_rng([seed, 1])
@@ -88,7 +89,7 @@ class Avatar:
         self.trials: list[Trial] = []  # finished
         self.trial: Trial | None = None
         self._plan: list[str] = []
-        self._rest = 0.0
+        self._rest, self._rest_seconds = 0.0, rest_seconds
         self._next()
 
     @property
@@ -127,11 +128,12 @@ class Avatar:
     def _next(self) -> None:
         random = self._random
         if not self._plan:  # every state once, in a new order
-            for state in random.permutation(self._task.states).tolist():
+            states = (IDLE, *self._task.limbs) if self._rest_seconds else self._task.states
+            for state in random.permutation(states).tolist():
                 self._plan += [state] * (1 if state == IDLE else int(random.integers(*_TRIALS_PER_STATE)))
         state = self._plan.pop()
         if state == IDLE:
-            self.trial, self._rest = None, random.uniform(*_IDLE_SECONDS)
+            self.trial, self._rest = None, self._rest_seconds or random.uniform(*_IDLE_SECONDS)
             return
         position, choices = self.positions[state], targets(self._task.limbs[state])
         distant = choices[np.linalg.norm(choices - position, axis=1) > 2.5 * radius(len(position))]

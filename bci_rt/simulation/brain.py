@@ -9,6 +9,7 @@ from bci_rt.decoding.values import Label
 from bci_rt.settings import Settings
 from bci_rt.simulation.avatar import reach
 from bci_rt.simulation.background import BETA_HZ, GAMMA_HZ, Background, band
+from bci_rt.simulation.faults import Faults
 
 REACTION_SECONDS = 0.2
 _POOL, _PER_LIMB = 3 / 8, 3 / 16  # shares of the electrodes: all that are tuned, and those of one limb
@@ -32,6 +33,9 @@ class Brain:
         self._seen: deque[tuple[int, Label | None]] = deque([(0, None)])  # from which sample on each applies
         self._made = 0
         self._tune()
+        tuned_first = dict.fromkeys([*np.concatenate(list(self.electrodes.values())), *range(len(self.channels))])
+        self.ranking = np.array(list(tuned_first))
+        self.faults = Faults(self._settings, self.rate, self.ranking)
 
     def observe(self, label: Label | None) -> None:
         """See the avatar. The cortex follows after the reaction time, and so corrects what the avatar does."""
@@ -39,7 +43,7 @@ class Brain:
             self._seen.append((self._made + round(REACTION_SECONDS * self.rate), label))
 
     def samples(self, count: int) -> Array:
-        """Return the next samples (count, channels), in µV."""
+        """Return the next samples (count, channels), in µV, with NaN for those that the radio loses."""
         while self._parts.shape[1] < count:
             self._extend()
         (signal, gamma, beta), self._parts = self._parts[:, :count], self._parts[:, count:]
@@ -55,7 +59,7 @@ class Brain:
         if retune and self._made < retune * self.rate <= self._made + count:
             self._tune()
         self._made += count
-        return signal
+        return self.faults(signal)
 
     def _tune(self) -> None:
         """Choose each limb's electrodes, and their preferred directions."""

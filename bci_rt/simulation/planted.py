@@ -9,8 +9,10 @@ from bci_rt.simulation.background import GAMMA_HZ, band
 _SMOOTHING_SECONDS = 0.5
 
 
-def plant(signal: Array, rate: float, depth: float, seed: int, channels: int = 12) -> tuple[Array, Array, Array]:
-    """Scale some channels' own high gamma by up to `depth`, following a smooth random 3-D movement.
+def plant(
+    signal: Array, rate: float, depth: float, seed: int, channels: int = 12, movement: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Scale some channels' own high gamma by up to `depth`, following a 3-D movement: a smooth random one by default.
 
     A channel's own activity is what it has beyond the mean of all channels.
     Return the new signal, the movement (samples, 3), and the channels.
@@ -18,7 +20,8 @@ def plant(signal: Array, rate: float, depth: float, seed: int, channels: int = 1
     random = np.random.default_rng(seed)
     times, knots = np.arange(len(signal)) / rate, np.arange(0, len(signal) / rate + 1, 0.02)
     course = gaussian_filter1d(random.normal(size=(3, len(knots))), _SMOOTHING_SECONDS / 0.02)
-    movement = np.transpose([np.interp(times, knots, axis / axis.std()) for axis in course])
+    if movement is None:
+        movement = np.transpose([np.interp(times, knots, axis / axis.std()) for axis in course])
     chosen = np.sort(random.permutation(signal.shape[1])[:channels])
     planted, common = signal.astype(np.float32), signal.mean(axis=1, dtype=float)
     for channel in chosen:

@@ -36,7 +36,7 @@ class Rig:
         end, version = rehearsal.seconds + seconds, 0
         with Effector(addresses.commands, addresses.feedback, self._keys) as effector:
             while rehearsal.seconds < end and not self.leave.is_set():
-                effector.send_feedback(**rehearsal.avatar.feedback())
+                effector.send_feedback(**rehearsal.feedback())
                 command = effector.receive(0.15)
                 if command is None or (command.status != "active" and not rehearsal.seconds):
                     continue
@@ -71,7 +71,7 @@ def live_demo(
             raise KeyboardInterrupt
         work.result()
         status = daemon.status()
-    timing = {"tick_ms": status["tick_ms"], "update_seconds": status["learner"].get("update_seconds")}
+    timing = {"tick_ms": status.tick_ms, "update_seconds": status.learner.update_seconds}
     return rig.rehearsal.scores() | timing
 
 
@@ -82,6 +82,7 @@ def simulate(settings: Settings, seconds: float, watch: Watch) -> dict[str, Any]
     info = pylsl.StreamInfo(name, "ECoG", len(stream.channels), stream.rate, "float32", f"{name} rig")
     info.set_channel_labels([channel.label for channel in stream.channels])
     info.set_channel_units("microvolts")
+    info.desc().append_child_value("origin", "simulated")
     outlet = pylsl.StreamOutlet(info, max_buffered=30)
     with ThreadPoolExecutor(1) as pool:
         work = pool.submit(rig.run, seconds, watch)
@@ -89,7 +90,8 @@ def simulate(settings: Settings, seconds: float, watch: Watch) -> dict[str, Any]
             while not work.done():
                 stream.observe(rig.rehearsal.avatar.label())
                 samples, stamps = stream.read(1.0)
-                outlet.push_chunk(samples.astype("float32"), stamps.tolist())
+                if len(stamps):
+                    outlet.push_chunk(samples.astype("float32"), stamps.tolist())
         except KeyboardInterrupt:
             pass  # the usual way to end; the scores follow
         finally:

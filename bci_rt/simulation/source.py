@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.values import Label
+from bci_rt.decoding.values import Label, Origin
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import Channel
 
@@ -14,6 +14,8 @@ _CHUNK_SECONDS = 0.02
 
 class SimulatedStream:
     """An amplifier on a user who attempts whatever the feedback shows."""
+
+    origin: Origin = "simulated"
 
     def __init__(self, settings: Settings) -> None:
         from bci_rt.simulation.brain import Brain  # scipy.signal, which only the process that reads should wait for
@@ -30,7 +32,12 @@ class SimulatedStream:
         time.sleep(max(0.0, min(wait, timeout)))
         count = 0 if wait > timeout else min(int((time.monotonic() - self._start) * self.rate) - self._sent, 1000)
         self._sent += count
-        return self._brain.samples(count), self._start + np.arange(self._sent - count, self._sent) / self.rate
+        samples, index = self._brain.samples(count), np.arange(self._sent - count, self._sent)
+        arrived = ~np.isnan(samples).all(axis=1)  # a packet that is lost leaves a gap
+        return samples[arrived], self._start + index[arrived] / self.rate
+
+    def doubt(self) -> None:
+        """There is no other that it could be."""
 
     def observe(self, label: Label | None) -> None:
         self._brain.observe(label)

@@ -89,6 +89,14 @@ def excluded_from(layout: Layout, names: Iterable[str]) -> list[str]:
     return [layout.channels[index] for name in names for index in _matches(name, layout.channels)]
 
 
+def require_known(excluded: Iterable[str], layout: Layout, channels: Iterable[Channel]) -> None:
+    """Refuse to exclude a channel that neither the model nor the signal has: the one that was meant would stay in."""
+    labels = [*layout.channels, *(channel.label for channel in channels)]
+    for name in excluded:
+        if not _matches(name, labels):
+            raise BadInput(f"source.exclude: there is no channel {name}. {suggestion(name, labels)}")
+
+
 class ChannelMap:
     """Brings a source's samples into a model's channel order, in µV. Absent channels read as NaN."""
 

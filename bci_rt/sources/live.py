@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.values import Label
+from bci_rt.decoding.values import Label, Origin
 from bci_rt.sources.channels import Channel
 
 
@@ -15,11 +15,15 @@ class Stream(Protocol):
     """An open connection. Making one may block, and may raise `SourceUnavailable`."""
 
     name: str
+    origin: Origin
     rate: float
     channels: list[Channel]
 
     def read(self, timeout: float) -> tuple[Array, Array]:
         """Return the samples (n, channels) and timestamps that wait, as soon as there is one; else none."""
+
+    def doubt(self) -> str | None:
+        """Return why this may not be the source that was meant. It must not block."""
 
     def observe(self, label: Label | None) -> None:
         """Hear what the user is trying to do. Only a simulated brain has a use for it."""

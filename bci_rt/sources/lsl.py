@@ -1,11 +1,12 @@
 """Signal from a Lab Streaming Layer outlet."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.values import Label
+from bci_rt.decoding.values import Label, Origin
 from bci_rt.errors import listing
 from bci_rt.lsl import load_lsl
 from bci_rt.settings import Settings
@@ -15,6 +16,7 @@ from bci_rt.text import canonical
 
 SEARCH_SECONDS = 1.5  # shorter searches miss streams, and with them a second one of the same name
 _BUFFER_SECONDS = 30
+_FORGET_SECONDS = 3  # after which a stream that no longer answers is gone
 _LOWEST_RATE = 25  # Hz; slower streams cannot carry the lowest default band
 _DTYPES = {1: np.float32, 2: np.float64, 4: np.int32, 5: np.int16, 6: np.int8, 7: np.int64}  # by LSL's code
 
@@ -35,14 +37,18 @@ def search(scope: str) -> list[Any]:
     return list({info.uid(): info for info in load_lsl(scope).resolve_streams(SEARCH_SECONDS)}.values())
 
 
+def matching(found: list[Any], name: str | None) -> list[Any]:
+    """Return the streams with this name or source id, or else those that carry a signal."""
+    if name is not None:
+        return [info for info in found if name in (info.name(), info.source_id())]
+    signals = [i for i in found if i.nominal_srate() >= _LOWEST_RATE and i.channel_format() in _DTYPES]
+    signals = [info for info in signals if canonical(info.type()) not in OTHER_KINDS]
+    return [info for info in signals if canonical(info.type()) in NEURAL_KINDS] or signals
+
+
 def only_stream(found: list[Any], name: str | None, setting: str) -> Any:
-    """Return the stream with this name or source id, or else the one that carries a signal. Never guess."""
-    if name is None:
-        signals = [i for i in found if i.nominal_srate() >= _LOWEST_RATE and i.channel_format() in _DTYPES]
-        signals = [info for info in signals if canonical(info.type()) not in OTHER_KINDS]
-        matches = [info for info in signals if canonical(info.type()) in NEURAL_KINDS] or signals
-    else:
-        matches = [info for info in found if name in (info.name(), info.source_id())]
+    """Return the one stream that matches. Never guess."""
+    matches = matching(found, name)
     if len(matches) == 1:
         return matches[0]
     lines = [
@@ -61,7 +67,8 @@ def only_stream(found: list[Any], name: str | None, setting: str) -> Any:
 class LslStream:
     """An inlet with no processing and no silent recovery, so that gaps stay visible."""
 
-    def __init__(self, info: Any, scope: str) -> None:
+    def __init__(self, info: Any, scope: str, doubt: Callable[[], str | None] = lambda: None) -> None:
+        self.doubt = doubt
         pylsl = load_lsl(scope)
         self._lost = pylsl.util.LostError
         if info.channel_format() not in _DTYPES:
@@ -74,6 +81,8 @@ class LslStream:
             raise SourceUnavailable(f"the stream {info.name()} does not answer") from None
         self.name, self.rate = full.name(), full.nominal_srate()
         self.channels = _channels(full)
+        declared = full.desc().child_value("origin")
+        self.origin: Origin = declared if declared in ("simulated", "replay") else "live"
         self._buffer = np.empty((max(64, int(self.rate)), len(self.channels)), _DTYPES[full.channel_format()])
 
     def read(self, timeout: float) -> tuple[Array, Array]:
@@ -94,13 +103,24 @@ class LslStream:
 
 def open_lsl(settings: Settings) -> LslStream:
     source = settings.source
-    found = [
-        info for info in search(source.scope) if settings.effector.lsl_feedback not in (info.name(), info.source_id())
-    ]
-    info = only_stream(found, source.name, "source.name")
+
+    def candidates(found: list[Any]) -> list[Any]:
+        return [info for info in found if settings.effector.lsl_feedback not in (info.name(), info.source_id())]
+
+    info = only_stream(candidates(search(source.scope)), source.name, "source.name")
     if info.nominal_srate() <= 0:
         raise SourceUnavailable(f"the stream {info.name()} has no regular rate")
-    return LslStream(info, source.scope)
+    resolver = load_lsl(source.scope).ContinuousResolver(forget_after=_FORGET_SECONDS)
+
+    def rivalry() -> str | None:
+        in_reach = {each.uid(): each for each in [info, *candidates(resolver.results())]}
+        try:
+            only_stream(list(in_reach.values()), source.name, "source.name")
+        except SourceUnavailable as error:
+            return str(error)
+        return None
+
+    return LslStream(info, source.scope, rivalry)
 
 
 def _channels(info: Any) -> list[Channel]:

@@ -12,7 +12,8 @@ from bci_rt.decoding.pipeline import Pipeline, Tick
 from bci_rt.decoding.values import Label
 from bci_rt.errors import BadInput
 from bci_rt.settings import Settings
-from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from
+from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from, require_known
+from bci_rt.sources.filling import filled
 from bci_rt.sources.labels import Labelling, bad_stretches, read_columns
 from bci_rt.sources.recording import Recording
 from bci_rt.text import canonical
@@ -58,13 +59,15 @@ class Playlist:
     def __init__(
         self, recordings: Sequence[Recording], settings: Settings, wanted: Wanted, model: Model | None = None
     ) -> None:
-        self.recordings, first = recordings, recordings[0]
+        self.recordings = recordings = [filled(recording) for recording in recordings]
+        first = recordings[0]
         named = [*wanted.targets, *filter(None, [wanted.states])]
         if model:
             model.layout.require_features(settings.features)
             if inputs := excluded_from(model.layout, named):
                 raise BadInput(f"{inputs[0]} is an input of this model, so it cannot be its target too.")
         layout = model.layout if model else choose_layout(first.details, first.rate, settings, named)
+        require_known(settings.source.exclude, layout, [c for each in recordings for c in each.details])
         self._ends = [recording.tick_ends(layout.rate, layout.features.step_ms) for recording in recordings]
         self.ticks_per_file = [len(ends) for ends in self._ends]
         self._labels: list[Sequence[Label | None]] = [[None] * count for count in self.ticks_per_file]
@@ -85,6 +88,7 @@ class Playlist:
         self.excluded = [self._left_out(recording, settings) for recording in recordings]
         self._maps = [self._map(index, settings) for index in range(len(recordings))]
         self.notes = [f"{recording.path}: {note}" for recording in recordings for note in recording.notes]
+        self.notes += model.notices() if model.profile is None else []
         self.notes += filter(None, [None if model.version else layout.bands_dropped(settings.features)])
 
     def __len__(self) -> int:

@@ -14,47 +14,62 @@ _NEW_NORMAL_SECONDS = 1.0  # a delay that lasts this long with nothing queued is
 _DRIFT = 0.005  # the most that two sound clocks drift apart
 _RATE_WINDOW_SECONDS = 0.6
 _RATE_TOLERANCE = 0.1
+_MOST_FILLED = 0.4  # of the samples received; with more missing, the source simply runs slower
+_WATCH_SECONDS, _JITTER_MEMORY_SECONDS = 2, 30
 _log = structlog.get_logger()
 
 
 class Continuity:
     """Finds the samples that do not follow on from the one before.
 
-    Stamps that have been perfectly even for a second show the loss of a single sample. Others may stray by
-    `jitter` seconds, and a step that makes up for stamps that came bunched together is no loss.
+    Even stamps show the loss of a single sample. Others may stray by `jitter` seconds, and a step that makes up for
+    stamps that came bunched together is no loss. A `keen` one allows less, once it has seen how far they do stray.
     """
 
-    def __init__(self, rate: float, jitter: float) -> None:
+    def __init__(self, rate: float, jitter: float, keen: bool = False) -> None:
         self._period, self._jitter = 1 / rate, jitter
-        self._state = np.array([np.nan, np.nan, 0.0, 0.0])
+        self._state = np.array([np.nan, np.nan, 0.0, 0.0, 0.0, 0.0 if keen else -np.inf])
 
     def breaks(self, stamps: Array) -> Array:
-        """Return the indices at which a new run starts."""
-        return _breaks(np.ascontiguousarray(stamps, dtype=float), self._state, self._period, self._jitter)
+        """Return their indices."""
+        return self.gaps(stamps)[0]
+
+    def gaps(self, stamps: Array) -> tuple[Array, Array]:
+        """Return their indices, and how many samples are missing before each. Below 1, time has jumped back."""
+        return _gaps(np.ascontiguousarray(stamps, dtype=float), self._state, self._period, self._jitter)
 
 
 @kernel
-def _breaks(stamps: Array, state: Array, period: float, jitter: float) -> Array:
-    last, last_step, even, bunched = state[0], state[1], state[2], state[3]
-    found, count = np.empty(len(stamps), np.int64), 0
+def _gaps(stamps: Array, state: Array, period: float, jitter: float) -> tuple[Array, Array]:
+    last, last_step, even, bunched, earliest, watched = state
+    found, missing, count = np.empty(len(stamps), np.int64), np.empty(len(stamps)), 0
     for index in range(len(stamps)):
         step, last = stamps[index] - last, stamps[index]
         if math.isnan(step):
             continue
+        multiple = np.rint(step / last_step)
+        on_grid = multiple >= 2 and abs(step - multiple * last_step) < 2e-6 * multiple
+        skipped = on_grid and even > 2 * period and abs(last_step / period - 1) < 0.02
         uneven = even >= 1 and abs(step - last_step) > period / 2
-        if uneven or step - period > bunched + jitter or step - period < -jitter:
-            found[count] = index
+        # A loss only ever makes a step longer, so the steps that are too short show the jitter.
+        allowed = min(jitter, period + 2 * earliest) if watched > _WATCH_SECONDS else jitter
+        watched += period
+        earliest = max(earliest * (1 - period / _JITTER_MEMORY_SECONDS), min(jitter, period - step))
+        if skipped or uneven or step - period > bunched + allowed or step - period < -jitter:
+            found[count], missing[count] = index, np.rint((step - bunched) / period) - 1
             count += 1
             bunched = 0.0
-            if uneven:  # one lost sample does not make the stamps any less trustworthy
+            if skipped:
+                continue
+            if uneven:  # one odd step does not make the stamps much less trustworthy
                 even = min(even, 1.5) - 0.25
                 continue
         else:
             bunched = min(0.5, max(0.0, bunched + 0.99 * period - step))
         even = even + period if abs(step - last_step) < 2e-6 else 0.0
         last_step = step
-    state[0], state[1], state[2], state[3] = last, last_step, even, bunched
-    return found[:count]
+    state[0], state[1], state[2], state[3], state[4], state[5] = last, last_step, even, bunched, earliest, watched
+    return found[:count], missing[:count]
 
 
 class Flow:
@@ -63,8 +78,8 @@ class Flow:
     def __init__(self, rate: float) -> None:
         self._rate = rate
         self._now: float | None = None
-        self._window_start, self._window_samples = 0.0, 0
-        self._measured = (rate, rate)
+        self._window_start, self._received, self._filled = 0.0, 0, 0
+        self._measured, self._delivered = (rate, rate), rate
         self._burst = 0.0
         self._late_since: float | None = None
         self.offset = self._quickest = math.inf  # our clock minus the source's: as accepted, and at its least
@@ -74,8 +89,12 @@ class Flow:
         """The source's clock may have jumped backwards."""
         self.offset = self._quickest = math.inf
 
-    def fault(self, count: int, newest: float, now: float) -> str | None:
-        """Note that `count` samples up to the stamp `newest` arrived at `now`. Return why not to act on them."""
+    def fault(self, count: int, newest: float, now: float, filled: int = 0) -> str | None:
+        """Note that `count` samples up to the stamp `newest` arrived at `now`. Return why not to act on them.
+
+        `filled` more were lost among them.
+        """
+        self._filled += filled
         elapsed = 0.0 if self._now is None else now - self._now
         wrong_rate = self._wrong_rate(count, now)
         self._now = now
@@ -101,12 +120,13 @@ class Flow:
         if self._now is None:
             self._window_start = now
             return None
-        self._window_samples += count
-        if now - self._window_start >= _RATE_WINDOW_SECONDS:
-            self._measured = (self._measured[1], self._window_samples / (now - self._window_start))
-            self._window_start, self._window_samples = now, 0
+        self._received += count
+        if (seconds := now - self._window_start) >= _RATE_WINDOW_SECONDS:
+            accounted = self._received + min(self._filled, _MOST_FILLED * self._received)
+            self._measured, self._delivered = (self._measured[1], accounted / seconds), self._received / seconds
+            self._window_start, self._received, self._filled = now, 0, 0
         slow = max(self._measured) < self._rate * (1 - _RATE_TOLERANCE)
         fast = min(self._measured) > self._rate * (1 + _RATE_TOLERANCE)
         if slow or fast:
-            return f"the source declares {self._rate:g} Hz but delivers {sum(self._measured) / 2:.0f} Hz"
+            return f"the source declares {self._rate:g} Hz but delivers {self._delivered:.0f} Hz"
         return None

@@ -1,3 +1,6 @@
+import signal
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import msgpack
@@ -5,12 +8,13 @@ import pytest
 import zmq
 
 from bci_rt import Effector
+from bci_rt.effector.sockets import free_endpoints
 
 STILL = [0, 0]
 
 
 @pytest.fixture
-def rig():
+def rig(request):
     """A client with a clock of our own, and the daemon's end of its sockets. The two clocks are far apart."""
     with zmq.Context() as context, context.socket(zmq.XPUB) as out, context.socket(zmq.PULL) as back:
         addresses = [f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}" for socket in (out, back)]
@@ -21,7 +25,7 @@ def rig():
             command |= {"reason": "", "model": 1, "state": "hand", "probabilities": {}, "output": {}}
             out.send(msgpack.packb(command | {"delta": {"hand": [0.1, 0]}, "sent": 9e5 + rig.now - age} | changes))
 
-        with Effector(*addresses, clock=lambda: rig.now) as rig.client:
+        with Effector(*addresses, clock=lambda: rig.now, live_only=getattr(request, "param", False)) as rig.client:
             out.recv()  # the subscription
             rig.send = send
             send()
@@ -55,6 +59,62 @@ def test_a_stalled_effector_plays_no_old_commands(rig):
 def test_a_doubtful_command_moves_nothing(rig, changes):
     rig.send(**changes)
     assert rig.client.delta("hand", 2, timeout=0.2) == rig.client.velocity("hand", 2) == STILL
+
+
+def test_each_limb_gets_its_part_of_every_command_once(rig):
+    for step in (1, 2, 3):
+        rig.send(delta={"hand": [step, 0], "wrist": [-step]})
+        assert (rig.client.delta("hand", 2, timeout=5), rig.client.delta("wrist", 1, timeout=0)) == ([step, 0], [-step])
+    assert rig.client.delta("wrist", 1, timeout=0) == [0]
+    rig.send(delta={"hand": [1, 0], "wrist": [1]})
+    rig.client.delta("hand", 2, timeout=5)
+    rig.now += 1
+    assert rig.client.delta("wrist", 1, timeout=0) == [0]
+
+
+@pytest.mark.parametrize(("limb", "size", "message"), [("hand", 3, "has 2 dimensions"), ("hnad", 2, "mean hand")])
+def test_a_wrong_limb_or_size_is_an_error(rig, limb, size, message):
+    rig.send()
+    with pytest.raises(ValueError, match=message):
+        rig.client.delta(limb, size, timeout=5)
+
+
+def test_it_says_why_it_is_still_and_recovers_from_a_pause_of_the_daemons_clock(rig):
+    moved = []
+    for _ in range(25):
+        rig.now += 0.1
+        rig.send(age=5)
+        moved.append(rig.client.delta("hand", 2, timeout=0.05) != STILL)
+        assert rig.client.reason == ("" if moved[-1] else "commands come too late")
+    assert not any(moved[:19])
+    assert moved[-1]
+    rig.now += 1
+    assert "silent" in rig.client.reason
+
+
+@pytest.mark.parametrize("rig", [True], indirect=True)
+@pytest.mark.parametrize("origin", ["live", "simulated", "replay", None])
+def test_an_effector_with_motors_obeys_live_commands_only(rig, origin):
+    rig.send(**({"origin": origin} if origin else {}))
+    assert rig.client.delta("hand", 2, timeout=5) == ([0.1, 0] if origin == "live" else STILL)
+    assert ("not live" in rig.client.reason) == (origin != "live")
+
+
+def test_it_connects_anew_when_the_daemons_machine_falls_silent():
+    """A process that is frozen keeps its connection open and never answers, like a machine without power."""
+    (address, feedback), code = free_endpoints(2), "import sys, time, zmq; s = zmq.Context().socket(zmq.XPUB); "
+    code += "s.bind(sys.argv[1]); s.recv(); print(flush=True); time.sleep(60)"
+    with (
+        subprocess.Popen([sys.executable, "-c", code, address], stdout=subprocess.PIPE) as daemon,
+        Effector(address, feedback) as client,
+        client._commands.get_monitor_socket(zmq.EVENT_DISCONNECTED) as events,
+    ):
+        try:
+            daemon.stdout.readline()
+            daemon.send_signal(signal.SIGSTOP)
+            assert events.poll(20_000)
+        finally:
+            daemon.kill()
 
 
 def test_feedback_is_plain_msgpack(rig):

@@ -6,6 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bci_rt.features.baseline import Baseline
+from bci_rt.features.conditioning import Conditioner
 from bci_rt.features.morlet import FilterBank
 from bci_rt.features.ticks import Ticker
 from bci_rt.settings import FeatureSettings
@@ -14,9 +16,12 @@ from bci_rt.settings import FeatureSettings
 def frames(signal, rate, cuts=(), **options):
     settings = FeatureSettings(**options)
     bank, ticker = FilterBank(settings, rate, signal.shape[1]), Ticker(rate, settings.step_ms)
-    chunks = np.split(signal.astype(np.float32), sorted(cuts))
-    made = [bank.frame(tick) for chunk in chunks for _, tick in ticker.cut(chunk)]
-    return np.array(made)[bank.settling_ticks :], bank.settling_ticks
+    conditioner = Conditioner(settings.resolved(rate, signal.shape[1]), rate, signal.shape[1], 10)
+    conditioner.expect(Baseline.of_levels(np.zeros(signal.shape[1])))
+    chunks, nobody = np.split(signal.astype(np.float32), sorted(cuts)), np.zeros(signal.shape[1], bool)
+    made = [bank.frame(conditioner.condition(tick, nobody)[0]) for chunk in chunks for _, tick in ticker.cut(chunk)]
+    settling = bank.settling_ticks(conditioner.memory)
+    return np.array(made)[settling:], settling
 
 
 def convolved(signal, rate, frequency):

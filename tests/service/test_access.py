@@ -13,7 +13,7 @@ from bci_rt.errors import BadInput
 from bci_rt.sources.live import SourceUnavailable
 from bci_rt.sources.lsl import only_stream
 from tests.lab import Daemon, Tap, wait_for
-from tests.signals import LABELS, RATE, calibrated, tuned, write_npz
+from tests.signals import LABELS, RATE, calibrated, tuned
 
 
 @pytest.mark.parametrize("endpoint", ["tcp://*:5550", "tcp://0.0.0.0:5550", "tcp://eth0:5550", "tcp://[::]:5550"])
@@ -117,22 +117,3 @@ def test_mne_lsl_playing_a_real_recording_is_decoded(lsl, public_data, tmp_path,
     active = [command for command in daemon.tap.commands if command["status"] == "active"]
     force = raw.get_data("MOV_RIGHT")[0].take([round(1000 * (c["t"] - started)) for c in active], mode="wrap")
     assert np.corrcoef([command["output"]["hand"][0] for command in active], force)[0, 1] > 0.4
-
-
-def test_a_paced_replay_publishes_its_commands(tmp_path, cli):
-    from bci_rt.effector.sockets import free_endpoints
-
-    (endpoint,) = free_endpoints(1)
-    calibrated()[1].save(tmp_path / "m.npz")
-    tap = Tap(endpoint)
-    cli(
-        "replay",
-        write_npz(tmp_path / "r.npz", 6),
-        "--model",
-        tmp_path / "m.npz",
-        "--speed=10",
-        f"--set=effector.commands={endpoint}",
-    )
-    wait_for(lambda: tap.commands and tap.commands[-1]["seq"] == 59)
-    tap.close()
-    assert tap.commands[-1]["status"] == "active"

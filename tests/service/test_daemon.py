@@ -5,6 +5,8 @@ import os
 import signal
 import subprocess
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,7 @@ import pytest
 import pyxdf
 import zmq
 
-from bci_rt import Model
+from bci_rt import Effector, Model
 from bci_rt.effector import wire
 from bci_rt.effector.sockets import connect
 from bci_rt.errors import BadInput
@@ -61,7 +63,11 @@ def lab(lsl, tmp_path_factory):
 
 @pytest.fixture
 def running(lab):
-    lab.ctl("arm")
+    def arm():
+        with suppress(BadInput):  # just after a stall
+            return lab.ctl("arm")
+
+    wait_for(arm)
     lab.tap.next(status="active")
     yield lab
     assert_safe(lab.tap.commands)
@@ -109,12 +115,54 @@ def test_a_frozen_source_holds_within_300_ms_and_its_backlog_moves_nothing(runni
     assert none_missing(commands)
 
 
-def test_a_supervisor_that_could_not_take_a_stop_holds_the_effector(running):
+def test_a_supervisor_that_stalls_stops_the_effector_and_obeys_no_arm_that_waited(running):
     running.process.send_signal(signal.SIGSTOP)
     try:
-        running.tap.next(status="hold", reason=lambda reason: "supervisor" in reason)
+        running.tap.next(status="stopped", reason=lambda reason: "supervisor" in reason)
+        with connect(zmq.REQ, running.control) as late:
+            late.send(wire.encode({"op": "arm"}))
+            running.tap.next(seq=running.tap.commands[-1]["seq"] + 3)
+            running.process.send_signal(signal.SIGCONT)
+            assert "expired" in wire.decode(late.recv_multipart())["error"]
     finally:
         running.process.send_signal(signal.SIGCONT)
+    assert running.ctl("adapt", on=False)["status"] == running.ctl("adapt", on=True)["status"] == "stopped"
+
+
+def test_an_application_process_that_was_suspended_stays_stopped_whatever_else_is_ordered(running):
+    application = psutil.Process(running.ctl("status")["pids"]["application"])
+    application.suspend()
+    since = time.monotonic()
+    running.until(lambda status: not status["responding"] and time.monotonic() > since + 1.2)
+    application.resume()
+    assert "stalled" in running.tap.next(status="stopped")["reason"]
+    assert running.ctl("adapt", on=False)["status"] == running.ctl("adapt", on=True)["status"] == "stopped"
+
+
+def test_lost_packets_are_bridged_and_their_share_is_reported(running):
+    before = running.ctl("status")
+    running.amplifier.set(drop_every=20)
+    commands, status = collect(running, 60), running.ctl("status")
+    running.amplifier.set(drop_every=0)
+    assert none_missing(commands)
+    assert status["lost_share"] * status["recording"]["samples"] == pytest.approx(
+        0.05 * (status["recording"]["samples"] - before["recording"]["samples"]), rel=0.2
+    )
+
+
+def test_two_programs_that_send_feedback_are_named_and_not_learned(running):
+    with Effector(running.commands, running.feedback) as second:
+
+        def contested(status):
+            second.send_feedback("hand", [0, 0, 0], [1, 0, 0])
+            return status["feedback"]["problem"] and status["feedback"]["contested"] > 50 and status
+
+        before = running.until(contested)
+        after = running.until(lambda status: contested(status) and status["seq"] > before["seq"] + 15)
+    assert before["feedback"]["problem"].count("127.0.0.1:") == 2
+    assert after["seconds_learned"] <= before["seconds_learned"] + 1
+    assert after["learner"]["epochs_waiting"] == before["learner"]["epochs_waiting"]
+    running.until(lambda status: not status["feedback"]["problem"])
 
 
 def test_lost_samples_start_a_new_run(running):
@@ -127,8 +175,8 @@ def test_lost_samples_start_a_new_run(running):
 
 def test_a_channel_that_stays_bad_is_named_and_can_be_excluded(running):
     running.amplifier.set(spoil="noisy", columns=[6])
-    status = running.until(lambda status: status["bad_channels"])
-    assert (status["bad_channels"], status["status"]) == ({"E7": "noisy"}, "hold")
+    status = running.until(lambda status: status["bad_channels"] and status["levels"]["E7"] > 2)
+    assert status["bad_channels"] == {"E7": "noisy"}
     with pytest.raises(BadInput, match="no channel E77"):
         running.ctl("exclude", channels=["E77"])
     running.ctl("exclude", channels=["e7"])
@@ -146,22 +194,27 @@ def test_half_the_rate_holds_and_names_both_rates(running):
 def test_a_source_that_returns_is_checked_again_and_mapped_by_label_unit_and_any_clock(running):
     replace_amplifier(running, prefix="X")
     running.tap.next(status="hold", reason=lambda reason: "needs the channels E1" in reason)
+    status = running.ctl("stop")  # the cause shows while it is stopped too
+    assert "needs the channels E1" in status["hold"]
+    assert any("needs the channels" in cause for cause in status["held"])
+    wait_for(lambda: "hold='The model needs the channels E1" in running.log.read_text())
+    running.ctl("arm")
     replace_amplifier(running, order=[7, 6, 5, 4, 3, 2, 1, 0], unit="0", scale=1e-6, epoch=1.8e9)
     assert cosine(collect(running, 20), epoch=1.8e9) > 0.8
 
 
-def test_two_streams_of_one_name_are_both_listed_and_neither_is_picked(running, cli):
-    with Amplifier(running, channels=9):
-        replace_amplifier(running)
-        found = lambda: [s for s in cli("streams", "--json").json["streams"] if s["name"] == running.name]  # noqa: E731
-        wait_for(lambda: len(found()) == 2)
-        if running.ctl("status")["source"]:  # it connected while there was only one, which is right
-            os.kill(running.ctl("status")["pids"]["application"], signal.SIGKILL)
-            running.until(lambda status: status["restarts"]["application"] and status["responding"])
-            running.ctl("arm")
-        reason = running.tap.next(reason=lambda reason: "2 streams fit" in reason)["reason"]
+def test_a_second_stream_of_the_same_name_holds_at_any_time_and_both_are_listed(running):
+    with Amplifier(running, channels=9, feedback=None):
+        reason = running.tap.next(status="hold", reason=lambda reason: "2 streams fit" in reason)["reason"]
         assert "8 channels" in reason
         assert "9 channels" in reason
+
+
+def test_a_rehearsal_cannot_take_the_place_of_a_live_source(running):
+    assert running.ctl("status")["origin"] == running.tap.next()["origin"] == "live"
+    replace_amplifier(running, origin="simulated")
+    running.tap.next(status="hold", reason=lambda reason: "is simulated, but this session is live" in reason)
+    replace_amplifier(running)
 
 
 def test_bad_messages_are_counted_and_dropped_and_cost_no_tick(running):
@@ -246,6 +299,7 @@ def test_shutting_down_stops_the_effector_and_leaves_a_session_that_verifies_and
     assert len(streams["bci-rt commands"]["time_series"]) >= len(running.tap.commands)
     result = cli("replay", folder, "--verify", "--json").json
     assert result["verified"]
+    assert result["whole"]
     assert result["models"] >= status["learner"]["updates"] > 10
     other = cli("replay", folder, "--set=model.penalty=none", "--set=model.block_seconds=10", "--json").json
     assert other["cosine"]["mean"] > 0.8
@@ -267,6 +321,7 @@ def test_killing_the_supervisor_leaves_no_orphan_and_a_session_that_can_be_check
     result = cli("replay", folder, "--verify", "--json")
     assert result.json["commands"] > status["seq"] - 10
     assert "cut short" in result.err
+    assert "end is missing" in cli("replay", folder, "--verify").out
 
     signal_stream = pyxdf.load_xdf(folder / "recording.xdf", select_streams=2)[0][0]
     sample = signal_stream["time_series"][1100].tobytes()

@@ -18,6 +18,7 @@ from bci_rt.decoding.layout import Layout
 from bci_rt.decoding.pipeline import Observation
 from bci_rt.effector.control import request
 from bci_rt.effector.sockets import Server, free_endpoints
+from bci_rt.effector.status import Status
 from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.service import adaptation
 from bci_rt.service.control import Control
@@ -123,24 +124,24 @@ def test_the_recording_waits_out_a_full_disk_and_says_what_it_could_not_keep(sha
             for number in range(count):
                 shared.journal.put([entry[0], float(number), *entry[2:]])
             recorder.step()
-            assert "No space" in recorder.status()["problem"]
+            assert "No space" in recorder.status().problem
         recorder.step()
         status = recorder.status()
-        assert (status["problem"], bool(status["entries_lost"])) == (None, lost)
+        assert (status.problem, bool(status.entries_lost)) == (None, lost)
         (stream,), _ = pyxdf.load_xdf(shared.folder / "recording.xdf", select_streams=2, dejitter_timestamps=False)
-        assert len(stream["time_series"]) == 400 * (len(shared.journal) - status["entries_lost"])
+        assert len(stream["time_series"]) == 400 * (len(shared.journal) - status.entries_lost)
 
 
 def test_a_save_to_a_hung_disk_does_not_hold_up_stop(shared, monkeypatch, tmp_path):
     (endpoint,), reached, released, replies = free_endpoints(1), threading.Event(), threading.Event(), []
-    monkeypatch.setattr(os, "fsync", lambda _: (reached.set(), released.wait()))
+    monkeypatch.setattr(os, "fsync", lambda _: (reached.set(), released.wait(60)))
     shared.in_use.put(calibrated()[1].to_bytes())
 
     def ask(op, **arguments):
         threading.Thread(target=lambda: replies.append((op, request(op, endpoint, None, 30, **arguments)))).start()
 
     with closing(Server(None)) as server:
-        control = Control(server.bind(zmq.ROUTER, endpoint, ""), shared, Orders(None, True, [], 0), dict)
+        control = Control(server.bind(zmq.ROUTER, endpoint, ""), shared, Orders(None, True, [], 0), Status)
         ask("save", path=str(tmp_path / "m.npz"))
         wait_for(lambda: control.step(0.01) or reached.is_set())
         ask("stop")

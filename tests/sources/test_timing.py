@@ -32,12 +32,31 @@ def steady(start, stop, rate=RATE, origin=0.0):
 @pytest.mark.parametrize("size", [20, 59, 117])
 def test_timestamps_in_bursts_are_no_loss(size):
     assert breaks(bursts(60 * RATE, size)) == []
+    assert Continuity(RATE, 0.1, keen=True).gaps(bursts(60 * RATE, size))[1].sum() < 0.001 * 60 * RATE
 
 
 @pytest.mark.parametrize("origin", [0, 1.8e9])
 @pytest.mark.parametrize("lost", [1, 30, 3000])
 def test_even_stamps_show_any_loss(lost, origin):
     assert breaks(origin + np.delete(np.arange(9000) / RATE, np.r_[2000 : 2000 + lost])) == [2000]
+
+
+@pytest.mark.parametrize(("packet", "share"), [(1, 0.01), (1, 0.05), (12, 0.01), (12, 0.05), (30, 0.2)])
+@pytest.mark.parametrize("origin", [0, 1.8e9])
+def test_frequent_losses_are_all_counted(packet, share, origin):
+    kept = np.repeat(np.random.default_rng(0).random(60 * RATE // packet) > share, packet)
+    index = np.flatnonzero(kept)
+    _, missing = Continuity(RATE, 0.1).gaps(origin + index / RATE)
+    assert missing.sum() == pytest.approx(index[-1] - index[0] + 1 - len(index), rel=0.01)
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.05])
+def test_packets_that_are_stamped_as_they_are_sent_show_their_losses_too(share):
+    random = np.random.default_rng(0)
+    kept = np.repeat(random.random(6000) >= share, 12)
+    stamps = np.arange(72_000) / RATE + np.repeat(random.exponential(0.0005, 6000), 12)
+    _, missing = Continuity(RATE, 0.1, keen=True).gaps(stamps[kept])
+    assert missing.sum() == pytest.approx((~kept).sum(), rel=0.1, abs=10)
 
 
 def test_uneven_stamps_show_a_loss_beyond_their_jitter():
@@ -67,6 +86,13 @@ def test_a_clock_in_unix_time_is_no_fault():
 def test_a_wrong_rate_is_named_before_the_first_epoch_is_whole(true_rate):
     found = faults(steady(0, 5, true_rate))
     assert set(found[round(1.3 * true_rate / 12) :]) == {f"the source declares 586 Hz but delivers {true_rate} Hz"}
+
+
+@pytest.mark.parametrize(("received", "wrong"), [(0.85, False), (0.5, True)])
+def test_lost_samples_are_no_wrong_rate_unless_half_are_missing(received, wrong):
+    flow, filled = Flow(RATE), round(12 / received) - 12
+    found = [flow.fault(*arrival, filled) for arrival in steady(0, 5, received * RATE)]
+    assert found[-1] == ("the source declares 586 Hz but delivers 293 Hz" if wrong else None)
 
 
 def test_a_backlog_is_not_acted_on_and_the_flow_then_clears():

@@ -91,10 +91,17 @@ function warnings() {
     learner.checkpoint_error && `the checkpoint cannot be written: ${learner.checkpoint_error}`,
     learner.failed_updates && `${learner.failed_updates} updates failed`,
     learner.frames_dropped && `the learner dropped ${learner.frames_dropped} frames`,
+    learner.labels_dropped && `${learner.labels_dropped} wild labels were dropped`,
+    learner.models_refused && `${learner.models_refused} worse models did not take over`,
+    status.status === "stopped" && status.hold && `armed, it would hold: ${status.hold}`,
+    status.recent_lost_share > 0.001 && `${(100 * status.recent_lost_share).toFixed(1)}% of the samples are being lost`,
+    ...status.notices,
     feedback?.problem,
     status.adapting && status.source && !((feedback?.age_ms ?? Infinity) < 1000) && "no feedback arrives, so nothing is learned",
   ].filter(Boolean).join(" · ");
 }
+
+const speedLimits = () => (typeof status.safety.max_speed === "number" ? [status.safety.max_speed] : status.safety.max_speed);
 
 function show(frame) {
   if (frame.model) adopt(frame.model);
@@ -103,7 +110,7 @@ function show(frame) {
   status = frame.live.status;
   banner(status.status, status.status.toUpperCase(), status.reason || "the effector follows the decoder");
   $("adapt").textContent = status.adapting ? "Learning is on: freeze" : "Learning is off: turn on";
-  $("source").textContent = status.source ? `${status.source} · ${status.channels} channels · ${status.rate} Hz` : "no source";
+  $("source").textContent = status.source ? `${status.source} · ${status.channels} channels · ${status.rate} Hz · ${status.origin}` : "no source";
   if ($("warnings").textContent !== warnings()) $("warnings").textContent = warnings();
   if (model) {
     const {channels} = model.layout;
@@ -122,13 +129,15 @@ function show(frame) {
     ["Data age", withUnit(ticks && status.data_age_ms, 0, "ms")],
     ["Update", withUnit(status.learner.update_seconds, 2, "s")],
     ["Backlog", withUnit(status.learner.backlog_frames, 0, status.learner.backlog_frames === 1 ? "frame" : "frames")],
+    ["Time held", percent(Object.values(status.held).reduce((sum, share) => sum + share, 0))],
+    ["Speed limit", `${[...new Set(Object.values(speedLimits()))].join(", ")} /s`],
   ].flatMap(([name, value]) => [make("dt", {}, name), make("dd", {}, value)]));
 }
 
 function switchLearning() {
   const replaces = !status.adapting && status.model && !status.learner.calibrated;
   if (replaces && !$("message").textContent.startsWith("This begins")) { // no dialog, which would block the Escape key
-    $("message").textContent = "This begins a new calibration, which will replace the model in use. Click again to go on.";
+    $("message").textContent = "This begins a new calibration, which replaces the model in use once it is about as good. Click again to go on.";
   } else {
     order({op: "adapt", on: !status.adapting});
   }

@@ -1,0 +1,29 @@
+"""What a calibration saw, beyond what its readouts need: the measure of all that comes later."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bci_rt.arrays import Array
+from bci_rt.features.baseline import PICKUP, Baseline
+
+YOUNG = 200  # frames. A profile that rests on so few is taken to understate the signal's variety by half
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A tick's *looks* are taken to be `mean`, plus a mix of a few patterns, plus each entry's own noise."""
+
+    baseline: Baseline
+    mean: Array  # (bands + 1, channels)
+    patterns: Array  # (k, bands + 1, channels): each as large as one deviation of its share
+    noise: Array  # (bands + 1, channels): a deviation
+    frames: Array  # (): how many it rests on
+    reach: Array  # (limbs,): the longest label of each
+    rested: Array  # (): whether any label meant rest
+
+
+def looks(frames: Array, signatures: Array) -> Array:
+    """Return the log of a frame, and below it each channel's pickup. Either may have more axes in front."""
+    pickups = signatures[..., PICKUP : PICKUP + 1, :].clip(-1, 3)
+    return np.concatenate([np.log(frames + 1e-20), pickups], axis=-2, dtype=np.float32)

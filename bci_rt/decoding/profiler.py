@@ -1,0 +1,112 @@
+"""Learning a profile, block by block, in memory that does not grow."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bci_rt.arrays import Array
+from bci_rt.decoding.profile import YOUNG, Profile, looks
+from bci_rt.features.baseline import OWN, PICKUP, WANDER_TICKS, Baseline
+
+_PATTERNS, _KEPT = 48, 64  # that a profile has at most, and that are carried from block to block
+_FRAMES_PER_PATTERN, _ENTRIES_PER_PATTERN = 12, 6
+_FEWEST = 2 * WANDER_TICKS  # frames
+_LEAST_NOISE = 0.3  # of an entry's whole deviation
+_TINY = 1e-20
+
+
+class Running:
+    """The mean and variance of each entry of an array, from values of which some are missing."""
+
+    def __init__(self, *shape: int) -> None:
+        self.sums = np.zeros((3, *shape))  # of the powers 0, 1 and 2
+
+    def add(self, values: Array, present: Array, forgetting: float) -> None:
+        present = np.broadcast_to(present, values.shape)
+        values = np.where(present, values, 0)
+        self.sums = forgetting * self.sums + [present.sum(axis=0), values.sum(axis=0), (values**2).sum(axis=0)]
+
+    @property
+    def mean(self) -> Array:
+        return self.sums[1] / np.maximum(self.sums[0], _TINY)
+
+    @property
+    def deviation(self) -> Array:
+        count = self.sums[0]
+        return np.sqrt((self.sums[2] - count * self.mean**2).clip(0) / np.maximum(count - 1, 1))
+
+
+class Profiler:
+    """The patterns are principal components, of which each block updates a sketch."""
+
+    def __init__(self, bands: int, channels: int) -> None:
+        shapes = {"frames": (bands + 1, channels), "swing": ()} | dict.fromkeys(
+            ("raw", "scatter", "wander"), (3, channels)
+        )
+        self._running = {name: Running(*shape) for name, shape in shapes.items()}
+        self._sketch = np.zeros((0, (bands + 1) * channels), np.float32)
+        self._frames: list[Array] = []
+        self._signatures: list[Array] = []
+        self.rested = False
+
+    def add(self, frame: Array, signature: Array, live: Array) -> None:
+        self._frames.append(frame * live)
+        self._signatures.append(signature)
+
+    def profile(self, reach: Array, forgetting: float) -> Profile | None:
+        """Learn the frames that wait. Return None while there have been too few."""
+        if whole := len(self._frames) // WANDER_TICKS * WANDER_TICKS:
+            frames, signatures = np.array(self._frames[:whole], float), np.array(self._signatures[:whole])
+            del self._frames[:whole], self._signatures[:whole]
+            live = frames.min(axis=1, keepdims=True) > 0
+            self._learn_frames(looks(frames, signatures).astype(float), live, forgetting)
+            self._learn_signatures(signatures, live, forgetting)
+        running, counts = self._running, self._running["frames"].sums[0]
+        known = running["wander"].sums[0, 0] > 1
+        if counts.max() < _FEWEST or not known.any():
+            return None
+        unseen = 1 + YOUNG / counts.max()  # a short calibration has not shown all the moods of a signal
+        wander, swing = (np.asarray(unseen * running[name].deviation) for name in ("wander", "swing"))
+        baseline = Baseline(known, running["raw"].mean, running["scatter"].deviation, wander, swing)
+        most = min(_PATTERNS, counts.max() // _FRAMES_PER_PATTERN, known.sum() * len(counts) // _ENTRIES_PER_PATTERN)
+        patterns = self._sketch[: int(most)].reshape(-1, *counts.shape) / np.sqrt(np.maximum(counts, 1))
+        variance = running["frames"].deviation ** 2
+        noise = np.sqrt(np.maximum(variance - (patterns**2).sum(axis=0), _LEAST_NOISE**2 * variance) + 1e-6)
+        mean, patterns, noise = (array.astype(np.float32) for array in (running["frames"].mean, patterns, noise))
+        return Profile(baseline, mean, patterns, noise, np.asarray(counts.max()), reach, np.asarray(self.rested))
+
+    def _learn_frames(self, logs: Array, live: Array, forgetting: float) -> None:
+        running = self._running["frames"]
+        before, old_mean = forgetting * running.sums[0], running.mean
+        running.add(logs, live, forgetting)
+        moved = np.sqrt(before) * (old_mean - running.mean)  # what the earlier frames add about the new mean
+        rows = np.concatenate([np.where(live, logs - running.mean, 0), moved[None]]).reshape(len(logs) + 1, -1)
+        rows = np.concatenate([np.sqrt(forgetting) * self._sketch, rows])
+        standard = rows / (running.deviation.ravel() + 1e-3)
+        _, mixes = np.linalg.eigh(standard @ standard.T)
+        self._sketch = (mixes[:, ::-1][:, :_KEPT].T @ rows).astype(np.float32)
+
+    def _learn_signatures(self, signatures: Array, live: Array, forgetting: float) -> None:
+        running = self._running
+        running["raw"].add(signatures, live, forgetting)
+        offsets = np.where(live, signatures - running["raw"].mean, 0)
+        shared = np.median(offsets, axis=2, keepdims=True)
+        shared[:, PICKUP] = 0
+        running["scatter"].add(signatures - shared, live, forgetting)
+
+        def slowly(values: Array) -> Array:
+            return values.reshape(-1, WANDER_TICKS, *values.shape[1:]).mean(axis=1)
+
+        running["wander"].add(slowly(signatures - shared), slowly(live) == 1, forgetting)
+        running["swing"].add(slowly(shared[:, OWN, 0]), np.asarray(True), forgetting)
+
+    def get_state(self) -> dict[str, Array]:
+        waiting = {"waiting_frames": np.array(self._frames), "waiting_signatures": np.array(self._signatures)}
+        sums = {name: running.sums for name, running in self._running.items()}
+        return sums | waiting | {"sketch": self._sketch, "rested": np.asarray(self.rested)}
+
+    def set_state(self, state: Mapping[str, Array]) -> None:
+        for name, running in self._running.items():
+            running.sums = state[name]
+        self._frames, self._signatures = list(state["waiting_frames"]), list(state["waiting_signatures"])
+        self._sketch, self.rested = state["sketch"], bool(state["rested"])

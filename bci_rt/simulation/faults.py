@@ -1,0 +1,70 @@
+"""What goes wrong on an ordinary day, between the cortex and the daemon."""
+
+import numpy as np
+
+from bci_rt.arrays import Array
+from bci_rt.settings import SimulationSettings
+
+PACKET_SECONDS = 0.02
+_FLOOR_UV, _HUM_UV, _PULSE_UV, _SPIKE_UV = 2, 100, 500, 3000
+_LINE_HZ, _STIMULATION_HZ = 50, 130
+_FADE_SECONDS = 15  # to 1 / e
+_NOISIER = 5
+
+
+class Faults:
+    """Spoils a signal that is passed through it in order. Samples that are lost become NaN."""
+
+    def __init__(self, settings: SimulationSettings, rate: float, ranking: Array) -> None:
+        """`ranking` has every channel, in the order in which they fail."""
+        self._settings, self._rate, self._failing = settings, rate, ranking[: settings.failing_electrodes]
+        self._random, self._radio = np.random.default_rng([settings.seed, 3]).spawn(2)
+        self._gains = settings.gain * (1 + settings.gain_spread * self._random.normal(size=len(ranking))).clip(0.1)
+        self._hum = settings.hum_uv * self._random.uniform(0.5, 1.5, len(ranking))
+        self._level = np.zeros(len(ranking))  # of the sound signal's changes, lately
+        self._made, self._packet, self._packet_lost = 0, -1, False
+
+    def __call__(self, signal: Array) -> Array:
+        settings, index = self._settings, self._made + np.arange(len(signal))
+        self._made += len(signal)
+        since = index / self._rate - settings.faults_seconds
+        if len(signal) > 1:
+            level = np.sqrt(np.mean(np.diff(signal, axis=0) ** 2, axis=0))
+            self._level += (level - self._level) * min(1, len(signal) / min(self._made, 10 * self._rate))
+        if not len(signal) or since[-1] < 0:
+            return signal
+        spoilt = signal * self._gains + np.outer(np.sin(2 * np.pi * _LINE_HZ * since), self._hum)
+        spoilt[:, self._failing] = self._failed(spoilt[:, self._failing], since[:, None])
+        spoilt[self._lost(index)] = np.nan
+        return np.where(since[:, None] < 0, signal, spoilt)
+
+    def _failed(self, signal: Array, since: Array) -> Array:
+        noise = self._random.normal(size=signal.shape)
+
+        def pulses(hertz: float) -> Array:
+            return since * hertz % 1 < hertz / self._rate
+
+        match self._settings.failure:
+            case "floor":
+                return _FLOOR_UV * noise
+            case "fading":
+                return signal * np.exp(-since.clip(0) / _FADE_SECONDS) + _FLOOR_UV * noise
+            case "halved":
+                return signal / 2
+            case "noisy":
+                return signal + np.sqrt((_NOISIER**2 - 1) / 2) * self._level[self._failing] * noise
+            case "hum":
+                return signal + _HUM_UV * np.sin(2 * np.pi * _LINE_HZ * since)
+            case "stimulation":
+                return signal + _PULSE_UV * pulses(_STIMULATION_HZ)
+            case "spikes":
+                return signal + _SPIKE_UV * pulses(1)
+
+    def _lost(self, index: Array) -> Array:
+        packets = index // round(PACKET_SECONDS * self._rate)
+        lost = np.zeros(len(index), bool)
+        for packet in np.unique(packets).tolist() if self._settings.packet_loss else ():
+            if packet != self._packet:
+                self._packet, self._packet_lost = packet, self._radio.random() < self._settings.packet_loss
+            lost[packets == packet] = self._packet_lost
+        return lost

@@ -1,0 +1,85 @@
+"""Labels that are wrong, and models that are worse."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bci_rt.decoding.referee import Referee
+from bci_rt.decoding.screening import Screen
+from bci_rt.decoding.tutor import Tutor
+from bci_rt.decoding.values import Label
+from tests.signals import accuracy, armed, calibrated, play, tuned, untrained
+
+
+def taught(relabel, seconds=60, in_use=None):
+    settings, _ = calibrated()
+    blank = untrained(settings)
+    tutor, model = Tutor(blank, settings), in_use or blank
+    for number, tick in enumerate(play(armed(blank, settings), *tuned(seconds))):
+        if tick.observation:
+            target = relabel(number, np.array(tick.observation.label.target))
+            tutor.add(replace(tick.observation, label=Label("hand", tuple(target.tolist()))))
+        if tutor.learner.ready:
+            model = tutor.update(model)
+    samples, target = tuned(20, seed=1)
+    return tutor, model, accuracy(play(armed(model, settings), samples), target)
+
+
+@pytest.mark.parametrize(
+    ("ticks", "spoil"),
+    [
+        ([11, 300], lambda target: target + 9999),  # the first is the very first label
+        (range(20, 40), lambda target: 1000 * target),
+        (range(200, 550), lambda target: 1000 * target),
+        (range(60, 400), lambda target: 0 * target + 9999),
+    ],
+)
+def test_wild_labels_are_dropped_and_counted(ticks, spoil):
+    tutor, _, score = taught(lambda number, target: spoil(target) if number in ticks else target)
+    assert tutor.learner.labels_dropped == len(ticks)
+    assert score > taught(lambda _, target: target)[2] - 0.02
+
+
+def test_a_larger_workspace_is_learned():
+    tutor, model, score = taught(lambda number, target: target * (10 if number >= 200 else 1))
+    assert tutor.learner.labels_dropped <= 40
+    assert model.reach("hand") > 15
+    assert score > 0.9
+
+
+def test_movements_that_follow_a_first_stretch_of_noise_about_zero_are_learned():
+    noise = np.random.default_rng(0).normal(0, 1e-4, (100, 3))
+    assert taught(lambda number, target: noise[number] if number < 100 else target)[2] > 0.85
+
+
+@given(st.lists(st.floats(0.3, 1), min_size=1, max_size=200), st.floats(1e-6, 1e6), st.booleans())
+def test_labels_of_one_size_all_pass_in_any_unit(lengths, unit, skilled):
+    assert Screen(0.1).passes(unit * np.array(lengths)[:, None], skilled).all()
+
+
+def test_the_first_models_of_a_new_calibration_leave_a_good_one_in_use():
+    _, good = calibrated()
+    noise = np.random.default_rng(0)
+    tutor, model, _ = taught(lambda _, target: target + noise.normal(0, 0.1, 3), seconds=7, in_use=good)
+    assert (tutor.models_refused, model) == (1, good)
+
+
+def test_after_a_real_change_the_new_model_takes_over():
+    tutor, model, score = taught(lambda _, target: -target, seconds=30, in_use=calibrated()[1])
+    assert model is tutor.learner.model
+    assert score < -0.9
+
+
+def test_a_model_that_is_far_off_is_refused_and_a_wild_label_does_not_hide_it():
+    settings, good = calibrated()
+    referee, expert = Referee(), good.experts["hand"]
+    for tick in play(armed(good, settings), *tuned(10))[5:]:
+        referee.add(
+            replace(tick.observation, label=Label("hand", (9999, 0, 0))) if tick.command.seq == 50 else tick.observation
+        )
+    bad = replace(good, experts={"hand": replace(expert, mean=expert.mean + 1)})
+    assert "times that of model" in referee.objection(bad, good)
+    assert referee.objection(good, bad) is None
