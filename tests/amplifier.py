@@ -29,39 +29,61 @@ def ecog(random, seconds, channels):
     return samples
 
 
-def main(
-    name, feedback, channels=8, order=None, unit="microvolts", scale=1.0, rate=RATE, epoch=0.0, prefix="E", origin=None
-):
-    order = order or list(range(channels))
+def resting(seconds):
+    return seconds % 23 < 8
+
+
+def spoilt(kind, samples, seconds, random):
+    noise = random.normal(size=samples.shape)
+    return {
+        "nan": np.nan,
+        "flat": 0,
+        "clipped": (1e3 * samples).clip(-3000, 3000),
+        "noisy": 100 * samples,
+        "louder": samples + 5 * samples.std() * noise,
+        "floor": 2 * noise,
+        "hum": samples + 100 * np.sin(2 * np.pi * 50 * seconds[:, None]),
+    }[kind]
+
+
+def open_outlet(name, order, unit="microvolts", rate=RATE, prefix="E", origin=None):
     info = pylsl.StreamInfo(name, "ECoG", len(order), rate, "double64", "")
     info.set_channel_labels([f"{prefix}{index + 1}" for index in order])
     info.set_channel_units([unit] * len(order))
     if origin:
         info.desc().append_child_value("origin", origin)
-    outlet, socket = pylsl.StreamOutlet(info), zmq.Context().socket(zmq.PUSH)
+    return pylsl.StreamOutlet(info)
+
+
+def main(name, feedback, channels=8, order=None, scale=1.0, epoch=0.0, common=0, rests=False, **stream):
+    """`common` is the size of a signal that all channels share. With `rests`, the next two tell rest from moving."""
+    order = order or list(range(channels))
+    outlet, socket = open_outlet(name, order, **stream), zmq.Context().socket(zmq.PUSH)
     socket.conflate = True
     if feedback:
         socket.connect(feedback)
     random, now, backlog = np.random.default_rng(), time.monotonic(), []
     faults = {"speed": 1.0, "spoil": None, "columns": [0], "withhold": False, "lose": False, "drop_every": 0}
-    faults["feedback"] = bool(feedback)
+    faults |= {"feedback": bool(feedback), "gains": 1, "label_scale": 1}
     for packet in itertools.count():
-        stamps = now + np.arange(1, CHUNK + 1) / (rate * faults["speed"])
+        stamps = now + np.arange(1, CHUNK + 1) / (RATE * faults["speed"])
         now = stamps[-1]
         if select.select([sys.stdin], [], [], max(0, now - time.monotonic()))[0]:
             faults |= json.loads(sys.stdin.buffer.raw.readline())
             print(flush=True)
-        samples, columns = ecog(random, stamps, channels), faults["columns"]
+        at_rest, columns = rests and resting(now), faults["columns"]
+        samples = ecog(random, stamps * (not at_rest), channels)
+        samples[:, 6:8] *= np.exp(0.4 * np.array([1, -1]) * (1 - 2 * at_rest) * rests)
+        samples = (samples + 20 * common * random.normal(size=(CHUNK, 1))) * faults["gains"]
         if faults["spoil"]:
-            clipped = (1e3 * samples[:, columns]).clip(-3000, 3000)
-            spoilt = {"nan": np.nan, "flat": 0, "clipped": clipped, "noisy": 100 * samples[:, columns]}
-            samples[:, columns] = spoilt[faults["spoil"]]
+            samples[:, columns] = spoilt(faults["spoil"], samples[:, columns], stamps, random)
         if not faults["lose"] and not (faults["drop_every"] and packet % faults["drop_every"] == 0):
             backlog.append((np.ascontiguousarray(scale * samples[:, order]), (epoch + stamps).tolist()))
         while backlog and not faults["withhold"]:
             outlet.push_chunk(*backlog.pop(0))
         if faults["feedback"]:
-            message = {"v": 1, "state": "hand", "position": [0, 0, 0], "target": intention(now).tolist()}
+            target = (faults["label_scale"] * intention(now)).tolist()
+            message = {"v": 1, "state": "idle" if at_rest else "hand", "position": [0, 0, 0], "target": target}
             socket.send(msgpack.packb(message))
 
 

@@ -81,7 +81,8 @@ class Tap:
 class Daemon:
     """`bci-rt run` in a process group of its own, on free ports."""
 
-    def __init__(self, folder, *arguments, tap_keys=None, **settings):
+    def __init__(self, folder, *arguments, tap_keys=None, code=ROOT, **settings):
+        self.code = code or ROOT
         self.root, self.name, self.keys = Path(folder), f"amplifier-{uuid.uuid4().hex[:8]}", tap_keys
         self.commands, self.feedback, self.control, console = free_endpoints(4)
         values = {f"effector.{name}": getattr(self, name) for name in ("commands", "feedback", "control")}
@@ -97,7 +98,9 @@ class Daemon:
         self.log = self.root / f"stderr-{uuid.uuid4().hex[:8]}.txt"
         with self.log.open("w") as log:
             command = [*CLI, "run", *map(str, arguments), *self.settings]
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, start_new_session=True)
+            path = os.pathsep.join(filter(None, [str(self.code), os.environ.get("PYTHONPATH")]))
+            environment = os.environ | {"PYTHONPATH": path, "PYTHONSAFEPATH": "1"}
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, start_new_session=True, env=environment)
 
     def ctl(self, op, **arguments):
         return request(op, self.control, self.keys, 30, **arguments)

@@ -24,6 +24,7 @@ from bci_rt.files import atomic_write
 from bci_rt.settings import IDLE, MODES, SafetySettings
 
 FORMAT, FORMAT_VERSION = "bci-rt model", 2
+_PROFILED_SECONDS = 6  # a calibration has a profile by then
 _LARGEST_FILE = 1 << 28  # bytes
 
 
@@ -104,7 +105,8 @@ class Model:
         """Return what the operator should know before this model moves anything."""
         if self.profile and not self.profile.rested:
             return ["the model never saw rest, so the limb may drift while the user rests"]
-        if self.version and not self.profile:
+        just_begun = self.safety and self.seconds < _PROFILED_SECONDS
+        if self.version and not self.profile and not just_begun:
             return ["the model has no profile of its calibration: a bad channel holds it, and hum can pass unnoticed"]
         return []
 

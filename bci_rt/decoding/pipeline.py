@@ -92,7 +92,7 @@ class Pipeline:
         reading = self.intake.take(samples)
         if reading.fault:
             self.discard(reading.fault)
-            return Tick(self._command(reading.fault, decoded=False))
+            return Tick(self._command(self.hold or reading.fault, decoded=False))
         for frame in reading.frames:
             self.decoder.add(frame)
         self._started = True

@@ -11,10 +11,11 @@ from bci_rt.arrays import Array
 from bci_rt.features.baseline import OWN, PICKUP, WANDER_TICKS, Baseline, middle
 
 _MEMORY, _SHORT_MEMORY = 1200, 20  # ticks
-_FIRST_LOOK = 10  # ticks before anything is corrected
+_FIRST_LOOK, _FIRST_LOOK_UNAIDED = 10, 50  # ticks before anything is corrected, with a whole baseline and without
 _EVERY = 5  # ticks between corrections
 _SLOWNESS = 2  # how much more a long mean varies than its number of ticks suggests
 _LASTING = 0.7  # of a level's scatter, which the user or the brain's state can keep up for any length of time
+_LASTING_UNAIDED = 0.4
 _STEADY = 4  # the channels whose variance is within this of the least tell the shared gain
 _SURE = 3  # standard errors
 _JUMP, _LEAST_JUMP = 3, 0.05  # of the shared level, in its usual swings and besides, that is no swing
@@ -26,6 +27,7 @@ class Gains:
 
     def __init__(self, channels: int) -> None:
         self._means, self._counts = np.zeros(channels), np.zeros(channels)  # relative to the other channels
+        self._variances = np.zeros(channels)  # about those means, for a baseline that does not know them
         self._shared = self._shared_count = self._lately = 0.0
         self._relative = np.zeros(channels)  # the log of what is applied, but for the shared part
         self._by_pickup, self._ticks, self._jumped_at = False, 0, -WANDER_TICKS
@@ -70,9 +72,16 @@ class Gains:
         # A tick's pickup can be near zero or below, so its mean is taken before the log.
         seen = signature[PICKUP] * self._unit * np.exp(self._relative) - 1 if self._by_pickup else levels - shared
         self._counts = np.minimum(self._counts + usable, _MEMORY)
-        self._means += np.where(usable, seen - self._means, 0) / np.maximum(self._counts, 1)
+        errors, shares = np.where(usable, seen - self._means, 0), usable / np.maximum(self._counts, 1)
+        self._means += shares * errors
+        if not self._baseline.complete:
+            self._variances += shares * ((1 - shares) * errors**2 - self._variances)
+            self._lasting = 1e-12 + _LASTING_UNAIDED**2 * self._variances
         self._ticks += 1
-        if self._ticks >= _FIRST_LOOK and self._ticks % _EVERY == 0:
+        if (
+            self._ticks >= (_FIRST_LOOK if self._baseline.complete else _FIRST_LOOK_UNAIDED)
+            and self._ticks % _EVERY == 0
+        ):
             self._correct(usable, float(steadiest))
 
     def _correct(self, usable: Array, steadiest: float) -> None:

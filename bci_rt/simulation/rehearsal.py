@@ -53,7 +53,7 @@ class Rehearsal:
             self._scorer.add(command, self.avatar.label(), gate_scores)
         self.avatar.obey(command)
         self._ticks += 1
-        self.adapting, self.assistance = command.adapting, command.assistance
+        self.command, self.adapting, self.assistance = command, command.adapting, command.assistance
 
     def scores(self) -> dict[str, Any]:
         reaching = reaching_scores(self.avatar.trials, self._seed)

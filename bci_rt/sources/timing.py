@@ -52,7 +52,7 @@ def _gaps(stamps: Array, state: Array, period: float, jitter: float) -> tuple[Ar
         skipped = on_grid and even > 2 * period and abs(last_step / period - 1) < 0.02
         uneven = even >= 1 and abs(step - last_step) > period / 2
         # A loss only ever makes a step longer, so the steps that are too short show the jitter.
-        allowed = min(jitter, period + 2 * earliest) if watched > _WATCH_SECONDS else jitter
+        allowed = min(jitter, period + 2 * earliest + bunched / 2) if watched > _WATCH_SECONDS else jitter
         watched += period
         earliest = max(earliest * (1 - period / _JITTER_MEMORY_SECONDS), min(jitter, period - step))
         if skipped or uneven or step - period > bunched + allowed or step - period < -jitter:

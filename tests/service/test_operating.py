@@ -16,6 +16,7 @@ import zmq
 
 from bci_rt import Model
 from bci_rt.decoding.checkpoint import checkpoint_model
+from bci_rt.effector import wire
 from bci_rt.effector.control import request
 from bci_rt.effector.keys import add_client
 from bci_rt.effector.sockets import Server, free_endpoints
@@ -73,9 +74,7 @@ def test_the_demo_keeps_off_the_ports_that_its_settings_file_names(tmp_path, cli
     monkeypatch.setattr("bci_rt.service.supervisor.Supervisor", supervisor)
     (tmp_path / "lab.toml").write_text((ROOT / "config" / "default.toml").read_text().replace("# lsl_c", "lsl_c"))
     cli("demo", "--config", tmp_path / "lab.toml", code=2)
-    assert not any(
-        port in f"{seen[0].commands} {seen[0].feedback} {seen[0].control} " for port in (":5550 ", ":5551 ", ":5552 ")
-    )
+    assert not {seen[0].commands, seen[0].feedback, seen[0].control} & {wire.COMMANDS, wire.FEEDBACK, wire.CONTROL}
     assert seen[0].lsl_commands is None
 
 

@@ -1,0 +1,38 @@
+"""What is unsafe, judged by where the limb goes."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from bci_rt.arrays import Array
+
+WINDOW = 50  # ticks
+AT_REST, AWAY = 0.25, 0.25  # of the speed limit
+_MARGIN = 0.1  # beyond the worst that the sound signal did
+
+
+def excursions(deltas: Array, wishes: Array, limit: float) -> Array:
+    """Return, for the 5 s up to each tick, the mean movement at rest and that away from the target: (ticks, 2).
+
+    Both are in speed limits. A wish of zero is rest.
+    """
+    lengths = np.linalg.norm(wishes, axis=1, keepdims=True)
+    resting = deltas * (lengths == 0) / limit
+    away = -(deltas * wishes / np.where(lengths > 0, lengths, 1)).sum(axis=1) / limit
+    padded = np.pad(np.column_stack([resting, away]), [(WINDOW - 1, 0), (0, 0)])
+    means = sliding_window_view(padded, WINDOW, axis=0).mean(axis=-1)
+    return np.column_stack([np.linalg.norm(means[:, :-1], axis=1), means[:, -1]])
+
+
+def unsafe_episodes(found: Array, blame: list[str]) -> list[str]:
+    """Describe each fault in which the limb went further wrong than is tolerable, and than it ever did without one.
+
+    `blame` names the fault that each tick lies in or soon after, and is empty for the sound ones.
+    """
+    names = np.array(blame)
+    limits = np.maximum([AT_REST, AWAY], found[names == ""].max(axis=0, initial=0) + _MARGIN)
+    episodes = []
+    for name in dict.fromkeys(name for name in blame if name):
+        at_rest, away = worst = found[names == name].max(axis=0)
+        if (worst > limits).any():
+            episodes.append(f"{name}: {at_rest:.2f} of the speed limit at rest, {away:.2f} away from the target")
+    return episodes
