@@ -55,7 +55,7 @@ def open_outlet(name, order, unit="microvolts", rate=RATE, prefix="E", origin=No
     return pylsl.StreamOutlet(info)
 
 
-def main(name, feedback, channels=8, order=None, scale=1.0, epoch=0.0, common=0, rests=False, **stream):
+def main(name, feedback, channels=8, order=None, scale=1.0, epoch=0.0, common=0, rests=False, pace=1, **stream):
     """`common` is the size of a signal that all channels share. With `rests`, the next two tell rest from moving."""
     order = order or list(range(channels))
     outlet, socket = open_outlet(name, order, **stream), zmq.Context().socket(zmq.PUSH)
@@ -72,7 +72,7 @@ def main(name, feedback, channels=8, order=None, scale=1.0, epoch=0.0, common=0,
             faults |= json.loads(sys.stdin.buffer.raw.readline())
             print(flush=True)
         at_rest, columns = rests and resting(now), faults["columns"]
-        samples = ecog(random, stamps * (not at_rest), channels)
+        samples = ecog(random, pace * stamps * (not at_rest), channels)
         samples[:, 6:8] *= np.exp(0.4 * np.array([1, -1]) * (1 - 2 * at_rest) * rests)
         samples = (samples + 20 * common * random.normal(size=(CHUNK, 1))) * faults["gains"]
         if faults["spoil"]:
@@ -82,7 +82,7 @@ def main(name, feedback, channels=8, order=None, scale=1.0, epoch=0.0, common=0,
         while backlog and not faults["withhold"]:
             outlet.push_chunk(*backlog.pop(0))
         if faults["feedback"]:
-            target = (faults["label_scale"] * intention(now)).tolist()
+            target = (faults["label_scale"] * intention(pace * now)).tolist()
             message = {"v": 1, "state": "idle" if at_rest else "hand", "position": [0, 0, 0], "target": target}
             socket.send(msgpack.packb(message))
 

@@ -89,7 +89,7 @@ class Pipeline:
         return self._command(reason, decoded=False)
 
     def _tick(self, samples: Array) -> Tick:
-        reading = self.intake.take(samples)
+        reading = self.intake.take(samples, learning=self.adapting and self.hold is None)
         if reading.fault:
             self.discard(reading.fault)
             return Tick(self._command(self.hold or reading.fault, decoded=False))
@@ -99,7 +99,7 @@ class Pipeline:
         self._clean += 1
         decoded = self._clean >= self.intake.settling_ticks + self.layout.features.bins
         observation = None
-        if self.adapting and reading.lesson and self.hold is None:
+        if reading.lesson:
             frame, levels, signature = reading.lesson
             observation = Observation(self.seq, frame, levels, self.label, signature)
         if reading.hold:  # what such frames say about the state must not outlast them

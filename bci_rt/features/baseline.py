@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from bci_rt.arrays import Array
+from bci_rt.jit import kernel
 
 # The rows of a tick's *signature* (3, channels), all taken from the sample-to-sample changes:
 LEVEL = 0  # the log of their root mean square
@@ -45,6 +46,24 @@ class Baseline:
         return self.complete and bool(clear[self.known].mean() > 0.5)
 
 
-def middle(values: Array) -> float:
-    """Return the upper median, or 0 of nothing. It takes a tenth of the time of `np.median`."""
-    return float(np.sort(values)[len(values) // 2]) if len(values) else 0.0
+@kernel
+def middle(values: Array, among: Array) -> float:
+    """Return the upper median of the values where `among` is true, or 0 of none."""
+    ordered, count = np.empty(len(values)), 0
+    for index in range(len(values)):
+        if among[index]:
+            ordered[count] = values[index]
+            count += 1
+    low, high, wanted = 0, count - 1, count // 2
+    while low < high:  # Hoare's selection, which compiles in a tenth of the time of numba's own
+        pivot, left, right = ordered[wanted], low, high
+        while left <= right:
+            while ordered[left] < pivot:
+                left += 1
+            while pivot < ordered[right]:
+                right -= 1
+            if left <= right:
+                ordered[left], ordered[right] = ordered[right], ordered[left]
+                left, right = left + 1, right - 1
+        low, high = left if right < wanted else low, right if wanted < left else high
+    return ordered[wanted] if count else 0.0

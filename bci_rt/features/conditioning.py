@@ -1,6 +1,7 @@
 """From raw samples to a referenced signal that is like the calibration's, and which channels are fit to use."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,18 @@ _APART_UNCALIBRATED = math.log(4)
 _FEWEST_TO_COMPARE = 5
 
 
+class _Expected(NamedTuple):
+    """What follows from a baseline, for each channel."""
+
+    level: Array
+    own: Array
+    above: Array  # how far its level may stray
+    below: Array
+    pickup: Array  # over the mean of those that may be in the reference; 0 for the others
+    known: Array
+    artefact: float  # the log of the ratio. Infinite if the channels share no signal
+
+
 class Conditioner:
     """Works on the changes from sample to sample, and adds them up again at the end.
 
@@ -30,82 +43,99 @@ class Conditioner:
         self._notch = Notch(features.notch_hz, rate) if features.notch_hz else None
         self._average = features.reference == "average"
         self._signal = np.zeros(channels)  # its newest sample
-        self._sound = np.ones(channels, bool)
+        self.sound = np.ones(channels, bool)  # which channels were fit to use in the last tick
+        self.faults = 0  # how many of the watched ones were not
         self.memory = self._notch.memory if self._notch else 0  # samples
         self.signature = np.zeros((3, channels))  # of the last tick, with the gains taken out
 
     def expect(self, baseline: Baseline) -> None:
-        self._baseline = baseline
+        known, levels = baseline.known.copy(), baseline.mean[LEVEL].copy()
         self.gains.expect(baseline)
-        self.inspector.expect(np.exp(baseline.mean[LEVEL]) * baseline.known)
+        self.inspector.expect(np.exp(levels) * known)
         # With no reference, a loud channel harms no other. And one that is always faint harms none either way.
-        blind = _APART_UNCALIBRATED if self._average else np.inf
-        measured = np.maximum(_APART, _APART_SCATTERS * baseline.scatter[LEVEL]) if baseline.complete else blind
-        self._above, self._below = np.where(baseline.known, measured, blind), np.where(baseline.known, measured, np.inf)
+        measured = np.maximum(_APART, _APART_SCATTERS * baseline.scatter[LEVEL])
+        limits = np.where(known & baseline.complete, measured, _APART_UNCALIBRATED)
         # A channel that the calibration never saw would bring the others something new.
-        self._may_refer = baseline.known | ~baseline.known.any()
-        self._pickups = baseline.mean[PICKUP].clip(0.01) if baseline.shares_a_signal else np.ones(len(self._signal))
-        self._usual_pickup = float(self._pickups[self._may_refer].mean())
+        may_refer = known | ~known.any()
+        pickups = baseline.mean[PICKUP].clip(0.01) if baseline.shares_a_signal else np.ones(len(known))
+        self._expected = _Expected(
+            level=np.where(known, levels, middle(levels, known)),
+            own=baseline.mean[OWN].copy(),
+            above=np.where(self._average, limits, np.inf),
+            below=np.where(known, limits, np.inf),
+            pickup=pickups / pickups[may_refer].mean() * (may_refer & self._average),
+            known=known,
+            artefact=self._artefact if baseline.shares_a_signal else math.inf,
+        )
 
     def restart(self) -> None:
         self.bridge.restart()
         if self._notch:
             self._notch.restart()
 
-    def condition(self, samples: Array, suspect: Array) -> tuple[Array, Array]:
-        """Return a tick's signal (n, channels), and which channels are sound. The `suspect` refer to no other."""
-        changes, arrived = self.bridge.cross(samples, self.inspector.watched)
-        measured = 2 * len(arrived) > len(samples)
-        was_sound, levels = self._sound, self.signature[LEVEL]
-        if measured:
-            self.inspector.inspect(arrived)
-            levels = np.log(np.maximum(self.inspector.levels, 1e-30)) - self.gains.logs
-            self._sound = self._compare(levels)
-        changes[0] *= was_sound
+    def condition(self, samples: Array, suspect: Array) -> Array:
+        """Return a tick's signal (n, channels). The `suspect` channels stay out of the reference."""
+        inspector, expected, logs = self.inspector, self._expected, self.gains.logs
+        changes, arrived = self.bridge.cross(samples, inspector.watched)
+        if self.faults:  # their first change starts from a bad sample
+            changes[0] *= self.sound
+        if measured := 2 * len(arrived) > len(samples):
+            inspector.inspect(arrived)
+            self.faults = _compare(inspector.levels, inspector.watched, expected, inspector.verdicts, self.sound)
         if self._notch:
-            changes = self._notch.apply(changes * self._sound)
-        members = self._sound & self._may_refer & ~suspect & self._average
-        # With fewer members, the reference must still hold as much of the common signal.
-        weight = self._usual_pickup / float(self._pickups @ members) if members.any() else 0.0
-        scales = np.exp(-self.gains.logs) * self._sound
-        signal = _referenced(changes, scales, members, weight, self._signal, self.signature)
-        self.signature[LEVEL] = levels
-        if self._baseline.shares_a_signal and self._all_noisy():
-            self.inspector.verdicts[self._sound] = NOISY
-            self._sound = np.zeros_like(self._sound)
-        if not self._baseline.complete and self._baseline.known.any():
-            self.gains.follow(self.signature[[LEVEL, LEVEL, PICKUP]], self._sound & measured)
-        else:
-            self.gains.follow(self.signature, self._sound & measured)
-        return signal, self._sound
-
-    def _all_noisy(self) -> bool:
-        baseline = self._baseline
-        return middle((self.signature[OWN] - baseline.mean[OWN])[self._sound & baseline.known]) > self._artefact
-
-    def _compare(self, levels: Array) -> Array:
-        """Add the verdicts that take the other channels to see, and return which channels are sound."""
-        verdicts, baseline = self.inspector.verdicts, self._baseline
-        if baseline.shares_a_signal:  # a burst in what all share is no fault, for the reference takes it out
-            verdicts[(verdicts == NOISY) & (levels - baseline.mean[LEVEL] < 2 * self._artefact)] = GOOD
-        sound = (verdicts == GOOD) & self.inspector.watched
-        if np.count_nonzero(sound) < _FEWEST_TO_COMPARE:
-            return sound
-        usual = np.where(baseline.known, baseline.mean[LEVEL], middle(baseline.mean[LEVEL][baseline.known]))
-        apart = levels + self.gains.logs - usual
-        apart -= middle(apart[sound])
-        verdicts[sound & (apart > self._above)] = NOISY
-        verdicts[sound & (apart < -self._below)] = FAINT
-        return sound & (verdicts == GOOD)
+            changes = self._notch.apply(changes * self.sound)
+        signal = _referenced(changes, logs, self.sound, suspect, expected.pickup, self._signal, self.signature)
+        if _all_noisy(self.signature, inspector.levels, logs, self.sound, expected):
+            inspector.verdicts[self.sound] = NOISY
+            self.sound[:], self.faults = False, int(inspector.watched.sum())
+        if measured:
+            self.gains.follow(self.signature, self.sound)
+        return signal
 
 
 @kernel
-def _referenced(changes: Array, scales: Array, members: Array, weight: float, last: Array, signature: Array) -> Array:
-    """Scale the changes, take `weight` times the members' sum from each, and add them up from `last`, which moves on.
+def _compare(levels: Array, watched: Array, expected: _Expected, verdicts: Array, sound: Array) -> int:
+    """Add the verdicts that take the other channels to see. Set `sound`, and return how many are not."""
+    changed, faults = np.empty(len(levels)), 0
+    for c in range(len(levels)):
+        changed[c] = math.log(max(levels[c], 1e-30)) - expected.level[c]
+        if verdicts[c] == NOISY and changed[c] < 2 * expected.artefact < math.inf:
+            verdicts[c] = GOOD  # a burst in what all share is no fault, for the reference takes it out
+        sound[c] = watched[c] and verdicts[c] == GOOD
+    usual, enough = middle(changed, sound), sound.sum() >= _FEWEST_TO_COMPARE
+    for c in range(len(levels)):
+        if sound[c] and enough and changed[c] - usual > expected.above[c]:
+            verdicts[c], sound[c] = NOISY, False
+        if sound[c] and enough and max(changed[c] - usual, 2 * changed[c]) < -expected.below[c]:
+            verdicts[c], sound[c] = FAINT, False  # and not merely beside others that are loud
+        faults += watched[c] and not sound[c]
+    return faults
 
-    Also set each channel's own level and pickup, from a regression on the members other than itself.
+
+@kernel
+def _all_noisy(signature: Array, levels: Array, logs: Array, sound: Array, expected: _Expected) -> bool:
+    """Complete the signature, and tell whether there is an artefact in what the reference has left."""
+    risen, judged = np.empty(len(levels)), np.empty_like(sound)
+    for c in range(len(levels)):
+        signature[LEVEL, c] = math.log(max(levels[c], 1e-30)) - logs[c]
+        risen[c], judged[c] = signature[OWN, c] - expected.own[c], sound[c] and expected.known[c]
+    return middle(risen, judged) > expected.artefact
+
+
+@kernel
+def _referenced(
+    changes: Array, logs: Array, sound: Array, suspect: Array, pickups: Array, last: Array, signature: Array
+) -> Array:
+    """Take the gains and the reference out of the changes, and add them up from `last`, which moves on.
+
+    Also set each channel's own level and pickup, from a regression on the reference's members other than itself.
     """
     count, channels = changes.shape
+    scales, members, size, shared = np.empty(channels), np.empty(channels), 0.0, 0.0
+    for c in range(channels):
+        scales[c], members[c] = math.exp(-logs[c]) * sound[c], sound[c] and not suspect[c] and pickups[c] > 0
+        size, shared = size + members[c], shared + members[c] * pickups[c]
+    weight = 1 / shared if size else 0.0  # with fewer members, the reference still holds as much of the common signal
     signal = np.empty((count, channels))
     squares, products, total_squares = np.zeros(channels), np.zeros(channels), 0.0
     for n in range(count):
@@ -119,7 +149,6 @@ def _referenced(changes: Array, scales: Array, members: Array, weight: float, la
             products[c] += row[c] * total
             last[c] += row[c] - weight * total
             row[c] = last[c]
-    size = members.sum()
     for c in range(channels):
         product = products[c] - members[c] * squares[c]
         others = total_squares - members[c] * (2 * products[c] - squares[c])

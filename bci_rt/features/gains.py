@@ -5,10 +5,14 @@ changes with its gain, and not with anything that the user does. So a long rest 
 Only where there is no common signal does the channel's own level have to serve.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.features.baseline import OWN, PICKUP, WANDER_TICKS, Baseline, middle
+from bci_rt.features.baseline import LEVEL, OWN, PICKUP, WANDER_TICKS, Baseline, middle
+from bci_rt.jit import kernel
 
 _MEMORY, _SHORT_MEMORY = 1200, 20  # ticks
 _FIRST_LOOK, _FIRST_LOOK_UNAIDED = 10, 50  # ticks before anything is corrected, with a whole baseline and without
@@ -19,81 +23,117 @@ _LASTING_UNAIDED = 0.4
 _STEADY = 4  # the channels whose variance is within this of the least tell the shared gain
 _SURE = 3  # standard errors
 _JUMP, _LEAST_JUMP = 3, 0.05  # of the shared level, in its usual swings and besides, that is no swing
-_LARGEST = np.log(3), np.log(4)  # for one channel, and for all
+_LARGEST, _LARGEST_SHARED = math.log(3), math.log(4)
+
+# The rows of the state, with one entry per channel:
+_MEAN, _COUNT, _VARIANCE = 0, 1, 2  # of the gains that the ticks suggest, relative to the other channels
+_APPLIED = 3  # the log of what is corrected, but for the shared part
+_USUAL, _UNIT = 4, 5  # the calibration's own level, and one over its pickup
+_PASSING, _ENDURING = 6, 7  # variances of a mean: over its count, and whatever its count
+# And the entries of the state that all channels share:
+_SHARED, _SHARED_COUNT, _LATELY, _TICKS, _JUMPED_AT = range(5)
+
+
+class _Expected(NamedTuple):
+    known: Array
+    swing: float
+    by_pickup: bool
+    complete: bool
 
 
 class Gains:
     """Keeps running means of the gains that the ticks suggest, and applies what chance cannot explain."""
 
     def __init__(self, channels: int) -> None:
-        self._means, self._counts = np.zeros(channels), np.zeros(channels)  # relative to the other channels
-        self._variances = np.zeros(channels)  # about those means, for a baseline that does not know them
-        self._shared = self._shared_count = self._lately = 0.0
-        self._relative = np.zeros(channels)  # the log of what is applied, but for the shared part
-        self._by_pickup, self._ticks, self._jumped_at = False, 0, -WANDER_TICKS
+        self._own, self._shared = np.zeros((8, channels)), np.zeros(5)
+        self._shared[_JUMPED_AT] = -WANDER_TICKS
+        self._expected = _Expected(np.zeros(channels, bool), 0.0, False, False)
         self.logs = np.zeros(channels)  # of the gains in use
-
-    @property
-    def settling(self) -> bool:
-        """Whether all gains have just changed at once, and are being measured anew."""
-        return self._ticks - self._jumped_at < WANDER_TICKS
+        self.settling = False  # whether all gains have just changed at once, and are being measured anew
 
     def expect(self, baseline: Baseline) -> None:
-        if baseline.shares_a_signal != self._by_pickup:
-            self._means = self._relative.copy() if self._by_pickup else np.expm1(self._relative)
-        self._baseline, self._by_pickup = baseline, baseline.shares_a_signal
-        row = PICKUP if self._by_pickup else OWN
-        self._unit = 1 / np.maximum(baseline.mean[PICKUP], 0.01) if self._by_pickup else np.ones(len(self.logs))
-        self._passing = _SLOWNESS * WANDER_TICKS * (baseline.wander[row] * self._unit) ** 2
-        self._lasting = 1e-12 + (_LASTING * baseline.scatter[OWN] * (not self._by_pickup)) ** 2
+        own, by_pickup = self._own, baseline.shares_a_signal
+        if by_pickup != self._expected.by_pickup:
+            own[_MEAN] = np.expm1(own[_APPLIED]) if by_pickup else own[_APPLIED]
+        self._expected = _Expected(baseline.known.copy(), float(baseline.swing), by_pickup, baseline.complete)
+        own[_USUAL], own[_UNIT] = baseline.mean[OWN], 1 / np.maximum(baseline.mean[PICKUP], 0.01) if by_pickup else 1
+        own[_PASSING] = _SLOWNESS * WANDER_TICKS * (baseline.wander[PICKUP if by_pickup else OWN] * own[_UNIT]) ** 2
+        own[_ENDURING] = 1e-12 + (0 if by_pickup else (_LASTING * baseline.scatter[OWN]) ** 2)
 
     def doubt(self, channels: Array | None = None) -> None:
         """Let the recent ticks count for more, for some channels (a mask) or for all."""
         if channels is None:
-            self._shared_count = min(self._shared_count, _SHORT_MEMORY)
-        np.minimum(self._counts, _SHORT_MEMORY, out=self._counts, where=True if channels is None else channels)
+            self._shared[_SHARED_COUNT] = min(self._shared[_SHARED_COUNT], _SHORT_MEMORY)
+        counts = self._own[_COUNT]
+        np.minimum(counts, _SHORT_MEMORY, out=counts, where=True if channels is None else channels)
 
     def follow(self, signature: Array, sound: Array) -> None:
         """Take in the signature of a tick that `logs` have been taken out of, for its `sound` channels."""
-        usable = sound & self._baseline.known
-        if not usable.any():
-            return
-        levels = signature[OWN] - self._baseline.mean[OWN] + self.logs
-        steadiest = self._lasting[usable].min()
-        shared = middle((levels - self._relative)[usable & (self._lasting <= _STEADY * steadiest)])
-        self._lately += (shared - self._lately) / WANDER_TICKS
-        jump = _JUMP * self._baseline.swing + _LEAST_JUMP + steadiest**0.5
-        if self._shared_count >= WANDER_TICKS and abs(self._lately - self._shared) > jump:
-            self._shared_count, self._jumped_at = 0, self._ticks
-        self._shared_count = min(self._shared_count + 1, _MEMORY)
-        self._shared += (shared - self._shared) / self._shared_count
-        if self._shared_count < WANDER_TICKS:
-            self._lately = self._shared
-        # A tick's pickup can be near zero or below, so its mean is taken before the log.
-        seen = signature[PICKUP] * self._unit * np.exp(self._relative) - 1 if self._by_pickup else levels - shared
-        self._counts = np.minimum(self._counts + usable, _MEMORY)
-        errors, shares = np.where(usable, seen - self._means, 0), usable / np.maximum(self._counts, 1)
-        self._means += shares * errors
-        if not self._baseline.complete:
-            self._variances += shares * ((1 - shares) * errors**2 - self._variances)
-            self._lasting = 1e-12 + _LASTING_UNAIDED**2 * self._variances
-        self._ticks += 1
-        if (
-            self._ticks >= (_FIRST_LOOK if self._baseline.complete else _FIRST_LOOK_UNAIDED)
-            and self._ticks % _EVERY == 0
-        ):
-            self._correct(usable, float(steadiest))
+        self.settling = _follow(self._own, self._shared, self._expected, signature, sound, self.logs)
 
-    def _correct(self, usable: Array, steadiest: float) -> None:
-        """Shrink each mean by how much of it is error, going by itself and by how far all channels have moved."""
-        found = np.log(np.maximum(1 + self._means, 0.1)) if self._by_pickup else self._means
-        errors = self._passing / np.maximum(self._counts, 1) + self._lasting
-        true = max(0.0, 2 * middle(found[usable] ** 2) - _SURE**2 / 2 * middle(errors[usable]))
-        if self._baseline.complete:  # or else one channel's level may be the user's doing
-            true = np.maximum(true, found**2 - _SURE**2 * errors)
-        self._relative = (found * true / (true + errors)).clip(-_LARGEST[0], _LARGEST[0])
-        swing = float(self._baseline.swing)
-        error = steadiest + swing**2 * (_LASTING**2 + _SLOWNESS * WANDER_TICKS / self._shared_count)
-        true = max(0.0, self._shared**2 - _SURE * error)
-        shared = np.clip(self._shared * true / (true + error), -_LARGEST[1], _LARGEST[1])
-        self.logs = (self._relative + shared) * self._baseline.known
+
+@kernel
+def _follow(own: Array, shared: Array, expected: _Expected, signature: Array, sound: Array, logs: Array) -> bool:
+    usable, levels, steadiest = np.empty_like(sound), np.empty(len(logs)), math.inf
+    for c in range(len(logs)):
+        usable[c] = sound[c] and expected.known[c]
+        level = signature[OWN if expected.complete else LEVEL, c]
+        levels[c] = level - own[_USUAL, c] + logs[c] - own[_APPLIED, c]
+        steadiest = min(steadiest, own[_ENDURING, c]) if usable[c] else steadiest
+    if steadiest == math.inf:
+        return False
+    steady = np.empty_like(sound)
+    for c in range(len(logs)):
+        steady[c] = usable[c] and own[_ENDURING, c] <= _STEADY * steadiest
+    now = middle(levels, steady)
+    _follow_shared(shared, now, _JUMP * expected.swing + _LEAST_JUMP + math.sqrt(steadiest))
+    for c in range(len(logs)):
+        if usable[c]:
+            # A tick's pickup can be near zero or below, so its mean is taken before the log.
+            pickup = signature[PICKUP, c] * own[_UNIT, c] * math.exp(own[_APPLIED, c]) - 1
+            error = (pickup if expected.by_pickup else levels[c] + own[_APPLIED, c] - now) - own[_MEAN, c]
+            own[_COUNT, c] = count = min(own[_COUNT, c] + 1, _MEMORY)
+            own[_MEAN, c] += error / count
+            own[_VARIANCE, c] += ((1 - 1 / count) * error**2 - own[_VARIANCE, c]) / count
+            if not expected.complete:
+                own[_ENDURING, c] = 1e-12 + _LASTING_UNAIDED**2 * own[_VARIANCE, c]
+    if shared[_TICKS] >= (_FIRST_LOOK if expected.complete else _FIRST_LOOK_UNAIDED) and shared[_TICKS] % _EVERY == 0:
+        _correct(own, expected, usable)
+        error = steadiest + expected.swing**2 * (_LASTING**2 + _SLOWNESS * WANDER_TICKS / shared[_SHARED_COUNT])
+        together = _shrunk(shared[_SHARED], shared[_SHARED] ** 2 - _SURE * error, error, _LARGEST_SHARED)
+        for c in range(len(logs)):
+            logs[c] = (own[_APPLIED, c] + together) * expected.known[c]
+    return shared[_TICKS] - shared[_JUMPED_AT] < WANDER_TICKS
+
+
+@kernel
+def _follow_shared(shared: Array, now: float, jump: float) -> None:
+    """A running mean, which starts afresh when the last two seconds lie a `jump` away from it."""
+    shared[_TICKS] += 1
+    shared[_LATELY] += (now - shared[_LATELY]) / WANDER_TICKS
+    if shared[_SHARED_COUNT] >= WANDER_TICKS and abs(shared[_LATELY] - shared[_SHARED]) > jump:
+        shared[_SHARED_COUNT], shared[_JUMPED_AT] = 0, shared[_TICKS]
+    shared[_SHARED_COUNT] = min(shared[_SHARED_COUNT] + 1, _MEMORY)
+    shared[_SHARED] += (now - shared[_SHARED]) / shared[_SHARED_COUNT]
+    if shared[_SHARED_COUNT] < WANDER_TICKS:
+        shared[_LATELY] = shared[_SHARED]
+
+
+@kernel
+def _correct(own: Array, expected: _Expected, usable: Array) -> None:
+    """Shrink each mean by how much of it is error, going by itself and by how far all channels have moved."""
+    found, squares, errors = np.empty(len(usable)), np.empty(len(usable)), np.empty(len(usable))
+    for c in range(len(usable)):
+        found[c] = math.log(max(1 + own[_MEAN, c], 0.1)) if expected.by_pickup else own[_MEAN, c]
+        squares[c], errors[c] = found[c] ** 2, own[_PASSING, c] / max(own[_COUNT, c], 1) + own[_ENDURING, c]
+    spread = 2 * middle(squares, usable) - _SURE**2 / 2 * middle(errors, usable)
+    for c in range(len(usable)):
+        # Without a whole baseline, one channel's level may be the user's doing.
+        alone = squares[c] - _SURE**2 * errors[c] if expected.complete else 0.0
+        own[_APPLIED, c] = _shrunk(found[c], max(spread, alone), errors[c], _LARGEST)
+
+
+@kernel
+def _shrunk(found: float, true_variance: float, error_variance: float, largest: float) -> float:
+    share = max(0.0, true_variance) / (max(0.0, true_variance) + error_variance)
+    return min(largest, max(-largest, share * found))

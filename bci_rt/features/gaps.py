@@ -1,16 +1,24 @@
 """Bridging the samples that a radio link has lost."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bci_rt.arrays import Array
+from bci_rt.jit import kernel
 
 LONGEST_GAP_SECONDS = 0.12
 MOST_LOST = 0.2  # of the last `_RECENT_SECONDS`
 _RECENT_SECONDS = 2.0
 _ECHO_SECONDS = 0.1  # whole periods of both line frequencies, so that hum carries on in phase
 _TOGETHER = 0.25  # a sample is lost if more of the channels are not a number; fewer have a fault of their own
+
+
+class _History(NamedTuple):
+    last: Array  # sample
+    echo: Array  # the latest changes, in a ring
+    place: Array  # (1,): of the oldest
 
 
 class Bridge:
@@ -21,8 +29,8 @@ class Bridge:
 
     def __init__(self, rate: float, channels: int) -> None:
         self._rate, self._longest = rate, LONGEST_GAP_SECONDS * rate
-        self._echo = np.zeros((max(1, round(_ECHO_SECONDS * rate)), channels))
-        self._last = np.full(channels, np.nan)
+        echo = np.zeros((max(1, round(_ECHO_SECONDS * rate)), channels), np.float32)
+        self._history = _History(np.full(channels, np.nan), echo, np.zeros(1, np.int64))
         self._gap = 0  # its length so far
         self._recent = 0.0
         self._too_long = False
@@ -30,7 +38,7 @@ class Bridge:
 
     def restart(self) -> None:
         """The next sample does not follow on from the last."""
-        self._last[:] = np.nan
+        self._history.last[:] = np.nan
 
     @property
     def lost_share(self) -> float:
@@ -45,30 +53,34 @@ class Bridge:
 
     def cross(self, samples: Array, watched: Array) -> tuple[Array, Array]:
         """Return a tick's changes (n, channels), and the samples that arrived."""
-        changes = np.empty(samples.shape)
-        with np.errstate(invalid="ignore"):
-            np.subtract(samples[1:], samples[:-1], out=changes[1:], dtype=float)
-            changes[0] = samples[0] - self._last
-            whole = math.isfinite(changes.sum())
-        self._last[:], self._too_long, arrived = samples[-1], False, samples
-        if whole:
-            self._gap = 0
-        else:
-            lost = np.isnan(samples[:, watched]).sum(axis=1) > max(1, _TOGETHER * watched.sum())
-            self._fill(changes, lost)
-            arrived = samples[~lost]
-        self._echo = np.concatenate([self._echo[len(changes) :], changes[-len(self._echo) :]])
-        lost_now = len(samples) - len(arrived)
-        self.seen, self.lost = self.seen + len(samples), self.lost + lost_now
-        self._recent += (lost_now - len(samples) * self._recent) / (_RECENT_SECONDS * self._rate)
+        changes, lost = np.empty(samples.shape), np.zeros(len(samples), bool)
+        self._gap, longest, count = _changes(samples, watched, self._history, self._gap, changes, lost)
+        self.seen, self.lost, self._too_long = self.seen + len(samples), self.lost + count, longest > self._longest
+        self._recent += (count - len(samples) * self._recent) / (_RECENT_SECONDS * self._rate)
         self._recent = min(self._recent, 1.2 * MOST_LOST)  # so that it clears soon after an outage
-        return changes, arrived
+        return changes, samples[~lost] if count else samples
 
-    def _fill(self, changes: Array, lost: Array) -> None:
-        span = len(self._echo)
-        for row, missing in enumerate(lost.tolist()):
-            if missing or self._gap:  # the first change after a gap is unknown too
-                changes[row] = self._echo[row] if row < span else changes[row - span]
-            self._gap = self._gap + 1 if missing else 0
-            self._too_long |= self._gap > self._longest
-        changes[~np.isfinite(changes)] = 0
+
+@kernel
+def _changes(
+    samples: Array, watched: Array, history: _History, gap: int, changes: Array, lost: Array
+) -> tuple[int, int, int]:
+    """Fill in `changes` and `lost`. Return the length of the gap at the end, of the longest, and of all together."""
+    last, echo, place = history
+    most, longest, count = max(1.0, _TOGETHER * watched.sum()), 0, 0
+    for n in range(len(samples)):
+        sample, row, earlier, missing = samples[n], changes[n], echo[place[0]], 0
+        for c in range(len(last)):
+            change = sample[c] - last[c]
+            row[c] = change if abs(change) < math.inf else 0.0
+            missing += watched[c] & (sample[c] != sample[c])
+            last[c] = sample[c]
+        lost[n] = missing > most
+        if lost[n] or gap:  # the first change after a gap is unknown too
+            for c in range(len(last)):
+                row[c] = earlier[c]
+        for c in range(len(last)):
+            earlier[c] = row[c]
+        gap, place[0] = gap + 1 if lost[n] else 0, (place[0] + 1) % len(echo)
+        longest, count = max(longest, gap), count + lost[n]
+    return gap, longest, count

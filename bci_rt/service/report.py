@@ -67,7 +67,7 @@ class Reporter:
         self._ticks += self._connected
         if hold and self._connected:
             self._held[cause_of(hold)] += 1
-        faulty = pipeline.intake.left_out() if link.stream else {}
+        faulty = pipeline.intake.roster.left_out() if link.stream else {}
         self._watch_channels(faulty, now)
         bridge, ticks = pipeline.intake.conditioner.bridge, sorted(self._tick_seconds)
         self._samples.append((bridge.seen, bridge.lost))

@@ -1,37 +1,63 @@
 """The time from a tick's samples to its command."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
 
 import mne
 import numpy as np
 import scipy.fft
 
+from bci_rt.arrays import Array
+from bci_rt.decoding.first_pipeline import FirstPipeline
 from bci_rt.decoding.layout import Layout
+from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.decoding.readout import Fit, Readout
+from bci_rt.decoding.values import Label
 from bci_rt.features.morlet import wavelet
-from bci_rt.settings import DEFAULT_BANDS_HZ, FeatureSettings, Settings
+from bci_rt.settings import DEFAULT_BANDS_HZ, FeatureSettings, ModelSettings, Settings
 from bci_rt.sources.recording import numbered
 from scripts.bench.common import FULL, Rows, side_by_side
 
 RATE = 586
 
 
-def ticking(reference: str, dropped: int, adapting: bool) -> Callable[[], None]:
+@cache
+def signal() -> Array:
+    """Twenty seconds of noise, some of which all channels share."""
     random = np.random.default_rng(0)
+    return (random.normal(size=(20 * RATE, 64)) + 3 * random.normal(size=(20 * RATE, 1))).astype(np.float32)
+
+
+@cache
+def profiled(reference: str) -> Model:
+    """Return a model with a profile of full size, so that a tick does all its checks."""
     layout = Layout.of(tuple(numbered(64)), RATE, FeatureSettings(reference=reference))
+    model = Model.untrained(layout, {"hand": 3}, False)
+    pipeline, learner = Pipeline(model, Settings()), Learner(model, ModelSettings(max_factors=1))
+    pipeline.label = Label("hand", (1e3, 0.0, 0.0))
+    for tick in pipeline.push(np.tile(signal(), (4, 1)), np.zeros(80 * RATE)):
+        if tick.observation:
+            learner.add(tick.observation)
+    return learner.update()
+
+
+def ticking(reference: str, dropped: int, adapting: bool, kind: type[Pipeline] = Pipeline) -> Callable[[], None]:
+    random = np.random.default_rng(0)
     coefficients = random.normal(size=(3, *FULL)).astype(np.float32)
     coefficients[..., random.permutation(64)[:dropped]] = 0
     readout = Readout(coefficients, np.zeros((3, 64)), np.zeros(3), np.ones(FULL[1:]), Fit(factors=1, strength=0))
-    model = Model(layout, {"hand": 3}, False, np.zeros(64), version=1, experts={"hand": readout})
-    pipeline = Pipeline(model, Settings())
+    model = replace(profiled(reference), experts={"hand": readout})
+    pipeline = kind(model, Settings())
     pipeline.configure(model, adapting)
     pipeline.safety.arm()
-    samples, stamps = random.normal(size=(59, 64)).astype(np.float32), np.zeros(59)
+    samples, stamps = signal(), np.zeros(59)
 
     def tick() -> None:
-        (result,) = pipeline.push(samples[: pipeline.ticker.missing], stamps)
+        start = pipeline.ticker.end_of(pipeline.seq) % len(samples)
+        (result,) = pipeline.push(samples[start : start + pipeline.ticker.missing], stamps)
         if pipeline.seq > 20 and result.command.status != "active":
             raise RuntimeError(f"the tick did no work: {result.command.reason}")
 
@@ -59,6 +85,12 @@ def against_baselines() -> Rows:
             f"  {name}, the transform alone",
             f"{1000 * took[name]:.1f} ms: {took[name] / took['ours']:.1f} times as long",
         )
+    pair = {kind.__name__: ticking("average", 0, True, kind) for kind in (Pipeline, FirstPipeline)}
+    guarded, bare = side_by_side(pair, rounds=3000, warm_up=20).values()
+    yield (
+        "  back to back",
+        f"{1000 * guarded:.3f} ms: {guarded / bare:.2f} times {1000 * bare:.3f} ms with no conditioning",
+    )
     # Where the buffers happen to lie moves a tick by a few percent, so this takes many fresh pipelines.
     fresh = ({str(n): ticking("none", n, adapting=False) for n in (0, 16, 32, 48)} for _ in range(30))
     runs = [side_by_side(jobs, rounds=400, warm_up=20) for jobs in fresh]

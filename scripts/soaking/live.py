@@ -25,7 +25,7 @@ from tests.lab import CLI, Amplifier, Daemon, confine_lsl
 
 MARGIN = 0.15  # seconds in which a command may still come from samples before the fault
 LIMIT = 0.05  # a tick
-AMPLIFIER = {"channels": 64, "common": 3, "rests": True}
+AMPLIFIER = {"channels": 64, "common": 3, "rests": True, "pace": 0.15}  # slow enough for a target to be left behind
 
 
 class Soak:
@@ -51,9 +51,9 @@ class Soak:
         self.amplifier.set(spoil=None)
 
     def fail(self) -> None:
-        """The first six channels are the tuned ones."""
-        columns = self.chance.sample(range(6), self.chance.choice([1, 2])) + self.chance.sample(range(6, 64), 2)
-        self._change(spoil=self.chance.choice(["floor", "louder", "hum", "nan", "flat"]), columns=columns)
+        """The first eight channels are the tuned ones."""
+        columns = self.chance.sample(range(8), self.chance.choice([1, 2])) + self.chance.sample(range(8, 64), 2)
+        self._change(spoil=self.chance.choice(["floor", "floor", "louder", "hum", "nan", "flat"]), columns=columns)
         self.amplifier.set(spoil=None)
 
     def regain(self) -> None:
@@ -136,7 +136,7 @@ def breaks_a_rule(command: dict, still: list[tuple[float, float, str]]) -> bool:
 def outcomes(commands: list[dict], spans: list[tuple[float, float, str]]) -> tuple[list[str], list[float]]:
     """Return the unsafe episodes, and the worst that the limb did between faults once it was calibrated."""
     times = np.array([command["t"] for command in commands])
-    wishes = intention(times) * ~resting(times)[:, None]
+    wishes = intention(AMPLIFIER["pace"] * times) * ~resting(times)[:, None]
     found = excursions(np.array([command["delta"]["hand"] for command in commands]), wishes, LIMIT)
     blame = [next((name for start, stop, name in spans if start <= each["sent"] <= stop), "") for each in commands]
     return unsafe_episodes(found, blame), found[np.array(blame) == ""].max(axis=0).round(2).tolist()

@@ -55,7 +55,7 @@ def run(model, samples, wanted=None, tutor=None, excluded=(), settings=SETTINGS,
             pipeline.label = Label("hand", tuple(wanted[number].tolist()))
         (result,) = pipeline.push(piece, np.zeros(tick))
         commands.append(result.command)
-        named.update(pipeline.intake.left_out().keys())
+        named.update(pipeline.intake.roster.left_out().keys())
         if tutor:
             tutor.add(result.observation)
             if tutor.learner.ready:

@@ -19,7 +19,7 @@ def frames(signal, rate, cuts=(), **options):
     conditioner = Conditioner(settings.resolved(rate, signal.shape[1]), rate, signal.shape[1], 10)
     conditioner.expect(Baseline.of_levels(np.zeros(signal.shape[1])))
     chunks, nobody = np.split(signal.astype(np.float32), sorted(cuts)), np.zeros(signal.shape[1], bool)
-    made = [bank.frame(conditioner.condition(tick, nobody)[0]) for chunk in chunks for _, tick in ticker.cut(chunk)]
+    made = [bank.frame(conditioner.condition(tick, nobody)) for chunk in chunks for _, tick in ticker.cut(chunk)]
     settling = bank.settling_ticks(conditioner.memory)
     return np.array(made)[settling:], settling
 
