@@ -25,6 +25,8 @@ def save_checkpoint(path: Path, learner: "Learner", **notes: Any) -> None:
     """Replace the checkpoint at `path`. `notes` are kept beside it, as JSON."""
     header = {"settings": learner.settings.model_dump(mode="json"), "notes": notes}
     arrays = {"model": np.frombuffer(learner.model.to_bytes(), np.uint8), **learner.get_state()}
+    if learner.better:
+        arrays["better"] = np.frombuffer(learner.better.to_bytes(), np.uint8)
     with atomic_write(path) as file:
         write_archive(file, FORMAT, FORMAT_VERSION, header, arrays)
 
@@ -36,17 +38,19 @@ def load_checkpoint(path: Path, settings: ModelSettings, guarded: bool = True) -
     with _opened(path, settings) as saved:
         learner = Learner(saved.model, saved.settings, guarded)
         learner.set_state(saved.arrays)
+        learner.better = saved.better
         return learner, saved.notes
 
 
 def checkpoint_model(path: Path, settings: ModelSettings) -> tuple[Model, ModelSettings]:
-    """Check that a calibration can go on with these settings. Return its latest model, and what it goes on with."""
+    """Check that a calibration can go on with these settings. Return its model to use, and what it goes on with."""
     with _opened(path, settings) as saved:
-        return saved.model, saved.settings
+        return saved.better or saved.model, saved.settings
 
 
 class _Saved(NamedTuple):
     model: Model
+    better: Model | None
     settings: ModelSettings
     notes: dict[str, Any]
     arrays: dict[str, Array]
@@ -68,4 +72,6 @@ def _opened(path: Path, settings: ModelSettings) -> Iterator[_Saved]:
                     f"{path} was calibrated with model.{key} = {value}, not {getattr(settings, key)}. "
                     f"Resume it with --set model.{key}={value}."
                 )
-        yield _Saved(Model.from_bytes(arrays["model"].tobytes(), str(path)), settings, header["notes"], arrays)
+        stored = arrays.keys() & {"model", "better"}
+        models = {key: Model.from_bytes(arrays[key].tobytes(), str(path)) for key in stored}
+        yield _Saved(models["model"], models.get("better"), settings, header["notes"], arrays)

@@ -90,7 +90,9 @@ class EmissionLearner(HmmLearner):
         states = len(prior)
         labels, shared, scores = self.sums[:states, :states], self.sums[:states, states:], self.sums[states:, states:]
         if not labels.any() or not scores.any():  # no switch has been seen yet
-            return Emission(np.zeros((states, states)), np.zeros((states, states)), 0 * rate, np.zeros(states))
+            return Emission(
+                np.zeros((states, states)), np.zeros((states, states)), np.zeros_like(rate), np.zeros(states)
+            )
         # The simplest guess: every state raises its own score, and by as much.
         guess = max(0.0, shared.trace() / labels.trace()) * (np.eye(states) - prior)
         pull = _ALIKE * labels.trace() / states

@@ -52,6 +52,7 @@ class Learner:
         """
         layout, states = model.layout, len(model.states)
         self.model, self.settings = model, settings
+        self.better: Model | None = None  # the model that stayed in use, if the newest was refused
         self.block = max(1, round(settings.block_seconds / layout.step))
         self.experts = {
             limb: Regression(settings, self.block, screen=Screen(layout.step) if guarded else None)

@@ -88,6 +88,8 @@ class Conditioner:
         if _all_noisy(self.signature, inspector.levels, logs, self.sound, expected):
             inspector.verdicts[self.sound] = NOISY
             self.sound[:], self.faults = False, int(inspector.watched.sum())
+        if self.faults:
+            self.bridge.forget(~self.sound)
         if measured:
             self.gains.follow(self.signature, self.sound)
         return signal

@@ -93,7 +93,9 @@ class Adaptation:
             self._progress.update_seconds = seconds
             self._report()  # first, so that no restart can use this version again
             self._log_step(version, digest(content))
-            if objection := self._referee.objection(model, in_use):
+            objection = self._referee.objection(model, in_use)
+            self._learner.better = in_use if objection else None
+            if objection:
                 self._progress.models_refused += 1
                 _log.warning("a new model is clearly worse, and does not take over", model=version, why=objection)
             else:
@@ -111,6 +113,7 @@ class Adaptation:
     def leave(self) -> None:
         self._take_frames()
         self.checkpoint()
+        self._progress.abandoned = self._failed
         if self._unsaved and (folder := rescue(self._shared.folder, self._write)):
             self._progress.rescued = str(folder)
         self._report()

@@ -18,7 +18,7 @@ from bci_rt.effector.sockets import Server, free_endpoints
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
 from bci_rt.service.replay import Watcher
-from bci_rt.service.stalls import STALL_SECONDS
+from bci_rt.service.stalls import STALL_SECONDS, STALLED
 from bci_rt.settings import Settings
 
 
@@ -40,16 +40,20 @@ class _Pacer:
             (spare,) = free_endpoints(1)
             self._control = server.bind(zmq.REP, spare, "effector.control")
             tell(f"{settings.effector.control} is taken. To stop this replay: bci-rt ctl stop --endpoint {spare}")
-        self._due, self._stopped = time.monotonic(), False
+        self._due, self._stopped = time.monotonic(), ""  # the reason
+        self._may_pause = True  # to start up, or to learn a block
 
     def publish(self, tick: Tick, *_: object) -> None:
         late = time.monotonic() - self._due > STALL_SECONDS + self._step
         self._due = max(self._due + self._step, time.monotonic())
         while self._control.poll(int(1000 * max(0.0, self._due - time.monotonic()))):
-            self._answer(tick.command, late)
+            self._answer(tick.command, late or time.monotonic() - self._due > STALL_SECONDS)
             if time.monotonic() >= self._due:
                 break
         time.sleep(max(0.0, self._due - time.monotonic()))  # a poll counts whole milliseconds
+        if (late and not self._may_pause) or time.monotonic() - self._due > STALL_SECONDS:
+            self._stopped = self._stopped or STALLED
+        self._may_pause = tick.command.adapting
         self._publisher.send(self._guarded(tick.command), math.ceil(round(1000 * self._step, 6)))
 
     def _guarded(self, command: Command) -> Command:
@@ -60,7 +64,7 @@ class _Pacer:
             scale = min(1.0, longest / (math.hypot(*vector) or 1))
             delta[limb] = [scale * entry for entry in vector]
         if self._stopped:
-            return replace(command, status="stopped", reason="stopped by the operator", delta=delta)
+            return replace(command, status="stopped", reason=self._stopped, delta=delta)
         return replace(command, delta=delta)
 
     def _answer(self, command: Command, late: bool) -> None:
@@ -73,7 +77,7 @@ class _Pacer:
         except (wire.Malformed, BadInput) as error:
             self._control.send(wire.encode({"ok": False, "error": str(error)}))
             return
-        self._stopped = self._stopped if op == "status" else op == "stop"
+        self._stopped = {"status": self._stopped, "stop": "stopped by the operator", "arm": ""}[op]
         shown = self._guarded(command)
         status = Status(
             status=shown.status,

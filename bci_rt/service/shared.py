@@ -41,6 +41,7 @@ class Progress(LearnerStatus):
     """What the adaptation process reports, several times a second unless it is at work."""
 
     next_frame: int = 0
+    abandoned: bool = False  # it left after a failed update, whose state must replace no checkpoint
     rescued: str | None = None  # the folder that took the last checkpoint, if the session's would not
 
 

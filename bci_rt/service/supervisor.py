@@ -77,7 +77,7 @@ class Supervisor:
         self._orders = Orders(None if arm else "not armed yet", model is None, excluded, int(bool(self._first)))
         self._summary: dict[str, Any] = {}  # of the model in use
         self._size = 1.0  # of its updates, against one of 64 channels
-        self.interrupted = False
+        self.interrupted = self._learner_killed = False
 
     def __enter__(self) -> "Supervisor":
         with ExitStack() as stack:
@@ -114,7 +114,7 @@ class Supervisor:
             self._adaptation = Child("adaptation", "bci_rt.service.adaptation", shared)
             self._children = (self._application, self._adaptation, Child("console", self._console, shared, listener))
             stack.callback(self._children[-1].finish, patience=5)
-            stack.callback(self._adaptation.finish, patience=120)  # an update, and then the checkpoint
+            stack.callback(self._finish_learner)
             stack.callback(self._application.finish, patience=5)
             stack.callback(self._control.order, stopped=SHUTTING_DOWN)
             self._stack = stack.pop_all()
@@ -204,6 +204,12 @@ class Supervisor:
             outcome = f"All of it is in {copy}; move that to a safe place" if copy else "No other place took it either"
             apart = f", and its last checkpoint is in {begun}" if begun and begun != copy else ""
             raise OSError(f"The session could not be finished in {self.folder}: {problem}. {outcome}{apart}.")
+        if progress.abandoned or (progress.calibrated and self._learner_killed):
+            raise OSError(f"The learner could not save its last work. {self.folder} has the checkpoint before, if any.")
+
+    def _finish_learner(self) -> None:
+        self._adaptation.finish(patience=120)  # an update, and then the checkpoint
+        self._learner_killed = self._adaptation.process.exitcode == -signal.SIGKILL
 
     def _keep_alive(self, child: Child) -> None:
         code = child.process.exitcode

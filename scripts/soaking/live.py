@@ -162,6 +162,7 @@ def soak(minutes: float, seed: int, folder: str, code: Path | None) -> tuple[dic
                 began = time.monotonic()
                 getattr(soak, soak.fault)()
                 spans.append((began, time.monotonic() + WINDOW / 10 + 2, f"fault {faults.total()}, {soak.fault}"))
+            time.sleep(10)  # the last fault may have killed a process
             status, exit_code = daemon.ctl("status"), daemon.stop()
         finally:
             soak.amplifier.close()

@@ -178,6 +178,21 @@ def test_lost_packets_are_bridged_and_counted(day, share):
     assert result.pipeline.intake.conditioner.bridge.lost_share == np.isnan(samples[:, 0]).mean() > 0
 
 
+def test_a_bridged_gap_does_not_repeat_a_spike(day):
+    samples = day.samples.copy()
+    samples[100 * TICK + 30, day.ranking[-1]] += 3000
+    samples[101 * TICK + 25 : 101 * TICK + 35] = np.nan
+    assert np.abs(run(day.model, samples).deltas - day.sound.deltas).max() < 0.5 * LIMIT
+
+
+def test_an_implant_that_sends_no_numbers_is_named_and_is_no_packet_loss(day):
+    samples = day.samples.copy()
+    samples[100 * TICK :, :6] = np.nan
+    result = run(day.model, samples)
+    assert "not a number: ch1, ch2" in result.last.reason
+    assert result.pipeline.intake.conditioner.bridge.lost_share < 0.01
+
+
 def test_beyond_a_fifth_lost_it_holds(day):
     result = run(day.model, spoilt(day.samples, packet_loss=0.35))
     assert not result.active[50:].any()

@@ -60,6 +60,11 @@ def test_a_gate_decodes_the_same_from_its_file():
     assert [tick.command for tick in ours] == [tick.command for tick in loaded]
 
 
+def test_the_first_model_of_a_gate_can_be_read_back():
+    _, learner, ticks = lesson(LIMBS, seconds=7)
+    assert Model.from_bytes(teach(learner, ticks).to_bytes()).version == 1
+
+
 def test_no_epoch_spans_a_break():
     _, learner, ticks = lesson(seconds=4)
     observations = [tick.observation for tick in ticks if tick.observation]

@@ -5,6 +5,7 @@ import math
 import os
 import signal
 import subprocess
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,7 +24,7 @@ from bci_rt.effector.sockets import Server, free_endpoints
 from bci_rt.errors import BadInput
 from bci_rt.service.stalls import Pulse, Watchdog
 from bci_rt.settings import ModelSettings, SafetySettings
-from tests.lab import CLI, ROOT, Daemon, Tap
+from tests.lab import CLI, ROOT, Daemon, Tap, wait_for
 from tests.signals import QUICK, RATE, calibrated, tuned, write_npz
 
 SIMULATED = {"source__kind": "simulated", "simulation__channels": 8, "model__block_seconds": 1}
@@ -55,6 +56,10 @@ def test_a_replay_says_so_keeps_the_speed_limit_by_the_clock_and_obeys_stop(tmp_
             stopped = tap.next(status="stopped")
             assert request("arm", control)["origin"] == "replay"
             tap.next(status="active")
+            replay.send_signal(signal.SIGSTOP)
+            wait_for(lambda: time.monotonic() - tap.commands[-1]["arrived"] > 1.5)
+            replay.send_signal(signal.SIGCONT)
+            wait_for(lambda: "suspended" in tap.commands[-1]["reason"])
         finally:
             replay.kill()
             tap.close()

@@ -93,6 +93,15 @@ def test_a_failed_update_publishes_nothing_and_the_next_succeeds(shared, monkeyp
     assert Model.from_bytes(shared.learned.latest()).experts
 
 
+def test_a_model_that_is_clearly_worse_takes_over_neither_now_nor_on_resuming(shared):
+    shared.in_use.put(calibrated()[1].to_bytes())
+    learner = adaptation.Adaptation(shared)
+    feed(shared, 7)
+    learner.step()
+    assert (len(shared.learned), shared.progress.latest()["models_refused"]) == (0, 1)
+    assert checkpoint_model(shared.folder / "checkpoint.npz", shared.settings.model)[0].seconds > 20
+
+
 def test_the_last_update_is_checkpointed_although_no_other_follows(shared, monkeypatch):
     learner = adaptation.Adaptation(shared)
     for _ in range(2):
