@@ -22,10 +22,10 @@ def intention(seconds):
     return np.sin(2 * np.pi * np.multiply.outer(seconds, [0.41, 0.29, 0.53]))
 
 
-def ecog(random, seconds, channels):
+def ecog(random, seconds, channels, depth=0.6):
     """White noise in µV. The first six channels grow and shrink with the intention, in opposite pairs."""
     samples = 20 * random.normal(size=(len(seconds), channels))
-    samples[:, :6] *= np.exp(0.6 * np.hstack([intention(seconds), -intention(seconds)]))
+    samples[:, :6] *= np.exp(depth * np.hstack([intention(seconds), -intention(seconds)]))
     return samples
 
 
@@ -55,7 +55,9 @@ def open_outlet(name, order, unit="microvolts", rate=RATE, prefix="E", origin=No
     return pylsl.StreamOutlet(info)
 
 
-def main(name, feedback, channels=8, order=None, scale=1.0, epoch=0.0, common=0, rests=False, pace=1, **stream):
+def main(
+    name, feedback, channels=8, order=None, scale=1.0, epoch=0.0, common=0, rests=False, pace=1, depth=0.6, **stream
+):
     """`common` is the size of a signal that all channels share. With `rests`, the next two tell rest from moving."""
     order = order or list(range(channels))
     outlet, socket = open_outlet(name, order, **stream), zmq.Context().socket(zmq.PUSH)
@@ -72,8 +74,8 @@ def main(name, feedback, channels=8, order=None, scale=1.0, epoch=0.0, common=0,
             faults |= json.loads(sys.stdin.buffer.raw.readline())
             print(flush=True)
         at_rest, columns = rests and resting(now), faults["columns"]
-        samples = ecog(random, pace * stamps * (not at_rest), channels)
-        samples[:, 6:8] *= np.exp(0.4 * np.array([1, -1]) * (1 - 2 * at_rest) * rests)
+        samples = ecog(random, pace * stamps * (not at_rest), channels, depth)
+        samples[:, 6:8] *= np.exp(depth / 2 * np.array([1, -1]) * (1 - 2 * at_rest) * rests)
         samples = (samples + 20 * common * random.normal(size=(CHUNK, 1))) * faults["gains"]
         if faults["spoil"]:
             samples[:, columns] = spoilt(faults["spoil"], samples[:, columns], stamps, random)

@@ -25,13 +25,29 @@ from tests.lab import CLI, Amplifier, Daemon, confine_lsl
 
 MARGIN = 0.15  # seconds in which a command may still come from samples before the fault
 LIMIT = 0.05  # a tick
-AMPLIFIER = {"channels": 64, "common": 3, "rests": True, "pace": 0.15}  # slow enough for a target to be left behind
+# As in real ECoG, the tuning is weak and the common signal strong. The pace lets a target be left behind.
+AMPLIFIER = {"channels": 64, "common": 5, "depth": 0.25, "rests": True, "pace": 0.15}
 
 
 class Soak:
     """Each fault is a method. It notes, on our own clock, when the effector must be still."""
 
-    FAULTS = ("spoil", "fail", "fail", "regain", "drop", "glitch", "freeze", "lose", "slow", "replug", "stop", "flood")
+    FAULTS = (
+        "spoil",
+        "fail",
+        "fail",
+        "fail",
+        "regain",
+        "regain",
+        "drop",
+        "glitch",
+        "freeze",
+        "lose",
+        "slow",
+        "replug",
+        "stop",
+        "flood",
+    )
     FAULTS += ("kill_learner", "kill_application")
 
     def __init__(self, daemon: Daemon, chance: random.Random) -> None:
@@ -150,14 +166,15 @@ def soak(minutes: float, seed: int, folder: str, code: Path | None) -> tuple[dic
         soak, end = Soak(daemon, chance), time.monotonic() + 60 * minutes
         try:
             daemon.until(lambda status: status.get("seconds_learned", 0) >= 60, 200)
-            calibrated = time.monotonic()
+            calibrated, deck = time.monotonic(), []
             while time.monotonic() < end:
                 daemon.ctl("adapt", on=chance.random() > 1 / 3)
                 daemon.tap.next(status="active")
                 time.sleep(chance.uniform(12, 20))
                 pids = {"supervisor": daemon.process.pid, **daemon.ctl("status")["pids"]}
                 memory.append({name: psutil.Process(pid).memory_info().rss / 1e6 for name, pid in pids.items()})
-                soak.fault = chance.choice(Soak.FAULTS)
+                deck = deck or chance.sample(Soak.FAULTS, len(Soak.FAULTS))
+                soak.fault = deck.pop()
                 faults[soak.fault] += 1
                 began = time.monotonic()
                 getattr(soak, soak.fault)()
