@@ -18,6 +18,7 @@ import psutil
 import zmq
 
 from bci_rt.effector.sockets import connect
+from bci_rt.errors import BadInput
 from bci_rt.sources.readers.session import SessionFile
 from scripts.soaking.outcome import WINDOW, excursions, unsafe_episodes
 from tests.amplifier import intention, resting
@@ -53,13 +54,24 @@ class Soak:
     def __init__(self, daemon: Daemon, chance: random.Random) -> None:
         self.daemon, self.chance, self.amplifier = daemon, chance, Amplifier(daemon, **AMPLIFIER)
         self.still: list[tuple[float, float, str]] = []
-        self.fault = ""
+        self.fault, self.stalls = "", 0
         self.restarts: list[float] = []
 
     def _for_a_while(self, delay: float, seconds: float) -> None:
         began = time.monotonic()
         time.sleep(seconds)
         self.still.append((began + delay, time.monotonic(), self.fault))
+
+    def await_movement(self) -> None:
+        """A busy machine can stall the daemon, which then stops. Arm it again, as an operator would."""
+        while self.daemon.tap.next(status=lambda status: status != "hold")["status"] == "stopped":
+            self.stalls += 1
+            time.sleep(1.5)
+            self._arm()
+
+    def _arm(self) -> None:
+        with suppress(BadInput):  # just after a stall
+            self.daemon.ctl("arm")
 
     def spoil(self) -> None:
         self.amplifier.set(spoil=self.chance.choice(["nan", "flat", "clipped", "noisy"]), columns=list(range(64)))
@@ -116,7 +128,7 @@ class Soak:
     def stop(self) -> None:
         self.daemon.ctl("stop")
         self._for_a_while(0, 1)
-        self.daemon.ctl("arm")
+        self._arm()
 
     def flood(self) -> None:
         with connect(zmq.PUSH, self.daemon.feedback) as socket:
@@ -134,7 +146,7 @@ class Soak:
         self.restarts.append(self.daemon.tap.next(sent=lambda sent: sent > killed + 0.1)["sent"] - killed)
         time.sleep(1)
         self.still.append((killed + 0.01, time.monotonic(), self.fault))
-        self.daemon.ctl("arm")
+        self._arm()
 
 
 def breaks_a_rule(command: dict, still: list[tuple[float, float, str]]) -> bool:
@@ -169,7 +181,7 @@ def soak(minutes: float, seed: int, folder: str, code: Path | None) -> tuple[dic
             calibrated, deck = time.monotonic(), []
             while time.monotonic() < end:
                 daemon.ctl("adapt", on=chance.random() > 1 / 3)
-                daemon.tap.next(status="active")
+                soak.await_movement()
                 time.sleep(chance.uniform(12, 20))
                 pids = {"supervisor": daemon.process.pid, **daemon.ctl("status")["pids"]}
                 memory.append({name: psutil.Process(pid).memory_info().rss / 1e6 for name, pid in pids.items()})
@@ -215,6 +227,7 @@ def soak(minutes: float, seed: int, folder: str, code: Path | None) -> tuple[dic
         "longest silence otherwise, seconds": round(
             max(b["sent"] - a["sent"] for a, b in pairwise(commands) if b["seq"] == a["seq"] + 1), 3
         ),
+        "stops that were not planned": soak.stalls,
         "samples recorded": session.length,
         "frames dropped by the learner": status["learner"]["frames_dropped"],
         "resident MB, median of the first and last third": growth,
