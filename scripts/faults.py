@@ -6,6 +6,7 @@ It prints each figure's mean, and its range over the seeds. It takes about two m
 """
 
 import argparse
+import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,15 +17,18 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bci_rt import Model, read_recording
 from bci_rt.arrays import Array
+from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
 from bci_rt.decoding.first_pipeline import FirstPipeline
 from bci_rt.decoding.layout import Layout
 from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.decoding.scores import cosines, pearson
 from bci_rt.decoding.values import Label
+from bci_rt.service.replay import replay
 from bci_rt.settings import Settings, SimulationSettings
 from bci_rt.simulation.faults import Faults
 from bci_rt.simulation.planted import plant
+from bci_rt.sources.playlist import Playlist, Wanted
 
 RATE, TICK, CALIBRATION, ONSET, WINDOW = 1000, 100, 3000, 600, 50  # the last three in ticks
 SETTINGS = Settings()
@@ -66,11 +70,11 @@ def play(pipeline: Pipeline, signal: Array, labels: Array | None = None, learner
     return Run(np.array([command.status == "active" for command in commands]), *vectors)
 
 
-def calibrate(signal: Array, labels: Array, channels: Array) -> Model:
+def calibrate(signal: Array, labels: Array, channels: Array) -> Learner:
     model = Model.untrained(Layout.of(tuple(map(str, channels)), RATE, SETTINGS.features), {"hand": 3}, False)
     learner = Learner(model, SETTINGS.model)
     play(Pipeline(model, SETTINGS), signal[: CALIBRATION * TICK, channels], labels, learner)
-    return learner.model
+    return learner
 
 
 def frozen(model: Model, signal: Array, kind: type[Pipeline] = Pipeline, excluded: tuple[str, ...] = ()) -> Run:
@@ -79,11 +83,28 @@ def frozen(model: Model, signal: Array, kind: type[Pipeline] = Pipeline, exclude
     return play(pipeline, signal)
 
 
+def replayed(model: Model, signal: Array, labels: Array) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        move = np.repeat(labels, TICK, axis=0)
+        arrays = {"signal": signal[: len(move)], "channels": model.layout.channels, "move": move}
+        np.savez(Path(folder) / "r.npz", rate=RATE, **arrays)
+        playlist = Playlist([read_recording(Path(folder) / "r.npz")], SETTINGS, Wanted(["move"]), model)
+        return replay(playlist, SETTINGS, 0, [])[1]["cosine"]["mean"]
+
+
+def resumed(learner: Learner, signal: Array, labels: Array) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        save_checkpoint(Path(folder) / "c.npz", learner)
+        again, _ = load_checkpoint(Path(folder) / "c.npz", SETTINGS.model)
+    return play(Pipeline(again.model, SETTINGS), signal[: 100 * RATE], labels, again).cosine(labels)
+
+
 def figures(data: Path, depth: float, seed: int) -> Figures:
     recording = read_recording(data).signal.astype(np.float32)
     signal, movement, _ = plant(recording, RATE, depth, seed)
     labels, start, everything = movement[TICK - 1 :: TICK], int(0.7 * len(signal) / TICK), np.arange(signal.shape[1])
-    model, test, truth = calibrate(signal, labels, everything), signal[start * TICK :], labels[start:]
+    learner = calibrate(signal, labels, everything)
+    model, test, truth = learner.model, signal[start * TICK :], labels[start:]
     ranking = np.argsort(-model.experts["hand"].influence()[-1])
 
     def spoilt(ticks: int | None = None, **faults: object) -> Array:
@@ -96,6 +117,7 @@ def figures(data: Path, depth: float, seed: int) -> Figures:
     yield "  with no conditioning", unguarded.cosine(truth)
     yield "  ticks held, %", 100 * (1 - sound.active.mean())
     yield "  with no conditioning, %", 100 * (1 - unguarded.active.mean())
+    on_resuming = resumed(learner, test, truth)
     for name, faults in (("Gains differ by 20 %", {"gain_spread": 0.2}), ("All gains at 0.6", {"gain": 0.6})):
         run = frozen(model, changed := spoilt(**faults))
         yield f"{name}: cosine, less the clean one", run.cosine(truth) - sound.cosine(truth)
@@ -107,6 +129,8 @@ def figures(data: Path, depth: float, seed: int) -> Figures:
             f"  {name}: 5 s of movement begin at, s",
             sliding_window_view(run.active, WINDOW).all(axis=1).argmax() / 10,
         )
+        yield f"  {name}: through replay --model", replayed(model, changed, truth) - replayed(model, test, truth)
+        yield f"  {name}: over 100 s after resuming", resumed(learner, changed, truth) - on_resuming
     for share in (0.01, 0.05):
         run = frozen(model, spoilt(packet_loss=share))
         yield f"{share:.0%} of the packets lost: ticks active, %", 100 * run.active.mean()
@@ -124,7 +148,7 @@ def figures(data: Path, depth: float, seed: int) -> Figures:
     yield "The most influential electrode excluded: ticks active, %", 100 * run.active.mean()
     if run.active.any():
         yield "  cosine", run.cosine(truth)
-    yield "  calibrated without it", frozen(calibrate(signal, labels, without), test[:, without]).cosine(truth)
+    yield "  calibrated without it", frozen(calibrate(signal, labels, without).model, test[:, without]).cosine(truth)
 
     for name, ticks, held_at in (("Five minutes of rest", 3000, 0.0), ("A minute of pushing", 600, 1.5)):
         course = movement.copy()
@@ -140,7 +164,7 @@ def figures(data: Path, depth: float, seed: int) -> Figures:
 
     wild = labels.copy()
     wild[[40, 1500]] = 9999, 0, 0
-    runs = sound, frozen(calibrate(signal, wild, everything), test)
+    runs = sound, frozen(calibrate(signal, wild, everything).model, test)
     clean, poisoned = (np.mean(pearson(run.outputs[run.active], truth[run.active])) for run in runs)
     yield "Two wild labels: r, less the clean one", float(poisoned - clean)
 

@@ -5,6 +5,7 @@ import math
 import os
 import signal
 import subprocess
+import sys
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -110,6 +111,17 @@ def test_a_typo_in_the_channels_to_exclude_is_refused(tmp_path, cli):
     with Daemon(tmp_path, "--model", tmp_path / "m.npz", source__exclude="E77", **SIMULATED) as daemon:
         assert daemon.process.wait(60) == 2
         assert "no channel E77" in daemon.log.read_text()
+
+
+def test_the_example_for_motors_is_not_moved_by_a_rehearsal(tmp_path):
+    with Daemon(tmp_path, "--arm", **SIMULATED) as daemon:
+        daemon.tap.next(status="active")
+        command = [sys.executable, "-u", ROOT / "examples" / "motors.py", daemon.commands, daemon.feedback]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as motors:
+            lines = [motors.stdout.readline() for _ in range(10)]
+            motors.kill()
+    assert all(line.startswith("still") for line in lines)
+    assert "not live: simulated" in lines[-1]
 
 
 def test_an_empty_key_file_is_refused_at_the_start(tmp_path):

@@ -106,6 +106,19 @@ def test_the_rig_reaches_a_daemon_over_lsl_and_zeromq(lsl, tmp_path):
             [*CLI, "simulate", CLINICAL, "--minutes=0.3", "--json", *daemon.settings], capture_output=True, timeout=120
         )
         assert json.loads(result.stdout)["model"] > 0
+        assert {command["origin"] for command in daemon.tap.commands if command["status"] == "active"} == {"simulated"}
+        assert json.loads(next(tmp_path.glob("sessions/*/session.json")).read_text())["origin"] == "simulated"
         assert any(
             command["assistance"] and any(map(any, command["delta"].values())) for command in daemon.tap.commands
         )
+
+
+def test_a_rehearsal_with_an_ordinary_days_faults_still_reaches_its_targets():
+    faults = ["gain_spread=0.2", "faults_seconds=60", "packet_loss=0.02", "glitches_per_minute=6", "rest_seconds=3"]
+    loop = Lockstep(load_settings(None, [*SMALL, "task.assistance=0.3", *(f"simulation.{each}" for each in faults)]))
+    loop.run(60, adapting=True)
+    loop.run(90, adapting=False)
+    assert loop.tutor.learner.labels_dropped > 0
+    assert loop.pipeline.model.profile.rested
+    assert loop.pipeline.intake.conditioner.bridge.lost_share == pytest.approx(0.02 * 90 / 150, rel=0.3)
+    assert loop.rehearsal.scores()["success_rate"] > 0.7
