@@ -11,16 +11,17 @@ _MARGIN = 0.1  # beyond the worst that the sound signal did
 
 
 def excursions(deltas: Array, wishes: Array, limit: float) -> Array:
-    """Return, for the 5 s up to each tick, the mean movement at rest and that away from the target: (ticks, 2).
+    """Return, for the 5 s up to each tick, the mean movement at rest and the mean pull away: (ticks, 2).
 
+    The pull is all of the movement that does not lead towards the target, so a limb that runs sideways counts too.
     Both are in speed limits. A wish of zero is rest.
     """
     lengths = np.linalg.norm(wishes, axis=1, keepdims=True)
-    resting = deltas * (lengths == 0) / limit
-    away = -(deltas * wishes / np.where(lengths > 0, lengths, 1)).sum(axis=1) / limit
-    padded = np.pad(np.column_stack([resting, away]), [(WINDOW - 1, 0), (0, 0)])
-    means = sliding_window_view(padded, WINDOW, axis=0).mean(axis=-1)
-    return np.column_stack([np.linalg.norm(means[:, :-1], axis=1), means[:, -1]])
+    directions = wishes / np.where(lengths > 0, lengths, 1)
+    astray = (deltas - (deltas * directions).sum(axis=1, keepdims=True).clip(0) * directions) / limit
+    both = np.stack([astray * (lengths == 0), astray * (lengths > 0)], axis=1)
+    padded = np.pad(both, [(WINDOW - 1, 0), (0, 0), (0, 0)])
+    return np.linalg.norm(sliding_window_view(padded, WINDOW, axis=0).mean(axis=-1), axis=-1)
 
 
 def unsafe_episodes(found: Array, blame: list[str]) -> list[str]:
