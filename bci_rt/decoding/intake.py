@@ -19,6 +19,8 @@ _MOST_FAULTY, _MOST_FAULTY_UNTRAINED = 0.25, 0.5  # of the channels
 _MOST_INFLUENCE = 0.2  # for a moment, for a channel that is sound between its faults, or by the operator's choice
 _MOST_INFLUENCE_FAILED = 0.04  # for channels that stay bad
 _MOST_INFLUENCE_UNPROFILED = 0.02
+_STRANGE = "the signal is unlike the calibration's (wait for the gains, check the amplifier, or calibrate anew)"
+_EPOCHS_AFTER_STRANGE = 3  # gains that chase a hum can make the signal pass for a moment
 _NEW_NORMAL_SECONDS = 30  # after which a strange signal is learned: the gains have had their chance
 
 
@@ -44,7 +46,7 @@ class Intake:
         self.roster = Roster(layout, self.settling_ticks)
         self._since_restart = self._strange_for = self._hold_for = 0
         self._epoch: deque[tuple[Array, Array, Array]] = deque(maxlen=bins)  # frames, signatures, and what was live
-        self._missing = ""
+        self._reason = ""
 
     def plan(self, model: Model, wanted: Array, excluded: Array) -> bool:
         """Compute the `wanted` entries of a frame for this model. Return whether frames still join up."""
@@ -123,15 +125,18 @@ class Intake:
         return self._lookout.mended(frame, signature, live) if self._profiled else frame * live
 
     def _hold(self) -> str | None:
-        self._hold_for = max(0, self._hold_for - 1)
-        if not self._whole and self._too_much_is_missing():
-            self._missing = self.roster.describe(~self.roster.live & self._influence.any(axis=0))
-            self._hold_for = self._layout.features.bins
+        """A hold outlasts its cause, until the epoch has none of those frames left."""
         if self._lookout.strange:
-            return "the signal is unlike the calibration's (wait for the gains, check the amplifier, or calibrate anew)"
-        if self.conditioner.gains.settling:
-            return "the gain has changed, and is being measured"
-        return f"the model needs channels that are left out ({self._missing})" if self._hold_for else None
+            self._reason, self._hold_for = _STRANGE, _EPOCHS_AFTER_STRANGE * self._layout.features.bins
+        elif not self._whole and self._too_much_is_missing():
+            missing = self.roster.describe(~self.roster.live & self._influence.any(axis=0))
+            self._reason = f"the model needs channels that are left out ({missing})"
+            self._hold_for = max(self._hold_for - 1, self._layout.features.bins)
+        else:
+            self._hold_for = max(0, self._hold_for - 1)
+        if self._hold_for:
+            return self._reason
+        return "the gain has changed, and is being measured" if self.conditioner.gains.settling else None
 
     def _too_much_is_missing(self) -> bool:
         out, unasked = ~self.roster.live, ~self.roster.excluded
