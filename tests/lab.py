@@ -17,6 +17,7 @@ import zmq
 
 from bci_rt.effector.control import NoAnswer, request
 from bci_rt.effector.sockets import connect, free_endpoints
+from bci_rt.errors import BadInput
 from bci_rt.lsl import LOOPBACK_CONFIG
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -104,6 +105,15 @@ class Daemon:
 
     def ctl(self, op, **arguments):
         return request(op, self.control, self.keys, 30, **arguments)
+
+    def arm(self):
+        """Keep trying, since an arm is refused just after a stall."""
+
+        def attempt():
+            with suppress(BadInput):
+                return self.ctl("arm")
+
+        return wait_for(attempt)
 
     def until(self, condition, seconds=60):
         """Return the first status that meets a condition."""

@@ -144,8 +144,13 @@ def test_a_frozen_process_is_never_shown_as_live_and_costs_no_command(page, daem
         expect(page.locator("#status")).to_have_text("NO CONNECTION")
         expect(page.locator("#avatar")).to_be_hidden()
         assert daemon.tap.next()["seq"] < daemon.tap.next()["seq"]
+        if victim == "supervisor":
+            daemon.tap.next(status="stopped")
     finally:
         os.kill(pid, signal.SIGCONT)
+    if victim == "supervisor":
+        expect(page.locator("#status")).to_have_text("STOPPED")
+        daemon.arm()
     expect(page.locator("#status")).to_have_text("HOLD")
 
 
