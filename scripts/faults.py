@@ -24,11 +24,11 @@ from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.decoding.scores import cosines, pearson
 from bci_rt.decoding.values import Label
-from bci_rt.service.replay import replay
 from bci_rt.settings import Settings, SimulationSettings
 from bci_rt.simulation.faults import Faults
 from bci_rt.simulation.planted import plant
 from bci_rt.sources.playlist import Playlist, Wanted
+from bci_rt.storage.replay import replay
 
 RATE, TICK, CALIBRATION, ONSET, WINDOW = 1000, 100, 3000, 600, 50  # the last three in ticks
 SETTINGS = Settings()

@@ -24,9 +24,9 @@ def run(
     """Run the daemon, until Ctrl-C."""
     from bci_rt.decoding.model import Model
     from bci_rt.lsl import load_lsl
-    from bci_rt.service.session import SETTINGS, find_checkpoint, is_session, safety_beside
     from bci_rt.service.supervisor import Supervisor
     from bci_rt.sources.lsl import open_lsl
+    from bci_rt.storage.session import SETTINGS, find_checkpoint, is_session, safety_beside
 
     if resume and file is not None and file.is_dir():  # `run --resume SESSION`
         file, resume_from = None, file

@@ -50,9 +50,9 @@ def open_playlist(
 ) -> tuple["Settings", "Playlist"]:
     """A session brings its own settings, target and states, unless the user gives others."""
     from bci_rt.decoding.model import Model
-    from bci_rt.service.session import RECORDING, SETTINGS, is_session, read_manifest
     from bci_rt.sources.playlist import Playlist, Wanted
     from bci_rt.sources.readers.table import ALL_LABELS
+    from bci_rt.storage.session import RECORDING, SETTINGS, is_session, read_manifest
 
     targets = [name.strip() for names in target or [] for name in names.split(",") if name.strip()]
     folder = recordings[0].path.parent

@@ -55,20 +55,21 @@ def replay(
     )
     settings, playlist = given.open_playlist(recordings, config, overrides, target, states, idle, model)
 
-    from bci_rt.service import replay as service
-    from bci_rt.service.command_table import command_table
     from bci_rt.service.pacing import paced_publisher
+    from bci_rt.storage.command_table import command_table
+    from bci_rt.storage.replay import Watcher
+    from bci_rt.storage.replay import replay as play
 
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar())
-        watchers: list[service.Watcher] = [
+        watchers: list[Watcher] = [
             lambda tick, _, scored: bar("scoring" if scored else "learning", tick.command.seq, len(playlist))
         ]
         if out:
             watchers.append(stack.enter_context(command_table(out, playlist.model)))
         if speed:
             watchers.append(stack.enter_context(paced_publisher(settings, playlist.model, speed, notice)))
-        final, result = service.replay(playlist, settings, (0 if model else 0.7) if train is None else train, watchers)
+        final, result = play(playlist, settings, (0 if model else 0.7) if train is None else train, watchers)
         if save_model:
             final.save(save_model)
     _print(result, as_json)
@@ -101,7 +102,7 @@ def _print(result: dict[str, Any], as_json: bool) -> None:
 
 
 def _verify(folder: Path, as_json: bool) -> None:
-    from bci_rt.service.verify import verify
+    from bci_rt.storage.verify import verify
 
     with progress_bar() as bar:
         result = verify(folder, bar)

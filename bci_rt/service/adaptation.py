@@ -14,11 +14,12 @@ from bci_rt.decoding.model import Model
 from bci_rt.decoding.referee import Referee
 from bci_rt.decoding.regression import make_estimator
 from bci_rt.service.child import Leaving
-from bci_rt.service.inputs import digest
-from bci_rt.service.rescue import rescue
 from bci_rt.service.ring import Reader
-from bci_rt.service.session import CHECKPOINT, RESUMED, STEP
-from bci_rt.service.shared import MAX_BACKLOG, Shared, latest_progress, unpack_observation
+from bci_rt.service.shared import MAX_BACKLOG, Shared, latest_progress
+from bci_rt.storage.inputs import digest
+from bci_rt.storage.packing import unpack_observation
+from bci_rt.storage.rescue import rescue
+from bci_rt.storage.session import CHECKPOINT, RESUMED, STEP
 
 _POLL_SECONDS = 0.05
 _SAVING_SHARE = 0.1  # of the time, at most: with hundreds of channels a checkpoint has gigabytes

@@ -13,7 +13,6 @@ import structlog
 from threadpoolctl import threadpool_limits
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.layout import Layout
 from bci_rt.decoding.lookout import Lookout
 from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline
@@ -22,30 +21,24 @@ from bci_rt.effector.publisher import Publisher, as_fields
 from bci_rt.effector.sockets import Server
 from bci_rt.errors import BadInput
 from bci_rt.service.child import Leaving
-from bci_rt.service.inputs import Driver, digest
 from bci_rt.service.link import Link
 from bci_rt.service.listener import Listener
 from bci_rt.service.report import Reporter
 from bci_rt.service.ring import Reader
-from bci_rt.service.session import declared_origin
-from bci_rt.service.shared import SHUTTING_DOWN, Orders, Shared, pack_label, pack_observation
+from bci_rt.service.shared import Orders, Shared
 from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
-from bci_rt.settings import Settings
 from bci_rt.sources.channels import ChannelMap, choose_layout, require_known
 from bci_rt.sources.filling import room_for, spread, spread_stamps
 from bci_rt.sources.live import Stream
 from bci_rt.sources.timing import Continuity, Flow
+from bci_rt.storage.inputs import SHUTTING_DOWN, Driver, digest, placeholder
+from bci_rt.storage.packing import pack_label, pack_observation
+from bci_rt.storage.session import declared_origin
 
 _PASS_SECONDS = 0.02  # the longest wait for samples, between looks at feedback and orders
 _GRACE_SECONDS = 0.15  # how overdue a tick may be before a hold takes its place
 _SILENCE_SECONDS = 3.0  # after which the source is sought afresh
 _log = structlog.get_logger()
-
-
-def placeholder(settings: Settings) -> Model:
-    """Return the model that holds the effector still until a source has shown its channels."""
-    features = settings.features.model_copy(update={"bands_hz": None, "reference": None, "notch_hz": None})
-    return Model.untrained(Layout.of(("",), 1000, features), settings.task.limbs, settings.task.gated)
 
 
 def run(shared: Shared, leaving: Leaving) -> None:

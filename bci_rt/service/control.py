@@ -18,10 +18,10 @@ from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
 from bci_rt.files import atomic_write, require_new
 from bci_rt.service.report import latest_report
-from bci_rt.service.session import MODELS
 from bci_rt.service.shared import Orders, Shared
 from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
 from bci_rt.sources.channels import find
+from bci_rt.storage.session import MODELS
 
 MAX_WAITING = 100  # requests that are being answered; beyond it, only `stop` is taken
 _CONFIRM_SECONDS = 0.5  # how long a reply waits for a command that shows the order's effect

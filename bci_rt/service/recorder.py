@@ -15,12 +15,12 @@ from bci_rt.decoding.model import Model
 from bci_rt.decoding.values import Origin
 from bci_rt.effector.status import RecordingStatus
 from bci_rt.files import atomic_write
-from bci_rt.service import xdf
-from bci_rt.service.inputs import digest
 from bci_rt.service.logs import Events
 from bci_rt.service.ring import Reader
-from bci_rt.service.session import CHECKPOINT, END, LOG, RECORDING, model_path, note_origin
 from bci_rt.service.shared import Shared
+from bci_rt.storage import xdf
+from bci_rt.storage.inputs import digest
+from bci_rt.storage.session import CHECKPOINT, END, LOG, RECORDING, model_path, note_origin
 
 # In the order of writing: a file that is cut short has the inputs and signal behind each of its commands.
 STREAMS = {"inputs": 1, "signal": 2, "feedback": 3, "commands": 4, "events": 5}

@@ -4,14 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from bci_rt.arrays import require_memory
 from bci_rt.decoding.model import Model
-from bci_rt.decoding.pipeline import Observation
-from bci_rt.decoding.values import Label
 from bci_rt.effector.status import LearnerStatus
 from bci_rt.service.ring import Ring
 from bci_rt.settings import Settings
@@ -21,7 +16,6 @@ _MB = 1 << 20
 _PROFILE_FRAMES = 64  # a profile takes less room than so many frames
 _JOURNAL_SECONDS = 30  # of signal, for which the disk may stall
 MAX_BACKLOG = 1800  # frames, three minutes by default; the learner drops older ones
-SHUTTING_DOWN = "the daemon is shutting down"
 PROCESSES = ("supervisor", "application", "adaptation", "console")
 
 
@@ -86,24 +80,3 @@ class Shared:
             ring.widen(models)
         self.frames.widen(frames)
         self.journal.widen(journal)
-
-
-def pack_label(label: Label | None) -> list[Any] | None:
-    return None if label is None else [label.state, list(label.target)]
-
-
-def unpack_label(packed: list[Any] | None) -> Label | None:
-    return None if packed is None else Label(packed[0], tuple(packed[1]))
-
-
-def pack_observation(observation: Observation) -> list[Any]:
-    frame, levels = observation.frame.tobytes(), observation.levels.tobytes()
-    signature = None if observation.signature is None else observation.signature.tobytes()
-    return [observation.seq, frame, levels, pack_label(observation.label), signature]
-
-
-def unpack_observation(packed: list[Any]) -> Observation:
-    seq, frame, levels, label, signature = packed
-    levels = np.frombuffer(levels)
-    frame = np.frombuffer(frame, np.float32).reshape(-1, len(levels))
-    return Observation(seq, frame, levels, unpack_label(label), signature and np.frombuffer(signature).reshape(3, -1))

@@ -24,14 +24,15 @@ from bci_rt.service.control import Control
 from bci_rt.service.logs import Events, log_to, print_events
 from bci_rt.service.recorder import Recorder
 from bci_rt.service.report import latest_report
-from bci_rt.service.rescue import rescue
 from bci_rt.service.ring import Reader
-from bci_rt.service.session import create_session, declared_origin, safety_beside
-from bci_rt.service.shared import SHUTTING_DOWN, Orders, Shared, latest_progress
+from bci_rt.service.shared import Orders, Shared, latest_progress
 from bci_rt.service.stalls import Watchdog
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import excluded_from
 from bci_rt.sources.live import Stream
+from bci_rt.storage.inputs import SHUTTING_DOWN
+from bci_rt.storage.rescue import rescue
+from bci_rt.storage.session import create_session, declared_origin, safety_beside
 
 _RESTART_SECONDS = 1.0  # the least time between two starts of one process
 _SILENT_SECONDS = 0.5  # beyond a tick, after which the application process's last report is out of date

@@ -11,10 +11,10 @@ from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.decoding.scores import Scorer
 from bci_rt.decoding.values import Command, Label
 from bci_rt.settings import Settings
-from bci_rt.simulation.avatar import Avatar
 from bci_rt.simulation.brain import Brain
-from bci_rt.simulation.scores import reaching_scores
 from bci_rt.sources.channels import Channel, ChannelMap, choose_layout
+from bci_rt.task.avatar import Avatar
+from bci_rt.task.scores import reaching_scores
 
 _GLITCH = 9999
 

@@ -24,9 +24,10 @@ from bci_rt.service import adaptation
 from bci_rt.service.control import Control
 from bci_rt.service.logs import Events, log_to
 from bci_rt.service.recorder import Recorder
-from bci_rt.service.session import create_session
-from bci_rt.service.shared import MAX_BACKLOG, Orders, Shared, pack_observation, unpack_observation
+from bci_rt.service.shared import MAX_BACKLOG, Orders, Shared
 from bci_rt.settings import FeatureSettings, load_settings
+from bci_rt.storage.packing import pack_observation, unpack_observation
+from bci_rt.storage.session import create_session
 from tests.lab import wait_for
 from tests.signals import QUICK, armed, calibrated, play, tuned, untrained
 

@@ -7,10 +7,10 @@ from scipy.signal import welch
 
 from bci_rt.decoding.values import Command, Label
 from bci_rt.settings import load_settings
-from bci_rt.simulation.avatar import Avatar, targets
 from bci_rt.simulation.brain import Brain
 from bci_rt.simulation.rehearsal import Lockstep, Rehearsal
-from bci_rt.simulation.scores import reaching_scores
+from bci_rt.task.avatar import Avatar, targets
+from bci_rt.task.scores import reaching_scores
 from tests.lab import CLI, ROOT, Daemon
 from tests.signals import tuned, write_npz
 

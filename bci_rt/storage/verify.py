@@ -19,12 +19,10 @@ from bci_rt.decoding.pipeline import Observation, Pipeline
 from bci_rt.decoding.values import Command
 from bci_rt.effector.publisher import as_fields
 from bci_rt.errors import BadInput
-from bci_rt.service.application import placeholder
-from bci_rt.service.inputs import Driver, digest
-from bci_rt.service.session import END, MODELS, RECORDING, RESUMED, STEP, read_manifest, session_settings, versions
-from bci_rt.service.shared import SHUTTING_DOWN
 from bci_rt.settings import Settings
 from bci_rt.sources.readers.session import SessionFile
+from bci_rt.storage.inputs import SHUTTING_DOWN, Driver, digest, placeholder
+from bci_rt.storage.session import END, MODELS, RECORDING, RESUMED, STEP, read_manifest, session_settings, versions
 
 _SAMPLES_AT_ONCE = 10_000
 Progress = Callable[[str, int, int], None]

@@ -8,16 +8,25 @@ import hashlib
 from collections.abc import Callable
 from typing import Any
 
+from bci_rt.decoding.layout import Layout
 from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.decoding.values import Command
-from bci_rt.service.shared import unpack_label
 from bci_rt.settings import Settings
+from bci_rt.storage.packing import unpack_label
+
+SHUTTING_DOWN = "the daemon is shutting down"
 
 
 def digest(content: bytes) -> str:
     """Name a model by its bytes."""
     return hashlib.sha256(content).hexdigest()[:16]
+
+
+def placeholder(settings: Settings) -> Model:
+    """Return the model that holds the effector still until a source has shown its channels."""
+    features = settings.features.model_copy(update={"bands_hz": None, "reference": None, "notch_hz": None})
+    return Model.untrained(Layout.of(("",), 1000, features), settings.task.limbs, settings.task.gated)
 
 
 class Driver:

@@ -11,7 +11,7 @@ from bci_rt.decoding.pipeline import Tick
 from bci_rt.decoding.values import Label
 from bci_rt.effector.publisher import axis_labels
 from bci_rt.files import atomic_write
-from bci_rt.service.replay import Watcher
+from bci_rt.storage.replay import Watcher
 from bci_rt.text import inert
 
 

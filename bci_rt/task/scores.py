@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bci_rt.simulation.avatar import Trial
+from bci_rt.task.avatar import Trial
 
 _SHUFFLES = 20
 

@@ -1,0 +1,1 @@
+"""The reaching task and its scores, for real and simulated users alike."""
