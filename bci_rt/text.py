@@ -48,3 +48,8 @@ def canonical(name: str) -> str:
 def inert(text: str) -> str:
     """Return text for a CSV cell that a spreadsheet will not run as a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def printable(text: object) -> str:
+    """Return text for a terminal: one line, and no control codes."""
+    return "".join(letter if letter.isprintable() else " " for letter in str(text))

@@ -31,3 +31,16 @@ def open_page(address):
             yield page
         finally:
             browser.close()
+
+
+def clipped(page):
+    """Return the text of all that is cut off by its box, or by the window."""
+    return page.evaluate(
+        """() => [...document.querySelectorAll("body *:not(svg *, option, input)")].filter(node => {
+          const box = node.getBoundingClientRect(), block = getComputedStyle(node).display !== "inline";
+          const excess = Math.max(node.scrollWidth - node.clientWidth, node.scrollHeight - node.clientHeight);
+          const spills = block && excess > 2;
+          const outside = box.right > innerWidth + 1 || box.bottom > innerHeight + 1;
+          return box.width && node.textContent.trim() && node.tagName !== "svg" && (spills || outside);
+        }).map(node => `${node.tagName}#${node.id}: ${node.textContent.trim().slice(0, 40)}`)"""
+    )

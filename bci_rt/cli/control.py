@@ -1,5 +1,6 @@
 """`ctl`: operating a running daemon."""
 
+from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -19,10 +20,18 @@ stop                halt the effector until `arm`
 adapt on|off        learn, or freeze the model
 save FILE           write the model in use
 load FILE|VERSION   use another model, with learning off
+rewind VERSION      take the learner back to that model
 exclude CHANNEL...  leave channels out, and keep the calibration
 include CHANNEL...  take them in again
+phase PHASE         of the task: watch, assist or test
+pause on|off        hold the task and the effector
+speed LIMIT         lower the limit: 0.05, 50% or hand=0.05
+gain NUMBER         speed per unit of distance to the target
+note TEXT           mark the recording
+bad SECONDS [TEXT]  mark its last seconds as not to be learned again
 """
-Operation = StrEnum("Operation", "status arm stop adapt save load exclude include")
+Operation = StrEnum("Operation", [line.split()[0] for line in _OPERATIONS.splitlines()[3:]])  # type: ignore[misc]
+_OPS = {"speed": "limit", "gain": "limit", "bad": "note"}  # where the protocol has another name
 
 
 def ctl(
@@ -35,7 +44,7 @@ def ctl(
     as_json: Json = False,
 ) -> None:
     from bci_rt.effector import wire
-    from bci_rt.effector.control import request
+    from bci_rt.effector.control import patience, request
 
     if config or overrides:
         from bci_rt.effector.keys import client_folder
@@ -43,15 +52,22 @@ def ctl(
         effector = settings_from([config], overrides).effector
         endpoint = endpoint or effector.control
         keys = keys or (client_folder(effector.keys) if effector.keys else None)
-    timeout = 15 if operation in ("save", "load") else 3
-    status = request(operation.value, endpoint or wire.CONTROL, keys, timeout, **_fields(operation, arguments or []))
+    op, fields = _OPS.get(operation, operation.value), _fields(operation, arguments or [])
+    status = request(op, endpoint or wire.CONTROL, keys, patience(op), **fields)
     if as_json:
         print_json(status)
         return
     print_rows(_rows(status))
     if operation == "save":
         notice(f"Saved the model in {(arguments or [])[0]}")
-    if operation == "adapt" and status["adapting"] and status["model"] and not status["learner"].get("calibrated"):
+    if operation == "bad":
+        notice("`rebuild` and `replay` will leave that out. To undo it in this learner, use rewind.")
+    if (
+        operation in ("adapt", "phase")
+        and status["adapting"]
+        and status["model"]
+        and not status["learner"].get("calibrated")
+    ):
         notice("A new calibration begins. Its models replace the one in use once they are about as good.")
 
 
@@ -62,7 +78,7 @@ def _fields(operation: str, arguments: list[str]) -> dict[str, Any]:
     match operation, arguments:
         case ("status" | "arm", []) | ("stop", _):
             return {}
-        case "adapt", ["on" | "off" as switch]:
+        case "adapt" | "pause", ["on" | "off" as switch]:
             return {"on": switch == "on"}
         case "load", [version] if version.isdecimal() and not Path(version).exists():
             return {"path": version}
@@ -70,8 +86,35 @@ def _fields(operation: str, arguments: list[str]) -> dict[str, Any]:
             return {"path": str(Path(path).resolve())}
         case "exclude" | "include", [_, *_]:
             return {"channels": [name for argument in arguments for name in argument.split(",") if name]}
+        case "rewind", [version] if version.isdecimal() and len(version) < 10:
+            return {"version": int(version)}
+        case "phase", ["watch" | "assist" | "test" as phase]:
+            return {"phase": phase}
+        case "gain", [gain]:
+            return {"gain": _positive(gain)}
+        case "speed", [limit] if limit.endswith("%"):
+            return {"speed_share": _positive(limit[:-1]) / 100}
+        case "speed", [limit] if "=" not in limit:
+            return {"max_speed": _positive(limit)}
+        case "speed", [_, *_] if all("=" in argument for argument in arguments):
+            return {"max_speed": {limb: _positive(n) for limb, n in (each.rsplit("=", 1) for each in arguments)}}
+        case "note", [_, *_]:
+            return {"text": _text(arguments)}
+        case "bad", [seconds, *words]:
+            return {"bad_seconds": _positive(seconds), "text": _text(words)}
     usage = next(line for line in _OPERATIONS.splitlines() if line.startswith(operation))
     raise BadInput(f"Write it as: bci-rt ctl {usage[:20].strip()}")
+
+
+def _positive(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < (value := float(text)) <= 1e9:
+            return value
+    raise BadInput(f"{text} is not a number above 0. Write one such as 0.05.")
+
+
+def _text(words: list[str]) -> str:
+    return " ".join(words).encode(errors="replace").decode()  # a terminal can pass bytes that are no letters
 
 
 def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
@@ -88,6 +131,7 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
     return [
         ("Status", status["status"].upper() + (f": {status['reason']}" if status["reason"] else "")),
         ("Would hold", status["hold"] if status["status"] == "stopped" else None),
+        ("Participant", status.get("participant")),
         ("Source", f"{source or 'not connected'} ({status['origin']})"),
         ("Bad channels", ", ".join(f"{n} ({why})" for n, why in status["bad_channels"].items()) or None),
         ("Excluded", ", ".join(status["excluded"]) or None),
@@ -95,6 +139,7 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
         ("Lost", lost if status["lost_share"] else None),
         ("Held", ", ".join(f"{share:.1%} ({cause})" for cause, share in status["held"].items()) or None),
         ("Feedback", (feedback["problem"] or heard) + (f"; {dropped} messages dropped" if dropped else "")),
+        ("Task", _task(status)),
         ("Model", model_line(status)),
         *(("Notice", text) for text in status["notices"]),
         ("Learning", learning),
@@ -104,6 +149,14 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
         ("Session", status["folder"]),
         ("Disk", status["recording"]["problem"] or learner["checkpoint_error"]),
     ]
+
+
+def _task(status: dict[str, Any]) -> str | None:
+    feedback = status["feedback"]
+    if not (reaching := (feedback["newest"] or {}).get("reaching")) or feedback["age_ms"] > 1000:
+        return None
+    assisted, unassisted = (number(reaching[kind], ".0%") for kind in ("assisted", "unassisted"))
+    return f"{reaching['phase']}; recent hits: {assisted} assisted, {unassisted} unassisted"
 
 
 def _levels(levels: dict[str, float]) -> str | None:

@@ -1,11 +1,12 @@
 """`run`, and the commands that prepare for it."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from bci_rt.cli.options import Config, ConfigArgument, Json, Set, settings_from
+from bci_rt.cli.options import Config, ConfigArgument, Json, Participant, Set, settings_from
 from bci_rt.cli.output import notice, print_json, print_rows
 from bci_rt.console import SERVER
 from bci_rt.errors import BadInput
@@ -15,18 +16,19 @@ def run(
     file: ConfigArgument = None,
     arm: Annotated[bool, typer.Option("--arm", help="Start armed: the effector may move at once.")] = False,
     model: Annotated[Path | None, typer.Option(metavar="FILE", help="Decode with this model, learning off.")] = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Carry on the newest session's calibration.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Carry on the last proper calibration.")] = False,
     resume_from: Annotated[Path | None, typer.Option(metavar="SESSION", help="Carry on that of this session.")] = None,
+    participant: Participant = None,
     config: Config = None,
     overrides: Set = None,
     as_json: Json = False,
 ) -> None:
     """Run the daemon, until Ctrl-C."""
-    from bci_rt.decoding.model import Model
     from bci_rt.lsl import load_lsl
     from bci_rt.service.supervisor import Supervisor
-    from bci_rt.sources.lsl import open_lsl
-    from bci_rt.storage.session import SETTINGS, find_checkpoint, is_session, safety_beside
+    from bci_rt.sources.lsl import open_lsl, origin_in_reach
+    from bci_rt.storage.resuming import calibration_at, last_calibration, model_with_limits
+    from bci_rt.storage.session import SETTINGS, is_session, sessions_root
 
     if resume and file is not None and file.is_dir():  # `run --resume SESSION`
         file, resume_from = None, file
@@ -35,20 +37,29 @@ def run(
     settings = settings_from([file, config], overrides)
     if model and (resume or resume_from):
         raise BadInput("--model starts from a frozen model, and --resume from a calibration. Give one of them.")
-    checkpoint = find_checkpoint(settings, resume_from) if resume or resume_from else None
-    if checkpoint:
-        notice(f"Resuming the calibration in {checkpoint}")
     open_stream: Any = open_lsl
-    if settings.source.kind == "simulated":
+    simulated = settings.source.kind == "simulated"
+    if simulated:
         from bci_rt.simulation.source import SimulatedStream
 
         open_stream = SimulatedStream
     else:
         load_lsl(settings.source.scope)  # if it cannot be had, say so before a session is made
-    frozen = Model.load(model) if model else None
-    if model and frozen and not frozen.safety and (own := safety_beside(model)):
-        frozen = frozen.under(own)
-    with Supervisor(settings, open_stream, SERVER, arm, frozen, checkpoint) as daemon:
+    calibration, origin = None, None
+    if resume_from:
+        calibration = calibration_at(resume_from, participant)
+    elif resume:
+        probe = None if simulated else partial(origin_in_reach, settings)
+        calibration = last_calibration(sessions_root(settings), participant, probe, notice)
+        origin = calibration.origin
+    if calibration:
+        notice(f"Resuming the calibration in {calibration.description}")
+        participant = calibration.participant
+    frozen = model_with_limits(model) if model else None
+    checkpoint = calibration.checkpoint if calibration else None
+    with Supervisor(
+        settings, open_stream, SERVER, arm, frozen, checkpoint, participant=participant, origin=origin
+    ) as daemon:
         daemon.serve()
     if as_json:
         print_json(daemon.status().model_dump())

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from bci_rt.cli import control, daemon, inspection, rehearse, replay, study
+from bci_rt.cli import control, daemon, inspection, rehearse, replay, sessions, study, task
 from bci_rt.cli.output import notice
 from bci_rt.errors import BadInput
 
@@ -15,7 +15,11 @@ for command in (
     rehearse.demo,
     daemon.run,
     control.ctl,
+    task.task,
     rehearse.simulate,
+    sessions.sessions,
+    sessions.report,
+    sessions.rebuild,
     replay.replay,
     study.study,
     inspection.inspect,

@@ -1,5 +1,6 @@
 """The options that several commands share."""
 
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,6 +16,16 @@ ConfigArgument = Annotated[Path | None, typer.Argument(metavar="[CONFIG]", help=
 Config = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="A settings file (TOML).")]
 Set = Annotated[list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change one setting.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on stdout.")]
+
+
+def _an_id(text: str | None) -> str | None:
+    """An id is text, whatever it looks like. The spaces around it, and how its accents are coded, do not count."""
+    if text is not None and not (text.strip() and text.isprintable() and len(text) <= 200):
+        raise typer.BadParameter("it must be one line of 1 to 200 letters, such as P01.")
+    return text and unicodedata.normalize("NFC", text.strip())
+
+
+Participant = Annotated[str | None, typer.Option(metavar="ID", callback=_an_id, help="Whose calibration it is.")]
 
 
 def settings_from(

@@ -6,9 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-
-def printable(text: object) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in str(text))
+from bci_rt.text import printable
 
 
 def notice(text: str) -> None:

@@ -1,5 +1,6 @@
 """The options with which commands open recordings."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -49,23 +50,32 @@ def open_playlist(
     model: Path | None = None,
 ) -> tuple["Settings", "Playlist"]:
     """A session brings its own settings, target and states, unless the user gives others."""
-    from bci_rt.decoding.model import Model
     from bci_rt.sources.playlist import Playlist, Wanted
     from bci_rt.sources.readers.table import ALL_LABELS
-    from bci_rt.storage.session import RECORDING, SETTINGS, is_session, read_manifest
+    from bci_rt.storage.replay import recorded_labels
+    from bci_rt.storage.resuming import model_with_limits
+    from bci_rt.storage.session import SETTINGS, for_recording, read_manifest
 
     targets = [name.strip() for names in target or [] for name in names.split(",") if name.strip()]
-    folder = recordings[0].path.parent
-    if is_session(folder) and recordings[0].path.name == RECORDING:
+    wanted, folder = Wanted(targets, states, idle), session_of(recordings[0])
+    if folder:
         read_manifest(folder)
-        config = config or folder / SETTINGS
         if not targets and not states:
-            targets, states = ["target"], "state" if settings_from([folder / SETTINGS], None).task.gated else None
+            wanted = replace(recorded_labels(settings_from([folder / SETTINGS], None)), idle=idle)
     elif not targets and not states and ALL_LABELS in recordings[0].series:
-        targets = [ALL_LABELS]
-    settings = settings_from([config], overrides)
-    playlist = Playlist(recordings, settings, Wanted(targets, states, idle), Model.load(model) if model else None)
+        wanted = Wanted([ALL_LABELS], None, idle)
+    settings = settings_from([config or (folder and folder / SETTINGS)], overrides)
+    if folder:
+        settings = for_recording(settings, folder, recordings[0].channels)
+    playlist = Playlist(recordings, settings, wanted, model_with_limits(model) if model else None)
     settings = settings.with_safety(playlist.model.safety)
     for note in playlist.notes:
         notice(note)
     return settings, playlist
+
+
+def session_of(recording: "Recording") -> Path | None:
+    from bci_rt.storage.session import RECORDING, is_session
+
+    folder = recording.path.parent
+    return folder if recording.path.name == RECORDING and is_session(folder) else None

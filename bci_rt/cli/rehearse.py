@@ -6,18 +6,14 @@ import sys
 import tempfile
 import threading
 import webbrowser
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
 from bci_rt.cli.options import Config, ConfigArgument, Json, Set, positive, settings_from
-from bci_rt.cli.output import model_line, notice, number, print_json, print_rows, progress_bar, score_rows
+from bci_rt.cli.output import notice
+from bci_rt.cli.task import Minutes, learning_curve, print_scores
 from bci_rt.console import SERVER
-
-if TYPE_CHECKING:
-    from bci_rt.simulation.rehearsal import Rehearsal
 
 Seed = Annotated[int | None, typer.Option(metavar="N", min=0, help="Chooses the simulated user and the targets.")]
 
@@ -39,7 +35,7 @@ def demo(
     calibration, scoring = 60 * minutes, min(600, max(25, 30 * minutes))
     with tempfile.TemporaryDirectory(prefix="bci-rt-demo-") as scratch:
         defaults = [f"storage.{dumps({'directory': scratch})}", "task.assistance=0.3"]
-        defaults += [f"task.assistance_seconds={calibration}", "console.port=0"]
+        defaults += [f"task.assistance_seconds={calibration}", "task.watch_seconds=0", "console.port=0"]
         given = [*(overrides or []), "source.kind=simulated", *_seed(seed)]
         # Ports of its own, whatever the file says, so that the demo never moves an effector that listens on those.
         sockets = zip(("commands", "feedback", "control"), free_endpoints(3), strict=True)
@@ -47,7 +43,7 @@ def demo(
         effector = settings_from([], [text for text in given if "effector." in text.lower()], private).effector
         settings = settings_from([config], given, defaults).model_copy(update={"effector": effector})
         notice(f"A simulated user calibrates for {calibration:g} s. Then the frozen model is scored for {scoring:g} s.")
-        with _learning_curve(calibration + scoring) as watch:
+        with learning_curve(calibration + scoring) as watch:
             if fast:
                 from bci_rt.simulation.rehearsal import Lockstep
 
@@ -65,14 +61,12 @@ def demo(
                     if not no_browser:
                         _open_browser(daemon.address)
                     scores = live_demo(settings, daemon, calibration, scoring, watch)
-    _print(scores, as_json)
+    print_scores("Simulated user", scores, as_json)
 
 
 def simulate(
     file: ConfigArgument = None,
-    minutes: Annotated[
-        float | None, typer.Option(metavar="M", callback=positive, help="Default: until Ctrl-C.")
-    ] = None,
+    minutes: Minutes = None,
     seed: Seed = None,
     config: Config = None,
     overrides: Set = None,
@@ -84,9 +78,9 @@ def simulate(
     settings = settings_from([file, config], [*(overrides or []), *_seed(seed)])
     seconds = 60 * minutes if minutes else math.inf
     notice("Sending simulated ECoG. Trials begin when the daemon is armed, and count once its learning is off.")
-    with _learning_curve(seconds) as watch:
+    with learning_curve(seconds) as watch:
         scores = rig.simulate(settings, seconds, watch)
-    _print(scores, as_json)
+    print_scores("Simulated user", scores, as_json)
 
 
 def _open_browser(address: str) -> None:
@@ -97,44 +91,3 @@ def _open_browser(address: str) -> None:
 
 def _seed(seed: int | None) -> list[str]:
     return [] if seed is None else [f"simulation.seed={seed}"]
-
-
-@contextmanager
-def _learning_curve(total: float) -> Iterator[Callable[["Rehearsal"], None]]:
-    """Print a line for each new model, under which a bar shows the trials."""
-    shown: dict[str, Any] = {}
-    with progress_bar() as bar:
-
-        def watch(rehearsal: "Rehearsal") -> None:
-            nonlocal shown
-            if rehearsal.model != shown:
-                if not shown:
-                    notice(" time  model  factors  dropped  assistance  recent hits  cosine on unseen signal")
-                shown, cosine = rehearsal.model, rehearsal.model["cosine"]
-                minute, second = divmod(round(rehearsal.seconds), 60)
-                notice(
-                    f"{minute:2}:{second:02}  {shown['model']:5}  {shown['factors']:7}  {shown['sparsity']:7.0%}  "
-                    f"{rehearsal.assistance:10.0%}  {number(rehearsal.avatar.recent(), '.0%'):>11}  "
-                    f"{number(cosine):>5} {'#' * round(20 * (cosine or 0))}"
-                )
-            marks = "".join("o" if trial.hit else "x" for trial in rehearsal.avatar.trials[-15:])
-            phase = "learning" if rehearsal.adapting else "scoring"
-            bar(f"{phase:8} {marks:15}", rehearsal.seconds, total if math.isfinite(total) else 0)
-
-        yield watch
-
-
-def _print(scores: dict[str, Any], as_json: bool) -> None:
-    if as_json:
-        print_json(scores)
-        return
-    print(f"\nSimulated user: {scores['trials']} trials with the model frozen and no assistance")
-    print_rows(
-        [
-            ("Success", f"{scores['success_rate']:.0%} (chance {scores['chance_rate']:.0%})"),
-            ("R-ratio", number(scores["r_ratio"])),
-            ("Time to target", number(scores["time_to_target"], ".1f", " s")),
-            *score_rows(scores),
-            ("Model", model_line(scores)),
-        ]
-    )

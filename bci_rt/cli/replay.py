@@ -20,6 +20,9 @@ def replay(
     train: Annotated[float | None, typer.Option(metavar="SHARE", help="To learn from: 0.7, or 0 with --model.")] = None,
     model: Annotated[Path | None, typer.Option(metavar="FILE", help="Score this model instead of learning.")] = None,
     save_model: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the model.")] = None,
+    save_checkpoint: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the learner, for `run --resume-from`.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write every command.")] = None,
     speed: Annotated[
         float | None, typer.Option(metavar="X", callback=positive, help="Publish commands at X times real time.")
@@ -38,7 +41,9 @@ def replay(
 ) -> None:
     """Learn block by block on the first part of some recordings, then score the rest frozen."""
     if verify:
-        if len(paths) > 1 or any([target, states, train, model, save_model, out, speed, config, overrides]):
+        if len(paths) > 1 or any(
+            [target, states, train, model, save_model, save_checkpoint, out, speed, config, overrides]
+        ):
             raise BadInput("--verify reruns one session exactly as it was. Give its folder and no other option.")
         _verify(paths[0], as_json)
         return
@@ -46,20 +51,29 @@ def replay(
 
     if train is not None and not 0 <= train <= 1:
         raise BadInput(f"--train is {train:g}. Give a share from 0 to 1, such as 0.7.")
-    if out and save_model and out.resolve() == save_model.resolve():
-        raise BadInput("--out and --save-model name the same file. Give each its own.")
-    for path in filter(None, [out, save_model]):
+    written = [path for path in (out, save_model, save_checkpoint) if path]
+    if len({path.resolve() for path in written}) < len(written):
+        raise BadInput("Two of --out, --save-model and --save-checkpoint name the same file. Give each its own.")
+    if model and save_checkpoint:
+        raise BadInput("--model learns nothing, so there is no checkpoint to save. Give one of them.")
+    for path in written:
         require_new(path)
     recordings = given.open_recordings(
         paths, labels, signal=signal, rate=rate, time=time, time_axis=time_axis, names=names, decimal=decimal
     )
     settings, playlist = given.open_playlist(recordings, config, overrides, target, states, idle, model)
 
+    from bci_rt.decoding import checkpoint
+    from bci_rt.decoding.tutor import Tutor
     from bci_rt.service.pacing import paced_publisher
+    from bci_rt.storage.catalogue import Session, common_facts
     from bci_rt.storage.command_table import command_table
     from bci_rt.storage.replay import Watcher
     from bci_rt.storage.replay import replay as play
 
+    share = (0 if model else 0.7) if train is None else train
+    tutor = Tutor.beginning(playlist.model, settings) if save_checkpoint else None
+    facts = common_facts([Session.at(each) for each in map(given.session_of, recordings) if each and save_checkpoint])
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar())
         watchers: list[Watcher] = [
@@ -69,9 +83,13 @@ def replay(
             watchers.append(stack.enter_context(command_table(out, playlist.model)))
         if speed:
             watchers.append(stack.enter_context(paced_publisher(settings, playlist.model, speed, notice)))
-        final, result = play(playlist, settings, (0 if model else 0.7) if train is None else train, watchers)
+        final, result = play(playlist, settings, share, watchers, tutor)
         if save_model:
             final.save(save_model)
+        if save_checkpoint and tutor:
+            checkpoint.save_checkpoint(save_checkpoint, tutor.learner, **facts)
+    if save_checkpoint and share < 1:
+        notice(f"The checkpoint has the first {share:.0%} of the recordings. With --train 1 it has all.")
     _print(result, as_json)
 
 

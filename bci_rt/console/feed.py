@@ -1,5 +1,6 @@
-"""What the console knows, from listening to the commands and asking for the status like any client."""
+"""What the console knows, from the daemon's sockets and its journal. No command waits for it."""
 
+import math
 import threading
 import time
 from contextlib import suppress
@@ -7,32 +8,40 @@ from typing import Any
 
 import zmq
 
+from bci_rt.console.scope import Scope
 from bci_rt.decoding.layout import Layout
 from bci_rt.effector import wire
 from bci_rt.effector.control import Connection, NoAnswer
 from bci_rt.effector.keys import client_folder
 from bci_rt.effector.sockets import connect
 from bci_rt.errors import BadInput
-from bci_rt.settings import Settings
+from bci_rt.service.ring import Reader
+from bci_rt.service.shared import Shared
 from bci_rt.sources.positions import electrode_positions
 
 _STALE_SECONDS = 0.5  # beyond a tick
+_ANSWER_SECONDS = 0.045  # for which a frame waits for the feedback that answers its command
+_PAUSE_SECONDS = 0.03  # after each frame, however short the ticks are
+_ASSISTED_SECONDS = 100  # for which another task's success may still rest on assisted trials
 _CURVES = ("model", "seconds_learned", "cosine", "factors", "strength", "sparsity")
 
 
 class Feed:
     """One thread fills it. Readers take whole values, which are replaced and never changed."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, shared: Shared) -> None:
+        self._settings = settings = shared.settings
         self.keys = client_folder(settings.effector.keys) if settings.effector.keys else None
+        self._journal, self.scope = Reader(shared.journal, len(shared.journal)), Scope()
         self._live: tuple[float, dict[str, Any]] | None = None
+        self._feedback: tuple[float, dict[str, Any]] = -math.inf, {}
+        self._assisted_at = -math.inf
         self.model: dict[str, Any] | None = None  # its description, the electrodes' places, and the history
         self._history: dict[int, dict[str, Any]] = {}
         threading.Thread(target=self._follow, daemon=True).start()
 
     def live(self) -> dict[str, Any] | None:
-        """Return the status and the last command, or None if the daemon has not answered lately."""
+        """Return the status, the last command and fresh feedback, or None if the daemon has not answered lately."""
         live, limit = self._live, _STALE_SECONDS + self._settings.features.step_ms / 1000
         return live[1] if live and time.monotonic() - live[0] < limit else None
 
@@ -43,20 +52,46 @@ class Feed:
         while True:
             if commands.poll(200):
                 command = wire.decode(commands.recv_multipart(), max_bytes=1 << 20)
-                time.sleep(0.02)  # the feedback that answers this command is on its way
+                self._assisted_at = time.monotonic() if command["assistance"] else self._assisted_at
+                self._await_answer(command["sent"])
+            self._read_journal()
             with suppress(NoAnswer, BadInput):
                 asked, status = time.monotonic(), control.request("status", timeout=1)
-                self._live = asked, {"status": status, "command": command if status["responding"] else None}
+                feedback = self._feedback[1] if asked - self._feedback[0] < 1 + status["step_ms"] / 1000 else None
+                success = self._success(feedback or {})
+                live = {"command": command if status["responding"] else None, "feedback": feedback, "success": success}
+                self._live, self.scope.rate = (asked, {"status": status, **live}), status["rate"] or 0
                 if status["channels"] and (not self.model or self.model["model"] != status["model"]):
-                    self._describe(control.request("describe", timeout=1), status)
+                    self._describe(control.request("describe", timeout=1), success)
+                time.sleep(max(0.0, asked + _PAUSE_SECONDS - time.monotonic()))
 
-    def _describe(self, model: dict[str, Any], status: dict[str, Any]) -> None:
+    def _await_answer(self, sent: float) -> None:
+        while self._feedback[0] <= sent and time.monotonic() < sent + _ANSWER_SECONDS:
+            time.sleep(0.01)
+            self._read_journal()
+
+    def _read_journal(self) -> None:
+        for kind, clock, *content in filter(None, self._journal):
+            if kind == "samples":
+                self.scope.add(*content)
+            elif kind == "feedback":
+                self._feedback = clock, content[0]
+
+    def _success(self, feedback: dict[str, Any]) -> dict[str, float | None]:
+        """A task that gives only one rate is taken to be assisted for as long as that could be so."""
+        if reaching := feedback.get("reaching"):
+            return {kind: reaching.get(kind) for kind in ("assisted", "unassisted")}
+        kind = "assisted" if time.monotonic() - self._assisted_at < _ASSISTED_SECONDS else "unassisted"
+        return {"assisted": None, "unassisted": None, kind: feedback.get("success_rate")}
+
+    def _describe(self, model: dict[str, Any], success: dict[str, float | None]) -> None:
         layout = Layout.model_validate(model["layout"])
         try:
             places, caption = electrode_positions(layout, self._settings.source.positions)
         except BadInput as error:
             places, caption = electrode_positions(layout).places, str(error)
         if model["model"]:
-            success = (status["feedback"]["newest"] or {}).get("success_rate")
-            self._history.setdefault(model["model"], {key: model[key] for key in _CURVES} | {"success": success})
-        self.model = model | {"places": places.tolist(), "caption": caption, "history": list(self._history.values())}
+            row = {key: model[key] for key in _CURVES} | success | {"time": time.strftime("%H:%M:%S")}
+            self._history.setdefault(model["model"], row)
+        history = [row for _, row in sorted(self._history.items())]
+        self.model = model | {"places": places.tolist(), "caption": caption, "history": history}

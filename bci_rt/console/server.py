@@ -2,10 +2,13 @@
 
 import asyncio
 import secrets
+import shutil
 import socket
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +17,17 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 
 from bci_rt.console.feed import Feed
 from bci_rt.console.metrics import Metrics
+from bci_rt.console.preflight import preflight
 from bci_rt.effector import control
+from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
 from bci_rt.service.child import Leaving
 from bci_rt.service.shared import Shared
 
 _STATIC = Path(__file__).with_name("static")
-_FRAME_SECONDS = 0.1
+_FRAME_SECONDS, _LOOK_SECONDS = 0.2, 0.005  # the longest that a page waits for news, and between looks for it
+_TRACES = 64  # at a time
+_ARGUMENTS = ("version", "text", "bad_seconds", "speed_share", "gain", "phase")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -42,18 +49,33 @@ async def _serve(console: "Console", listener: socket.socket, leaving: Leaving) 
     await runner.cleanup()
 
 
+def _free_bytes(folder: Path) -> int:
+    try:
+        return shutil.disk_usage(folder).free
+    except OSError:
+        return 0
+
+
 class Console:
     def __init__(self, shared: Shared, port: int) -> None:
         self._endpoint, self._folder = shared.settings.effector.control, shared.folder
         self._hosts = {f"127.0.0.1:{port}", f"localhost:{port}"}
         self._token = secrets.token_urlsafe()
-        self._feed, self._registry = Feed(shared.settings), CollectorRegistry()
+        self._feed, self._registry = Feed(shared), CollectorRegistry()
         self._registry.register(Metrics(self._feed))
 
     def application(self) -> web.Application:
-        app = web.Application(middlewares=[self._guard], client_max_size=4096)
-        pages = {"/": self._page, "/avatar": self._page, "/live": self._live, "/metrics": self._metrics}
-        app.add_routes([web.get(path, handler) for path, handler in (pages | {"/healthz": self._health}).items()])
+        app = web.Application(middlewares=[self._guard], client_max_size=16_384)
+        pages: dict[str, Handler] = {
+            "/": partial(self._page, "index.html"),
+            "/avatar": partial(self._page, "participant.html"),
+            "/live": self._live,
+            "/signal": self._signal,
+            "/traces": self._traces,
+            "/metrics": self._metrics,
+            "/healthz": self._health,
+        }
+        app.add_routes([web.get(path, handler) for path, handler in pages.items()])
         app.add_routes([web.post("/action", self._action), web.static("/static", _STATIC)])
         return app
 
@@ -68,8 +90,22 @@ class Console:
             response.headers.update(_HEADERS)
         return response
 
-    async def _page(self, _: web.Request) -> web.StreamResponse:
-        return web.FileResponse(_STATIC / "index.html")
+    async def _page(self, name: str, _: web.Request) -> web.StreamResponse:
+        return web.FileResponse(_STATIC / name)
+
+    async def _signal(self, _: web.Request) -> web.Response:
+        """The signal's measures, and the pre-flight list. They are worked out in a thread, so that STOP never waits."""
+        if (live := self._feed.live()) is None:
+            return web.json_response(None)
+        status, model = Status.model_validate(live["status"]), self._feed.model
+        measures = await asyncio.to_thread(self._feed.scope.measures) if status.source else None
+        free = await asyncio.to_thread(_free_bytes, self._folder)
+        checks = preflight(status, model["layout"]["channels"] if model else (), measures, free)
+        return web.json_response({"measures": measures, "preflight": checks})
+
+    async def _traces(self, request: web.Request) -> web.Response:
+        first = int(text) if (text := request.query.get("first", "")).isdecimal() and len(text) < 9 else 0
+        return web.json_response(await asyncio.to_thread(self._feed.scope.traces, slice(first, first + _TRACES)))
 
     async def _health(self, _: web.Request) -> web.Response:
         """Healthy means that commands go out. A hold or a stop is the daemon doing its job."""
@@ -81,15 +117,17 @@ class Console:
 
     async def _live(self, request: web.Request) -> web.WebSocketResponse:
         """A page asks for each frame, so a slow one gets fewer frames and never a queue of old ones."""
-        page, described = web.WebSocketResponse(max_msg_size=64, heartbeat=10, compress=False), None
+        page, described, live = web.WebSocketResponse(max_msg_size=64, heartbeat=10, compress=False), None, None
         await page.prepare(request)
         with suppress(ConnectionError):
             async for _ in page:
-                frame: dict[str, Any] = {"token": self._token, "live": self._feed.live()}
-                if described is not (described := self._feed.model):
-                    frame["model"] = described
-                await page.send_json(frame)
-                await asyncio.sleep(_FRAME_SECONDS)
+                deadline = time.monotonic() + _FRAME_SECONDS
+                while self._feed.live() is live and time.monotonic() < deadline:
+                    await asyncio.sleep(_LOOK_SECONDS)
+                live, model = self._feed.live(), self._feed.model
+                news = {"model": model} if model is not described else {}
+                await page.send_json({"token": self._token, "live": live, **news})
+                described = model
         return page
 
     async def _action(self, request: web.Request) -> web.Response:
@@ -99,8 +137,10 @@ class Console:
             return web.json_response({"error": "The token is missing or old. Reload the page."}, status=403)
         try:
             op, arguments = self._order(await request.json())
-            await asyncio.to_thread(control.request, op, self._endpoint, self._feed.keys, **arguments)
-        except ValueError as error:
+            await asyncio.to_thread(
+                control.request, op, self._endpoint, self._feed.keys, control.patience(op), **arguments
+            )
+        except (ValueError, OverflowError) as error:
             return web.json_response({"error": str(error)}, status=400)
         except control.NoAnswer as error:
             return web.json_response({"error": str(error)}, status=503)
@@ -111,8 +151,10 @@ class Console:
         match action:
             case {"op": "arm" | "stop" as op}:
                 return op, {}
-            case {"op": "adapt", "on": bool(on)}:
-                return "adapt", {"on": on}
+            case {"op": "adapt" | "pause" as op, "on": bool(on)}:
+                return op, {"on": on}
+            case {"op": "rewind" | "note" | "limit" | "phase" as op}:  # the daemon checks these
+                return op, {key: action[key] for key in _ARGUMENTS if key in action}
             case {"op": "exclude" | "include" as op, "channel": str(channel)}:
                 return op, {"channels": [channel]}
             case {"op": "load", "version": int(version)} if version > 0:

@@ -1,10 +1,12 @@
 """The container of models and checkpoints: an uncompressed .npz with a JSON header, and no pickle."""
 
+import io
 import json
 import math
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -34,6 +36,15 @@ def is_archive(file: Any) -> bool:
             return _HEADER in archive.namelist()
     except (OSError, zipfile.BadZipFile):
         return False
+
+
+def peek(file: Path | IO[bytes], inner: str | None = None) -> dict[str, Any]:
+    """Return an archive's header, or that of the archive in one of its arrays. Nothing else is read or checked."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return peek(io.BytesIO(archive.read(f"{inner}.npy"))) if inner else json.loads(archive.read(_HEADER))
+    except Exception:  # as in `read_archive`
+        raise BadInput(f"{file} is damaged, or not a file of bci-rt. Use another copy.") from None
 
 
 @contextmanager

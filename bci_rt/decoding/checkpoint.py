@@ -31,8 +31,10 @@ def save_checkpoint(path: Path, learner: "Learner", **notes: Any) -> None:
         write_archive(file, FORMAT, FORMAT_VERSION, header, arrays)
 
 
-def load_checkpoint(path: Path, settings: ModelSettings, guarded: bool = True) -> tuple["Learner", dict[str, Any]]:
-    """Return the learner as it was saved, and the notes."""
+def load_checkpoint(
+    path: Path, settings: ModelSettings | None, guarded: bool = True
+) -> tuple["Learner", dict[str, Any]]:
+    """Return the learner as it was saved, and the notes. Without `settings`, it goes on with its own."""
     from bci_rt.decoding.learner import Learner  # brings in scikit-learn, which `checkpoint_model` can spare
 
     with _opened(path, settings) as saved:
@@ -57,13 +59,14 @@ class _Saved(NamedTuple):
 
 
 @contextmanager
-def _opened(path: Path, settings: ModelSettings) -> Iterator[_Saved]:
+def _opened(path: Path, settings: ModelSettings | None) -> Iterator[_Saved]:
     try:
         file = path.open("rb")
     except OSError as error:
         raise BadInput(f"Cannot read the checkpoint {path}: {error.strerror}. Check the path.") from None
     with file, read_archive(file, FORMAT, FORMAT_VERSION, str(path)) as (header, arrays):
         own = ModelSettings.model_validate({"prior": "none"} | header["settings"])  # version 1 had no prior
+        settings = settings or own
         if "prior" not in settings.model_fields_set:  # a calibration stays with the learner that began it
             settings = settings.model_copy(update={"prior": own.prior})
         for key, value in own:

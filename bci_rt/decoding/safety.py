@@ -13,13 +13,17 @@ class Safety:
     """Finite output, a speed limit per limb, optional smoothing, holds, and a latched stop, in which long holds end."""
 
     def __init__(self, settings: SafetySettings, limbs: dict[str, int], step: float) -> None:
-        self._limbs = limbs
-        self._scale = settings.gain * step
-        self._longest = {limb: settings.speed_limit(limb) * step for limb in limbs}
+        self._limbs, self._step = limbs, step
         self._inertia = math.exp(-1000 * step / settings.smoothing_ms) if settings.smoothing_ms else 0.0
-        self._previous = self.still()
-        self._patience, self._step, self._held = settings.stop_after_seconds or math.inf, step, 0
+        self._patience, self._held = settings.stop_after_seconds or math.inf, 0
+        self.limit(settings)
         self.stopped: str | None = "not armed yet"  # the reason, for as long as the stop lasts
+
+    def limit(self, settings: SafetySettings) -> None:
+        """Take the gain and the speed limits of some settings. Smoothing carries nothing faster across."""
+        self._scale = settings.gain * self._step
+        self._longest = {limb: settings.speed_limit(limb) * self._step for limb in self._limbs}
+        self._previous = self.still()
 
     def arm(self) -> None:
         self.stopped, self._held = None, 0

@@ -1,4 +1,6 @@
-"""Learning in step with a pipeline, in one process."""
+"""A learner, and the referee of its models."""
+
+from typing import Self
 
 from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.model import Model
@@ -8,11 +10,13 @@ from bci_rt.settings import Settings
 
 
 class Tutor:
-    """Does for replay and rehearsals what the daemon's adaptation process does."""
-
-    def __init__(self, model: Model, settings: Settings) -> None:
-        self.learner, self._referee = Learner(model.under(settings.safety), settings.model), Referee()
+    def __init__(self, learner: Learner) -> None:
+        self.learner, self._referee = learner, Referee()
         self.models_refused = 0
+
+    @classmethod
+    def beginning(cls, model: Model, settings: Settings) -> Self:
+        return cls(Learner(model.under(settings.safety), settings.model))
 
     def add(self, observation: Observation | None) -> None:
         if observation:
@@ -22,7 +26,11 @@ class Tutor:
     def update(self, in_use: Model, flush: bool = False) -> Model:
         """Learn what waits, and return the model to use from now on."""
         model = self.learner.update(flush)
-        if self._referee.objection(model, in_use):
-            self.models_refused += 1
-            return in_use
-        return model
+        return in_use if self.objection(model, in_use) else model
+
+    def objection(self, model: Model, in_use: Model) -> str | None:
+        """Return why the newest model must not take over, if so. A checkpoint then keeps the other too."""
+        objection = self._referee.objection(model, in_use)
+        self.learner.better = in_use if objection else None
+        self.models_refused += bool(objection)
+        return objection

@@ -6,6 +6,8 @@ from typing import Literal
 
 Status = Literal["active", "hold", "stopped"]
 Origin = Literal["live", "simulated", "replay"]
+Phase = Literal["watch", "assist", "test"]  # of the reaching task
+PAUSED = "paused by the operator"
 FILLING = "filling the window after: "  # how the reason for a hold begins, once its cause has passed
 
 

@@ -10,6 +10,13 @@ from bci_rt.effector import wire
 from bci_rt.effector.sockets import connect
 from bci_rt.errors import BadInput
 
+REWIND_SECONDS = 600  # after which the daemon gives one up
+
+
+def patience(op: str) -> float:
+    """Return for how many seconds a reply is worth waiting."""
+    return {"save": 15, "load": 15, "rewind": REWIND_SECONDS + 10}.get(op, 3)
+
 
 class NoAnswer(ConnectionError):
     """The daemon did not reply."""

@@ -4,16 +4,52 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from bci_rt.decoding.values import Label
+from bci_rt.decoding.values import Label, Phase
 from bci_rt.effector.wire import Malformed
 from bci_rt.settings import IDLE
 
 Vector = Annotated[list[Annotated[float, Field(ge=-1e9, le=1e9)]], Field(max_length=64)]
 Vectors = Vector | Annotated[dict[str, Vector], Field(max_length=32)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Positive = Annotated[float, Field(gt=0, le=1e9)]
+Kind = Literal["watched", "assisted", "unassisted", "test"]  # of a trial. A test is unassisted, with a frozen model
+MAX_NOTE = 2000  # letters
 
 
 class Message(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+
+class Outcome(Message):
+    """A finished trial. A rest is a hit if every limb kept within a target's radius of its place."""
+
+    state: str
+    kind: Kind
+    hit: bool
+    first_seq: int
+    last_seq: int
+    start: Vector = []
+    target: Vector = []
+
+    @property
+    def counts_as(self) -> str:
+        """Rests are counted apart, and only where nothing helped."""
+        if self.state != IDLE:
+            return self.kind
+        return "rest" if self.kind in ("unassisted", "test") else "assisted rest"
+
+
+class Reaching(Message):
+    """What the reaching task adds to its feedback, for the participant's page and the report."""
+
+    phase: Phase
+    assistance: Share = 0.0
+    reach: dict[str, Positive] = {}  # how far out each limb's targets lie
+    radius: Positive | None = None  # of the target
+    dwelt: Share = 0.0  # of the time that makes a hit
+    last: Outcome | None = None  # repeated until the next, since feedback may be dropped
+    assisted: Share | None = None  # success, over the last ten trials of that sort
+    unassisted: Share | None = None
 
 
 class Feedback(Message):
@@ -22,7 +58,9 @@ class Feedback(Message):
     state: str
     position: Vectors | None = None
     target: Vectors | None = None
-    success_rate: Annotated[float, Field(ge=0, le=1)] | None = None
+    success_rate: Share | None = None
+    learn: bool = True
+    reaching: Reaching | None = None
 
     def label(self, limbs: dict[str, int]) -> Label:
         if self.state == IDLE:
@@ -36,10 +74,32 @@ class Feedback(Message):
 
 
 class Request(Message):
-    op: Literal["status", "describe", "arm", "stop", "adapt", "save", "load", "exclude", "include"]
+    op: Literal[
+        "status",
+        "describe",
+        "arm",
+        "stop",
+        "adapt",
+        "save",
+        "load",
+        "exclude",
+        "include",
+        "rewind",
+        "note",
+        "limit",
+        "phase",
+        "pause",
+    ]
     on: bool | None = None
     path: str | None = None
     channels: list[str] = []
+    version: Annotated[int, Field(ge=0)] | None = None
+    text: Annotated[str, Field(max_length=MAX_NOTE)] = ""
+    bad_seconds: Positive | None = None
+    max_speed: Positive | dict[str, Positive] | None = None
+    speed_share: Positive | None = None
+    gain: Positive | None = None
+    phase: Phase | None = None
 
 
 Parsed = TypeVar("Parsed", bound=Message)

@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from bci_rt.decoding import values
-from bci_rt.settings import SafetySettings
+from bci_rt.settings import SafetySettings, TaskSettings
 
 
 class FeedbackStatus(BaseModel):
@@ -21,6 +21,8 @@ class FeedbackStatus(BaseModel):
 class LearnerStatus(BaseModel):
     calibrated: bool = False
     published: int = 0
+    version: int = 0  # of the model that it builds on, which after a rewind is not the newest
+    oldest: int | None = None  # that it can be rewound to
     updates: int = 0
     update_seconds: float | None = None
     failed_updates: int = 0
@@ -63,7 +65,13 @@ class Status(DecodingStatus):
     responding: bool = False
     adapting: bool = False
     excluded: list[str] = []
-    safety: SafetySettings = SafetySettings()
+    safety: SafetySettings = SafetySettings()  # in force
+    speed_ceiling: float | dict[str, float] = SafetySettings().max_speed  # the limit in the settings
+    task: TaskSettings = TaskSettings()
+    phase: values.Phase | None = None  # that the operator chose
+    paused: bool = False
+    participant: str | None = None
+    step_ms: int = 100
     notices: list[str] = []
     seconds_learned: float = 0.0
     factors: int = 0

@@ -2,24 +2,30 @@
 
 import math
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import structlog
 
-from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
+from bci_rt.decoding.archive import peek
+from bci_rt.decoding.checkpoint import save_checkpoint
 from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.model import Model
-from bci_rt.decoding.referee import Referee
 from bci_rt.decoding.regression import make_estimator
+from bci_rt.decoding.tutor import Tutor
+from bci_rt.errors import BadInput
 from bci_rt.service.child import Leaving
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import MAX_BACKLOG, Shared, latest_progress
+from bci_rt.sources.readers.session_marks import STEP
+from bci_rt.storage.history import History, first_learner
 from bci_rt.storage.inputs import digest
 from bci_rt.storage.packing import unpack_observation
 from bci_rt.storage.rescue import rescue
-from bci_rt.storage.session import CHECKPOINT, RESUMED, STEP
+from bci_rt.storage.session import CHECKPOINT, HISTORY, RESUMED, REWOUND
 
 _POLL_SECONDS = 0.05
 _SAVING_SHARE = 0.1  # of the time, at most: with hundreds of channels a checkpoint has gigabytes
@@ -29,7 +35,7 @@ _log = structlog.get_logger()
 def run(shared: Shared, leaving: Leaving) -> None:
     noise = np.random.default_rng(0).normal(size=(8, 2, 2, 2))
     # The layout comes from the source, and a session that stays frozen needs no learner.
-    while not (len(shared.in_use) and (len(shared.frames) or shared.orders.latest()["adapting"])):
+    while not (len(shared.in_use) and (len(shared.frames) or _is_wanted(shared.orders.latest()))):
         if leaving():
             return
         shared.progress.put(latest_progress(shared.progress).model_dump())  # a sign of life
@@ -43,73 +49,117 @@ def run(shared: Shared, leaving: Leaving) -> None:
     adaptation.leave()
 
 
+def _is_wanted(orders: dict[str, Any]) -> bool:
+    return bool(orders["adapting"] or orders["rewind"])
+
+
 class Adaptation:
     """Each update is logged as a *step*: its parent, its frames and its result. That lets it be re-derived."""
 
     def __init__(self, shared: Shared) -> None:
-        self._shared, settings = shared, shared.settings.model
-        notes: dict[str, Any] = {}
-        if (shared.folder / CHECKPOINT).exists():
-            self._learner, notes = load_checkpoint(shared.folder / CHECKPOINT, settings)
-        elif (shared.folder / RESUMED).exists():
-            self._learner, _ = load_checkpoint(shared.folder / RESUMED, settings)
-        else:
-            model = Model.from_bytes(shared.in_use.latest())
-            self._learner = Learner(Model.untrained(model.layout, model.limbs, model.gated), settings)
-        self._learner.model, self._referee = self._learner.model.under(shared.settings.safety), Referee()
-        self.dtype = make_estimator(settings).precision(self._learner.model.layout.shape)
-        self._frames = Reader(shared.frames, notes.get("next_frame", 0))
-        self._step: int | None = notes.get("step")
+        self._shared, folder, settings = shared, shared.folder, shared.settings
+        restarted = (folder / CHECKPOINT).exists()
+        start = folder / (CHECKPOINT if restarted else RESUMED)
+        self._tutor = Tutor(first_learner(start, Model.from_bytes(shared.in_use.latest()), settings))
+        self.dtype = make_estimator(settings.model).precision(self._learner.model.layout.shape)
+        notes = peek(start)["notes"] if start.exists() else {}
+        own = notes if restarted else {}
+        self._frames = Reader(shared.frames, own.get("next_frame", 0))
+        self._step: int | None = own.get("step")
         self._ranges: list[list[int]] = []  # of `seq`, added since that step
         self._next_save, self._unsaved, self._failed = -math.inf, False, False
-        self._progress = latest_progress(shared.progress)
+        self._history = History(folder / HISTORY, settings.storage.history_mb)
+        self._history_error: str | None = None
+        self._progress = progress = latest_progress(shared.progress)
+        progress.published = max([progress.published, notes.get("published", 0), *self._history.versions()])
+        progress.rewind = own.get("rewind", 0)  # one that no checkpoint has is done again
+        self._keep(partial(self._history.begin, self._learner))
         self._report()
+
+    @property
+    def _learner(self) -> Learner:
+        return self._tutor.learner
 
     def step(self) -> bool:
         """Take in the frames that wait, and learn all whole blocks in one update. Return whether it did."""
         self._take_frames()
-        if not self._learner.ready:
-            if self._unsaved and self._checkpoint_due():  # after the last update of a calibration, or a full disk
-                self.checkpoint()
-            self._report()
-            return False
-        started, blocks = time.monotonic(), self._learner.waiting // self._learner.block
+        rewind = (self._shared.orders.latest() or {}).get("rewind")
+        if rewind and rewind[0] > self._progress.rewind:
+            self._rewind(*rewind)
+        ready = self._learner.ready
+        if ready:
+            self._update()
+        if self._unsaved and time.monotonic() >= self._next_save:
+            self.checkpoint()
+        self._report()
+        return ready
+
+    def _update(self) -> None:
+        started, learner, progress = time.monotonic(), self._learner, self._progress
         self._report()
         in_use = Model.from_bytes(self._shared.in_use.latest())
-        version = 1 + max(self._learner.model.version, self._progress.published, in_use.version)
-        last_good, dropped_before = self._learner.model, self._learner.labels_dropped
+        version = 1 + max(learner.model.version, progress.published, in_use.version)
+        last_good, blocks, dropped_before = learner.model, learner.waiting // learner.block, learner.labels_dropped
         try:
-            model = self._learner.update(version=version)
+            model = learner.update(version=version)
             content = model.to_bytes()
             Model.from_bytes(content)  # what the application process could not read is never published
         except Exception:
             _log.exception("the update failed, and the last good model stays in use")
-            self._progress.failed_updates += 1
+            progress.failed_updates += 1
             self._log_step(version, None)
-            self._learner.model, self._unsaved, self._failed = last_good, False, True
+            self._history.interrupt()
+            learner.model, self._unsaved, self._failed = last_good, False, True
+            return
+        seconds, self._failed = round(time.monotonic() - started, 3), False
+        progress.published, progress.updates, progress.update_seconds = version, progress.updates + 1, seconds
+        self._report()  # first, so that no restart can use this version again
+        self._log_step(version, digest(content))
+        if objection := self._tutor.objection(model, in_use):
+            progress.models_refused += 1
+            _log.warning("a new model is clearly worse, and does not take over", model=version, why=objection)
         else:
-            seconds = round(time.monotonic() - started, 3)
-            self._progress.published = version
-            self._progress.updates += 1
-            self._progress.update_seconds = seconds
-            self._report()  # first, so that no restart can use this version again
-            self._log_step(version, digest(content))
-            objection = self._referee.objection(model, in_use)
-            self._learner.better = in_use if objection else None
-            if objection:
-                self._progress.models_refused += 1
-                _log.warning("a new model is clearly worse, and does not take over", model=version, why=objection)
-            else:
-                self._shared.learned.put(content)
-                _log.info("model learned", **model.summary(), blocks=blocks, took=seconds)
-            if dropped := self._learner.labels_dropped - dropped_before:
-                self._progress.labels_dropped += dropped
-                _log.warning("labels far beyond all before them were dropped; check the tracker", labels=dropped)
-            self._failed = False
-            if self._checkpoint_due():
-                self.checkpoint()
-        self._report()
-        return True
+            self._shared.learned.put(content)
+            _log.info("model learned", **model.summary(), blocks=blocks, took=seconds)
+        if dropped := learner.labels_dropped - dropped_before:
+            progress.labels_dropped += dropped
+            _log.warning("labels far beyond all before them were dropped; check the tracker", labels=dropped)
+        self._keep(
+            partial(self._history.add_model, learner, seconds, session=self._shared.folder.name, step=self._step)
+        )
+
+    def _rewind(self, number: int, version: int) -> None:
+        """Take the learner back. The checkpoint follows at once, so that no restart can bring the rest back."""
+        folder, progress, origin = self._shared.folder, self._progress, {}
+        try:
+            learner, notes = self._history.recall(version, self._report)
+            model = learner.model
+            if notes.get("session") != folder.name:  # `--verify` will need it whole, and it takes today's settings
+                origin, notes = {"start": REWOUND.format(number)}, {}
+                save_checkpoint(folder / origin["start"], learner)
+                learner = first_learner(folder / origin["start"], model, self._shared.settings)
+        except (BadInput, OSError) as error:
+            progress.rewind, progress.rewind_error = number, str(error)
+            return
+        if self._ranges:
+            self._log_step(None, None)
+        self._tutor, self._step, self._failed = Tutor(learner), notes.get("step"), False
+        self._history.interrupt()
+        self._log_step(None, None, rewind=version, **origin)
+        progress.rewind, progress.rewind_error, progress.rewound_to = number, None, len(self._shared.learned)
+        self._shared.learned.put(model.to_bytes())
+        self._save()
+        _log.info("rewound", **model.summary())
+
+    def _keep(self, addition: Callable[[], None]) -> None:
+        """Add to the history. Learning goes on without it."""
+        try:
+            addition()
+        except OSError as error:
+            if error.strerror != self._history_error:
+                _log.warning("the history cannot be written, so a rewind will lack these models", why=error.strerror)
+            self._history_error = error.strerror
+        self._progress.oldest = min(self._history.versions(), default=None)
 
     def leave(self) -> None:
         self._take_frames()
@@ -118,9 +168,6 @@ class Adaptation:
         if self._unsaved and (folder := rescue(self._shared.folder, self._write)):
             self._progress.rescued = str(folder)
         self._report()
-
-    def _checkpoint_due(self) -> bool:
-        return time.monotonic() >= self._next_save
 
     def checkpoint(self) -> None:
         """Save everything, an unfinished block included. A state whose last update failed replaces nothing."""
@@ -139,8 +186,8 @@ class Adaptation:
                 dropped += 1
                 continue
             observation = unpack_observation(packed)
-            self._learner.add(observation)
-            self._referee.add(observation)
+            self._tutor.add(observation)
+            self._history.add_frame(packed)
             if not self._ranges or self._ranges[-1][1] != observation.seq:
                 self._ranges.append([observation.seq, observation.seq])
             self._ranges[-1][1] += 1
@@ -148,9 +195,9 @@ class Adaptation:
             _log.warning("the learner fell too far behind, and dropped the oldest frames", frames=dropped)
             self._progress.frames_dropped += dropped
 
-    def _log_step(self, version: int | None, result: str | None) -> None:
+    def _log_step(self, version: int | None, result: str | None, **more: Any) -> None:
         parent, self._step = self._step, len(self._shared.logs["adaptation"])
-        _log.debug(STEP, step=self._step, parent=parent, frames=self._ranges, version=version, digest=result)
+        _log.debug(STEP, step=self._step, parent=parent, frames=self._ranges, version=version, digest=result, **more)
         self._ranges, self._unsaved = [], True
 
     def _save(self) -> None:
@@ -166,10 +213,11 @@ class Adaptation:
         self._next_save = now + pause
 
     def _write(self, folder: Path) -> None:
-        save_checkpoint(folder / CHECKPOINT, self._learner, step=self._step, next_frame=self._frames.position)
+        place = {"step": self._step, "next_frame": self._frames.position, "rewind": self._progress.rewind}
+        save_checkpoint(folder / CHECKPOINT, self._learner, published=self._progress.published, **place)
 
     def _report(self) -> None:
         progress, learner = self._progress, self._learner
         progress.next_frame, progress.epochs_waiting = self._frames.position, learner.waiting
-        progress.calibrated = bool(learner.model.version)
+        progress.version, progress.calibrated = learner.model.version, bool(learner.model.version)
         self._shared.progress.put(progress.model_dump())

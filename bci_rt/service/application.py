@@ -16,7 +16,7 @@ from bci_rt.arrays import Array
 from bci_rt.decoding.lookout import Lookout
 from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline
-from bci_rt.decoding.values import Command, Origin
+from bci_rt.decoding.values import PAUSED, Command, Origin
 from bci_rt.effector.publisher import Publisher, as_fields
 from bci_rt.effector.sockets import Server
 from bci_rt.errors import BadInput
@@ -31,6 +31,7 @@ from bci_rt.sources.channels import ChannelMap, choose_layout, require_known
 from bci_rt.sources.filling import room_for, spread, spread_stamps
 from bci_rt.sources.live import Stream
 from bci_rt.sources.timing import Continuity, Flow
+from bci_rt.storage.catalogue import CONNECTED
 from bci_rt.storage.inputs import SHUTTING_DOWN, Driver, digest, placeholder
 from bci_rt.storage.packing import pack_label, pack_observation
 from bci_rt.storage.session import declared_origin
@@ -93,7 +94,7 @@ class Application:
             self._apply("wait", reason=self._link.problem or self._pipeline.hold or "the source sends no samples")
 
         if feedback := self._listener.listen(now):
-            self._shared.journal.put(["feedback", now, feedback.model_dump(exclude_none=True)])
+            self._shared.journal.put(["feedback", now, feedback.model_dump(exclude_defaults=True)])
         # Taking a model over costs milliseconds, and just after a command the next is furthest away.
         if self._pipeline.seq != seq and (content := self._new_models.newest()) and self._orders.adapting:
             self._adopt(content)
@@ -123,7 +124,7 @@ class Application:
         if breaks:
             self._flow.restart()
         late = self._flow.fault(len(received), received[-1], now, filled)
-        hold, label = self._link.problem or late, self._listener.label(now)
+        hold, label = PAUSED if self._orders.paused else self._link.problem or late, self._listener.label(now)
         if (hold, label) != (self._pipeline.hold, self._pipeline.label):
             self._apply("conditions", hold=hold, label=pack_label(label))
         for start, stop in pairwise(sorted({0, *breaks, len(stamps)})):
@@ -154,6 +155,8 @@ class Application:
     def _start(self, seq: int, stopped: str | None, origin: Origin) -> None:
         self._apply("start", model=self._digest, seq=seq, limbs=self._model.limbs)
         self._apply("origin", origin=origin)
+        if self._orders.limits:
+            self._apply("limits", limits=self._orders.limits)
         if stopped is None:
             self._apply("arm")
         else:
@@ -165,6 +168,8 @@ class Application:
             self._apply("stop", reason=orders.stopped)
         elif orders.arms > self._orders.arms:
             self._apply("arm")
+        if orders.limits != self._orders.limits:
+            self._apply("limits", limits=orders.limits)
         if orders.loaded > self._orders.loaded:
             self._adopt(self._shared.loaded.latest())
         self._orders = orders
@@ -190,7 +195,8 @@ class Application:
             self._start(self._pipeline.seq, self._pipeline.safety.stopped, self._pipeline.origin)
         if not self._connected:
             require_known(settings.source.exclude, self._model.layout, stream.channels)
-        elif stream.origin != (origin := self._pipeline.origin):
+        origin = self._pipeline.origin if self._connected else self._shared.origin
+        if origin and stream.origin != origin:
             self._link.drop(f"the stream is {stream.origin}, but this session is {origin}; restart the daemon for it")
             return
         try:
@@ -200,11 +206,9 @@ class Application:
             return
         self._continuity = Continuity(stream.rate, settings.source.jitter_ms / 1000, keen=True)
         self._flow, self._connected = Flow(stream.rate), True
-        self._apply("origin", origin=stream.origin)
+        self._apply("origin", origin=stream.origin, source=stream.name)
         self._apply("restart", cause="connecting to the source")
-        _log.info(
-            "source connected", name=stream.name, origin=stream.origin, channels=len(stream.channels), rate=stream.rate
-        )
+        _log.info(CONNECTED, name=stream.name, origin=stream.origin, channels=len(stream.channels), rate=stream.rate)
 
     def _warm_up(self) -> None:
         """Compile every kernel and finish every import before the first command."""

@@ -5,23 +5,22 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import structlog
 import zmq
 
-from bci_rt.decoding.model import Model
 from bci_rt.effector import wire
+from bci_rt.effector.control import REWIND_SECONDS
 from bci_rt.effector.messages import Request, parse
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
-from bci_rt.files import atomic_write, require_new
+from bci_rt.service import requests
+from bci_rt.service.model_files import ModelFiles
 from bci_rt.service.report import latest_report
-from bci_rt.service.shared import Orders, Shared
+from bci_rt.service.shared import Orders, Shared, latest_progress
 from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
-from bci_rt.sources.channels import find
-from bci_rt.storage.session import MODELS
+from bci_rt.sources.readers.session_marks import NOTE, ORDER
 
 MAX_WAITING = 100  # requests that are being answered; beyond it, only `stop` is taken
 _CONFIRM_SECONDS = 0.5  # how long a reply waits for a command that shows the order's effect
@@ -32,6 +31,8 @@ _log = structlog.get_logger()
 class _Waiting:
     envelope: list[bytes]
     work: Future[Any] | None = None  # on the disk, in a thread
+    path: str = ""
+    rewind: int = 0  # in the adaptation process
     serial: int = 0
     deadline: float = 0.0
 
@@ -41,7 +42,7 @@ class Control:
 
     def __init__(self, socket: zmq.Socket, shared: Shared, orders: Orders, status: Callable[[], Status]):
         self._socket, self._shared, self._status = socket, shared, status
-        self._disk = ThreadPoolExecutor(1)
+        self._disk, self._files = ThreadPoolExecutor(1), ModelFiles(shared)
         self._waiting: list[_Waiting] = []
         self.orders, self.rejected = orders, 0
         self._pulse, self._no_arm_until = Pulse(), 0.0
@@ -76,15 +77,10 @@ class Control:
             request = parse(Request, wire.decode(message))
             if len(self._waiting) >= MAX_WAITING and request.op != "stop":
                 raise wire.Malformed("too many requests are waiting")
-            if request.op in ("save", "load"):
-                if not request.path:
-                    raise BadInput(f"{request.op} needs a path.")
-                waiting.work = self._disk.submit(self._save if request.op == "save" else self._read, request.path)
-            elif request.op == "describe":
-                self._reply(waiting, {"ok": True, **self._model_in_use().description()})
+            if request.op == "describe":
+                self._reply(waiting, {"ok": True, **self._files.in_use().description()})
                 return
-            elif request.op != "status":
-                self._change(waiting, **self._changes(request))
+            self._begin(waiting, request)
         except (wire.Malformed, BadInput) as error:
             self.rejected += isinstance(error, wire.Malformed)
             self._reply(waiting, {"ok": False, "error": str(error)})
@@ -93,6 +89,25 @@ class Control:
             self._waiting.append(waiting)
         else:
             self._reply(waiting, {"ok": True, **self._status().model_dump()})
+
+    def _begin(self, waiting: _Waiting, request: Request) -> None:
+        match request.op:
+            case "save" | "load":
+                if not request.path:
+                    raise BadInput(f"{request.op} needs a path.")
+                work = self._files.save if request.op == "save" else self._files.read
+                waiting.work, waiting.path = self._disk.submit(work, request.path), request.path
+            case "rewind":
+                self._begin_rewind(waiting, request.version)
+            case "note":
+                if not (request.text.strip() or request.bad_seconds):
+                    raise BadInput("A note needs some text.")
+                stretch = {"bad_seconds": request.bad_seconds} if request.bad_seconds else {}
+                _log.info(NOTE, text=request.text or "marked by the operator", **stretch)
+            case "status":
+                pass
+            case _:
+                self._change(waiting, request.op, **self._changes(request))
 
     def _changes(self, request: Request) -> dict[str, Any]:
         match request.op:
@@ -103,72 +118,71 @@ class Control:
             case "stop":
                 return {"stopped": "stopped by the operator"}
             case "adapt":
-                if request.on is None:
-                    raise BadInput("adapt needs on = true or false.")
-                return {"adapting": request.on}
-        labels = self._model_in_use().layout.channels
-        named = {labels[index] for index in find(request.channels, labels, request.op)}
-        before = set(self.orders.excluded)
-        after = before | named if request.op == "exclude" else before - named
-        if after >= set(labels):
-            raise BadInput("That would leave no channel. To halt the effector, use stop.")
-        return {"excluded": sorted(after)}
+                return {"adapting": requests.switched(request)}
+            case "pause":
+                return {"paused": requests.switched(request)}
+            case "phase":
+                return requests.phase_changes(request)
+            case "limit":
+                return {"limits": requests.limits(request, self.orders, self._shared.settings)}
+        return {"excluded": requests.exclusions(request, self.orders, self._files.in_use().layout.channels)}
 
-    def _change(self, waiting: _Waiting, **changes: Any) -> None:
+    def _begin_rewind(self, waiting: _Waiting, version: int | None) -> None:
+        if version is None:
+            raise BadInput("rewind needs the version of a model.")
+        if any(other.rewind for other in self._waiting):
+            raise BadInput("Another rewind is under way. Wait for it to end.")
+        self._files.in_use()
+        waiting.rewind, waiting.deadline = self.orders.serial + 1, time.monotonic() + REWIND_SECONDS
+        self.order(rewind=[waiting.rewind, version])
+
+    def _change(self, waiting: _Waiting, op: str, details: dict[str, Any] | None = None, **changes: Any) -> None:
         if any(getattr(self.orders, name) != value for name, value in changes.items()):
             self.order(**changes)
-            _log.info("order from the operator", **changes)
+            _log.info(ORDER, op=op, **(details or changes))
         waiting.serial, waiting.deadline = self.orders.serial, time.monotonic() + _CONFIRM_SECONDS
 
     def _settle(self, waiting: _Waiting, confirmed: int) -> bool:
         """Reply if the request is done, and say whether it was."""
-        if waiting.work:
-            if not waiting.work.done():
+        try:
+            if (waiting.work and not self._finish_work(waiting)) or (
+                waiting.rewind and not self._finish_rewind(waiting)
+            ):
                 return False
-            try:
-                content = waiting.work.result()
-            except Exception as error:  # whatever a file does to the reader, the daemon goes on
-                self._reply(waiting, {"ok": False, "error": str(error)})
-                return True
-            waiting.work = None
-            if content:  # learning goes off, or its next model would undo the load
-                self._shared.loaded.put(content)
-                self._change(waiting, loaded=len(self._shared.loaded), adapting=False)
+        except Exception as error:  # whatever a file does to the reader, the daemon goes on
+            self._reply(waiting, {"ok": False, "error": str(error)})
+            return True
         if confirmed < waiting.serial and time.monotonic() < waiting.deadline:
             return False
         self._reply(waiting, {"ok": True, **self._status().model_dump()})
         return True
 
+    def _finish_work(self, waiting: _Waiting) -> bool:
+        assert waiting.work is not None
+        if not waiting.work.done():
+            return False
+        content, waiting.work = waiting.work.result(), None
+        if content:  # learning goes off, or its next model would undo the load
+            self._shared.loaded.put(content)
+            self._change(waiting, "load", {"path": waiting.path}, loaded=len(self._shared.loaded), adapting=False)
+        else:
+            _log.info(ORDER, op="save", path=waiting.path)
+        return True
+
+    def _finish_rewind(self, waiting: _Waiting) -> bool:
+        """The model goes the way of one that is loaded, so that it takes over with learning off too."""
+        progress, (_, version) = latest_progress(self._shared.progress), self.orders.rewind or (0, 0)
+        done = progress.rewind == waiting.rewind
+        if not done and time.monotonic() < waiting.deadline:
+            return False
+        if not done or progress.rewind_error:
+            self.order(rewind=None)
+            raise BadInput(progress.rewind_error if done else "The learner does not answer. See the daemon's log.")
+        waiting.rewind = 0
+        self._shared.loaded.put(self._shared.learned.get(progress.rewound_to) or self._shared.learned.latest())
+        self._change(waiting, "rewind", {"version": version}, loaded=len(self._shared.loaded))
+        return True
+
     def _reply(self, waiting: _Waiting, fields: dict[str, Any]) -> None:
         with suppress(zmq.Again):
             self._socket.send_multipart([*waiting.envelope, wire.encode(fields)], zmq.NOBLOCK)
-
-    def _model_in_use(self) -> Model:
-        if not (content := self._shared.in_use.latest()):
-            raise BadInput("No source has been connected yet. Start it, or start the daemon with --model.")
-        return Model.from_bytes(content)
-
-    def _save(self, path: str) -> None:
-        model = self._model_in_use()
-        if not model.version:
-            raise BadInput("Nothing has been learned yet, so there is no model to save. Calibrate first.")
-        require_new(Path(path))
-        with atomic_write(Path(path)) as file:
-            file.write(model.to_bytes())
-
-    def _read(self, path: str) -> bytes:
-        """Read a model from a file, or by its version from this session, and check that it can take over."""
-        if path.isdecimal():
-            found = sorted((self._shared.folder / MODELS).glob(f"model-{int(path):05d}-*.npz"))
-            if len(found) != 1:
-                raise BadInput(f"This session has {len(found)} models of version {path}. Give a file instead.")
-            path = str(found[0])
-        model, present = Model.load(path), self._model_in_use()
-        model.require_task(present.limbs, present.gated)
-        if model.layout != present.layout:
-            differing = [name for name, value in model.layout if value != getattr(present.layout, name)]
-            raise BadInput(
-                f"{path} differs from this session in its {' and '.join(differing)}. "
-                "To use it, restart the daemon with --model."
-            )
-        return model.to_bytes()

@@ -73,7 +73,7 @@ class Listener:
         for message in messages:
             try:
                 feedback, sender = self._read(message)
-                label = feedback.label(self._limbs)
+                label = feedback.label(self._limbs) if feedback.learn else None
             except wire.Malformed as error:
                 self._complain("malformed", 1, str(error), now)
                 continue

@@ -11,6 +11,7 @@ from typing import Any
 import structlog
 
 from bci_rt.service.ring import Reader, Ring
+from bci_rt.text import printable
 
 _LEVELS = ("debug", "info", "warning", "error")
 
@@ -46,5 +47,11 @@ def print_events(events: Events, level: str) -> None:
         if _LEVELS.index(event["level"]) >= _LEVELS.index(level) and not event.get("fatal"):
             del event["clock"], event["process"]
             event["timestamp"] = event["timestamp"][11:19]
+            event = {key: _harmless(value) if key != "exception" else value for key, value in event.items()}
             with suppress(OSError):  # a closed terminal must not end the session
                 print(render(None, "", event), file=sys.stderr, flush=True)
+
+
+def _harmless(value: Any) -> Any:
+    """A note or a name must not be able to steer the terminal."""
+    return printable(value) if isinstance(value, str) else value

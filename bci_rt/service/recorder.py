@@ -12,15 +12,15 @@ import structlog
 
 from bci_rt.decoding.layout import Layout
 from bci_rt.decoding.model import Model
-from bci_rt.decoding.values import Origin
 from bci_rt.effector.status import RecordingStatus
 from bci_rt.files import atomic_write
 from bci_rt.service.logs import Events
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Shared
 from bci_rt.storage import xdf
+from bci_rt.storage.facts import Facts
 from bci_rt.storage.inputs import digest
-from bci_rt.storage.session import CHECKPOINT, END, LOG, RECORDING, model_path, note_origin
+from bci_rt.storage.session import CHECKPOINT, END, HISTORY, LOG, RECORDING, add_to_manifest, model_path
 
 # In the order of writing: a file that is cut short has the inputs and signal behind each of its commands.
 STREAMS = {"inputs": 1, "signal": 2, "feedback": 3, "commands": 4, "events": 5}
@@ -62,7 +62,7 @@ class Recorder:
             if name != "signal"
         )
         self._unsaved: list[tuple[int, bytes]] = []  # models, with their versions
-        self._origin: Origin | None = None  # that the manifest has yet to be told
+        self._facts, self._told = Facts(), Facts().values()  # and what the manifest has of them
         self._layout: Layout | None = None
         self._samples = self._lost = 0
         self._offset_due = -math.inf
@@ -102,8 +102,8 @@ class Recorder:
 
     def copy_to(self, other: Path) -> None:
         """Copy the session to another folder, which may have a newer checkpoint, with all that still waits."""
-        newer = shutil.ignore_patterns(CHECKPOINT) if (other / CHECKPOINT).exists() else None
-        shutil.copytree(self._folder, other, ignore=newer, dirs_exist_ok=True)
+        unwanted = [HISTORY, CHECKPOINT] if (other / CHECKPOINT).exists() else [HISTORY]
+        shutil.copytree(self._folder, other, ignore=shutil.ignore_patterns(*unwanted), dirs_exist_ok=True)
         for appender in (self._recording, self._log):
             with (other / appender.path.name).open("ab") as file:
                 file.write(appender.waiting)
@@ -111,9 +111,9 @@ class Recorder:
             model_path(other, version, digest(content)).write_bytes(content)
 
     def _flush(self) -> None:
-        if self._origin:
-            note_origin(self._folder, self._origin)
-            self._origin = None
+        if (facts := self._facts.values()) != self._told:
+            add_to_manifest(self._folder, facts)
+            self._told = facts
         while self._unsaved:
             version, content = self._unsaved[0]
             with atomic_write(model_path(self._folder, version, digest(content))) as file:
@@ -143,8 +143,7 @@ class Recorder:
                 self._samples += len(content[1]) // 8
             else:
                 place = {"sample": self._samples} if kind == "inputs" else {}
-                if content[0].get("op") == "origin":
-                    self._origin = content[0]["origin"]
+                self._facts.follow(kind, content[0])
                 texts[kind].append((clock, json.dumps(content[0] | place)))
         for event in self._events:
             texts["events"].append((event.pop("clock"), json.dumps(event)))

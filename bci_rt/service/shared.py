@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from bci_rt.arrays import require_memory
 from bci_rt.decoding.model import Model
+from bci_rt.decoding.values import Phase
 from bci_rt.effector.status import LearnerStatus
 from bci_rt.service.ring import Ring
 from bci_rt.settings import Settings
@@ -29,12 +31,19 @@ class Orders:
     loaded: int  # how many models the operator has loaded
     serial: int = 0
     arms: int = 0  # how often the operator has armed. Only a new one lifts a stop that the pipeline made itself
+    limits: dict[str, Any] = field(default_factory=dict)  # `max_speed` and `gain`, where they differ from the settings
+    paused: bool = False
+    phase: Phase | None = None
+    rewind: list[int] | None = None  # a number that no other rewind has, and the version
 
 
 class Progress(LearnerStatus):
     """What the adaptation process reports, several times a second unless it is at work."""
 
     next_frame: int = 0
+    rewind: int = 0  # the last that it has dealt with
+    rewind_error: str | None = None
+    rewound_to: int = 0  # where its model stands in the ring
     abandoned: bool = False  # it left after a failed update, whose state must replace no checkpoint
     rescued: str | None = None  # the folder that took the last checkpoint, if the session's would not
 
@@ -54,6 +63,7 @@ class Shared:
     settings: Settings
     folder: Path  # of the session
     open_stream: Callable[[Settings], Stream]
+    origin: str | None = None  # that the source must have, to go with the calibration that `--resume` chose
     # From the supervisor:
     orders: Ring = field(default_factory=_ring(0.25, 16))
     heartbeat: Ring = field(default_factory=_ring(0.001, 16))  # its clock, for as long as it can take a stop

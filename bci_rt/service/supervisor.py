@@ -32,6 +32,7 @@ from bci_rt.sources.channels import excluded_from
 from bci_rt.sources.live import Stream
 from bci_rt.storage.inputs import SHUTTING_DOWN
 from bci_rt.storage.rescue import rescue
+from bci_rt.storage.resuming import forget_old_histories
 from bci_rt.storage.session import create_session, declared_origin, safety_beside
 
 _RESTART_SECONDS = 1.0  # the least time between two starts of one process
@@ -54,14 +55,17 @@ class Supervisor:
         model: Model | None = None,
         checkpoint: Path | None = None,
         log_level: str = "info",
+        participant: str | None = None,
+        origin: str | None = None,
     ) -> None:
         """`console` names the module that serves the page.
 
-        With `model`, start frozen on it. With `checkpoint`, carry that calibration on.
+        With `model`, start frozen on it. With `checkpoint`, carry that calibration on. With `origin`, take
+        no source of another.
         """
         self._settings, self._open_stream, self._log_level = settings, open_stream, log_level
         self._checkpoint, self._console = checkpoint, console
-        self._first = model
+        self._first, self._participant, self._origin = model, participant, origin
         if checkpoint:
             self._first, learning = checkpoint_model(checkpoint, settings.model)
             self._settings = settings = settings.model_copy(update={"model": learning})
@@ -76,7 +80,7 @@ class Supervisor:
             self._limit_unknown = own is None and "max_speed" not in settings.safety.model_fields_set
             excluded = excluded_from(self._first.layout, settings.source.exclude)
         self._orders = Orders(None if arm else "not armed yet", model is None, excluded, int(bool(self._first)))
-        self._summary: dict[str, Any] = {}  # of the model in use
+        self._summary: dict[str, Any] = {"step_ms": settings.features.step_ms}  # of the model in use
         self._size = 1.0  # of its updates, against one of 64 channels
         self.interrupted = self._learner_killed = False
 
@@ -89,8 +93,9 @@ class Supervisor:
                 server.bind(zmq.PULL, effector.feedback, "effector.feedback").close()
             listener = stack.enter_context(_listen(self._settings.console.port))
             self.address = f"http://127.0.0.1:{listener.getsockname()[1]}/"
-            self.folder = create_session(self._settings, self._checkpoint)
-            shared = self._shared = Shared(self._settings, self.folder, self._open_stream)
+            self.folder = create_session(self._settings, self._checkpoint, self._participant)
+            forget_old_histories(self.folder)
+            shared = self._shared = Shared(self._settings, self.folder, self._open_stream, self._origin)
             log_to(shared.logs["supervisor"], "supervisor")
             if self._first:
                 shared.make_room(self._first)
@@ -168,7 +173,12 @@ class Supervisor:
             responding=responding,
             adapting=orders.adapting,
             excluded=orders.excluded,
-            safety=self._settings.safety,
+            safety=self._settings.safety.model_copy(update=orders.limits),
+            speed_ceiling=self._settings.safety.max_speed,
+            task=self._settings.task,
+            phase=orders.phase,
+            paused=orders.paused,
+            participant=self._participant,
             session=self.folder.name,
             folder=str(self.folder),
             console=self.address,
@@ -187,6 +197,7 @@ class Supervisor:
             layout = model.layout
             self._summary = model.summary()
             self._summary |= {"channels": len(layout.channels), "rate": layout.rate, "notices": model.notices()}
+            self._summary["step_ms"] = layout.features.step_ms
             self._size = (math.prod(layout.shape) / _USUAL_FEATURES) ** 2
 
     def _finish_session(self) -> None:

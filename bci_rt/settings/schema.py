@@ -104,6 +104,7 @@ class TaskSettings(Section):
     idle: bool = False
     assistance: Share = 0.0
     assistance_seconds: Positive = 300
+    watch_seconds: Annotated[float, Field(ge=0)] = 30
 
     @model_validator(mode="after")
     def _limbs_are_not_idle(self) -> Self:
@@ -149,6 +150,7 @@ class ConsoleSettings(Section):
 class StorageSettings(Section):
     directory: str = "sessions"
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 30
+    history_mb: Annotated[float, Field(ge=0)] = 1000
 
 
 class SimulationSettings(Section):

@@ -9,7 +9,7 @@ from bci_rt.decoding.values import Label
 from bci_rt.settings import Settings
 from bci_rt.simulation.background import BETA_HZ, GAMMA_HZ, Background, band
 from bci_rt.simulation.faults import Faults
-from bci_rt.task.avatar import reach
+from bci_rt.task.trial import reach
 
 REACTION_SECONDS = 0.2
 _POOL, _PER_LIMB = 3 / 8, 3 / 16  # shares of the electrodes: all that are tuned, and those of one limb

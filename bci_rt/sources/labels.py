@@ -22,7 +22,7 @@ _LONGEST_HOLD_SECONDS = 60  # before the signal starts, for the last of a series
 
 def label_names(recording: Recording) -> list[str]:
     """Return the names that `--target` and `--states` can take."""
-    annotated = any(not _is_bad(annotation.text) for annotation in recording.annotations)
+    annotated = any(not is_bad(annotation.text) for annotation in recording.annotations)
     return list(dict.fromkeys([*recording.columns, *recording.series, *[ANNOTATIONS] * annotated, *recording.channels]))
 
 
@@ -30,12 +30,12 @@ def bad_stretches(recording: Recording, starts: Array, stops: Array) -> Array:
     """Return which stretches of time touch an annotation that marks the signal as bad."""
     bad = np.zeros(len(starts), bool)
     for annotation in recording.annotations:
-        if _is_bad(annotation.text):
+        if is_bad(annotation.text):
             bad |= (stops >= annotation.start) & (starts <= annotation.stop)
     return bad
 
 
-def _is_bad(text: str) -> bool:
+def is_bad(text: str) -> bool:
     return canonical(text).startswith("bad") or "bad interval" in canonical(text)
 
 
@@ -98,7 +98,7 @@ def _series_at(recording: Recording, name: str, times: Array, interpolate: bool)
 
 
 def _annotation_series(recording: Recording) -> Series:
-    marks = [annotation for annotation in recording.annotations if not _is_bad(annotation.text)]
+    marks = [annotation for annotation in recording.annotations if not is_bad(annotation.text)]
     return Series.of_intervals(*map(np.array, zip(*marks, strict=True)))
 
 

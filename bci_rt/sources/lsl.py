@@ -1,6 +1,7 @@
 """Signal from a Lab Streaming Layer outlet."""
 
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -99,6 +100,15 @@ class LslStream:
 
     def close(self) -> None:
         self._inlet.close_stream()
+
+
+def origin_in_reach(settings: Settings) -> Origin:
+    """Return the origin of the stream that a daemon would take now. Without one, it is waiting for an amplifier."""
+    try:
+        with closing(open_lsl(settings)) as stream:
+            return stream.origin
+    except SourceUnavailable:
+        return "live"
 
 
 def open_lsl(settings: Settings) -> LslStream:

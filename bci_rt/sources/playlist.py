@@ -32,15 +32,16 @@ class Wanted:
 
 
 @dataclass(frozen=True)
-class Cue:
+class RecordedTick:
     """One tick of a recording, ready for a pipeline."""
 
-    file: int
     samples: Array
     stamps: Array
     label: Label | None
     starts_run: bool
     marked_bad: bool
+    excluded: list[str]
+    frozen: bool  # the operator of a session had turned learning off
 
     def play(self, pipeline: Pipeline) -> Tick:
         if self.starts_run:
@@ -97,12 +98,13 @@ class Playlist:
     def label_checksum(self) -> int:
         return zlib.crc32(repr(self._labels).encode())
 
-    def __iter__(self) -> Iterator[Cue]:
+    def __iter__(self) -> Iterator[RecordedTick]:
         for file, (recording, ends) in enumerate(zip(self.recordings, self._ends, strict=True)):
             run_starts = np.array([start for start, _ in recording.runs()])
             own_run = run_starts[np.searchsorted(run_starts, ends, "right") - 1]
             starts = np.maximum(np.append(0, ends[:-1] + 1), own_run)
             bad = bad_stretches(recording, recording.times(starts), recording.times(ends))
+            in_force = np.searchsorted([each.sample for each in recording.switches], ends, "right") - 1
             for first in range(0, len(ends), _TICKS_PER_READ):
                 ticks = range(first, min(first + _TICKS_PER_READ, len(ends)))
                 offset, stop = int(starts[first]), int(ends[ticks[-1]]) + 1
@@ -113,7 +115,16 @@ class Playlist:
                 for tick in ticks:
                     own = slice(starts[tick] - offset, ends[tick] + 1 - offset)
                     label, starts_run = self._labels[file][tick], starts[tick] == own_run[tick]
-                    yield Cue(file, samples[own], stamps[own], label, bool(starts_run), bool(bad[tick]))
+                    switches = recording.switches[in_force[tick]]
+                    yield RecordedTick(
+                        samples[own],
+                        stamps[own],
+                        label,
+                        bool(starts_run),
+                        marked_bad=bool(bad[tick]),
+                        excluded=[*self.excluded[file], *switches.excluded],
+                        frozen=not switches.adapting,
+                    )
 
     def _left_out(self, recording: Recording, settings: Settings) -> list[str]:
         asked_for = set(map(canonical, settings.source.channels or ()))

@@ -27,6 +27,14 @@ class Annotation(NamedTuple):
     text: str
 
 
+class Switches(NamedTuple):
+    """How the operator of a session had set the daemon, from a sample on."""
+
+    sample: int = 0
+    excluded: tuple[str, ...] = ()
+    adapting: bool = True
+
+
 @dataclass(frozen=True)
 class Series:
     """Values on their own time base, in the recording's seconds: a target, or states."""
@@ -94,6 +102,7 @@ class Recording:
     annotations: tuple[Annotation, ...] = ()
     streams: tuple[dict[str, Any], ...] = ()  # of a file that holds several
     notes: tuple[str, ...] = ()  # what the user should know: damage, or parts that were left out
+    switches: tuple[Switches, ...] = (Switches(),)
 
     def __post_init__(self) -> None:
         if not self.length or not self.details:

@@ -47,6 +47,8 @@ class Driver:
                 self.pipeline.safety.arm()
             case "stop":
                 self.pipeline.safety.stop(entry["reason"])
+            case "limits":
+                self.pipeline.safety.limit(self._settings.safety.model_copy(update=entry["limits"]))
             case "restart":
                 self.pipeline.restart(entry["cause"])
             case "conditions":

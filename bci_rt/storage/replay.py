@@ -14,18 +14,32 @@ from bci_rt.decoding.tutor import Tutor
 from bci_rt.decoding.values import FILLING, Label
 from bci_rt.errors import BadInput
 from bci_rt.settings import Settings
-from bci_rt.sources.playlist import Playlist
+from bci_rt.sources.playlist import Playlist, Wanted
 
 Watcher = Callable[[Tick, Label | None, bool], None]  # a tick, its label, and whether it is in the scored part
 
 
+def recorded_labels(settings: Settings) -> Wanted:
+    """Return the names of the labels that a session with these settings learned from."""
+    return Wanted(["target"], "state" if settings.task.gated else None)
+
+
 def replay(
-    playlist: Playlist, settings: Settings, train: float, watchers: list[Watcher]
+    playlist: Playlist,
+    settings: Settings,
+    train: float,
+    watchers: list[Watcher],
+    tutor: Tutor | None = None,
+    skip_frozen: bool = False,
 ) -> tuple[Model, dict[str, Any]]:
-    """Return the final model and the scores. A playlist's trained model is scored as it is."""
+    """Return the final model and the scores. Without a `tutor`, a playlist's trained model is scored as it is.
+
+    With `skip_frozen`, nothing is learned from where a session had its learning off.
+    """
     model = playlist.model
     settings = settings.with_task(model.limbs, model.gated)
-    tutor = None if model.version else Tutor(model, settings)
+    if tutor is None and not model.version:
+        tutor = Tutor.beginning(model, settings)
     unassisted = settings.task.model_copy(update={"assistance": 0.0})
     unending = settings.safety.model_copy(update={"stop_after_seconds": None})  # nobody is there to arm it again
     pipeline = Pipeline(model, settings.model_copy(update={"task": unassisted, "safety": unending}))
@@ -36,17 +50,17 @@ def replay(
     tick_seconds, update_seconds = np.zeros(len(playlist)), []
     held: Counter[str] = Counter()
     last_plan = None
-    for number, cue in enumerate(playlist):
+    for number, recorded in enumerate(playlist):
         learning = tutor is not None and number < boundary
-        plan = model, learning, playlist.excluded[cue.file]
+        plan = model, learning, recorded.excluded
         if plan != last_plan:
             pipeline.configure(*plan)
         last_plan = plan
         started = time.perf_counter()
-        tick = cue.play(pipeline)
+        tick = recorded.play(pipeline)
         tick_seconds[number] = time.perf_counter() - started
         if tutor and learning:
-            tutor.add(tick.observation)
+            tutor.add(None if skip_frozen and recorded.frozen else tick.observation)
             last = number + 1 == boundary
             if tutor.learner.ready or (last and tutor.learner.unlearned):
                 started = time.perf_counter()
@@ -56,10 +70,10 @@ def replay(
             break
         if tick.command.status != "active":
             held[tick.command.reason.removeprefix(FILLING)] += 1
-        elif number >= boundary and cue.label:
-            scorer.add(tick.command, cue.label, pipeline.decoder.gate_scores)
+        elif number >= boundary and recorded.label:
+            scorer.add(tick.command, recorded.label, pipeline.decoder.gate_scores)
         for watcher in watchers:
-            watcher(tick, cue.label, number >= boundary)
+            watcher(tick, recorded.label, number >= boundary)
     if not model.version:
         cause = f" Most were held after: {held.most_common(1)[0][0]}." if held.total() > 20 else ""
         raise BadInput(

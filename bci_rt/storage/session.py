@@ -5,10 +5,12 @@ import os
 import platform
 import secrets
 import shutil
+from collections.abc import Collection
 from contextlib import suppress
 from datetime import datetime
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -16,12 +18,14 @@ from bci_rt.decoding.values import Origin
 from bci_rt.errors import BadInput
 from bci_rt.files import atomic_write
 from bci_rt.settings import SafetySettings, Settings, dump_settings, load_settings
+from bci_rt.text import canonical
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST, SETTINGS, LOG, RECORDING, MODELS = "session.json", "settings.toml", "log.jsonl", "recording.xdf", "models"
 CHECKPOINT = "checkpoint.npz"
 RESUMED = "resumed.npz"  # the checkpoint that the session began with
-STEP = "learning step"  # the event from which a model can be re-derived
+REWOUND = "rewound-{}.npz"  # one from before the session, that a rewind went back to
+HISTORY = "history"
 END = "end"  # the last of the inputs in a whole recording
 _LIBRARIES = ("bci-rt", "numpy", "scipy", "numba", "scikit-learn", "pylsl", "pyzmq")
 
@@ -36,11 +40,16 @@ def declared_origin(settings: Settings) -> Origin:
     return "simulated" if settings.source.kind == "simulated" else "live"
 
 
-def create_session(settings: Settings, resumed: Path | None) -> Path:
-    root = Path(settings.storage.directory).expanduser().resolve()
+def sessions_root(settings: Settings) -> Path:
+    return Path(settings.storage.directory).expanduser().resolve()
+
+
+def create_session(settings: Settings, resumed: Path | None, participant: str | None = None) -> Path:
+    root = sessions_root(settings)
     folder = root / f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(2)}"
     manifest = {"format": "bci-rt session", "format_version": FORMAT_VERSION, "versions": versions()}
     manifest |= {"started": datetime.now().astimezone().isoformat(), "origin": declared_origin(settings)}
+    manifest |= {"participant": participant, "pid": os.getpid()}
     try:
         (folder / MODELS).mkdir(parents=True)
         (folder / SETTINGS).write_text(dump_settings(settings), "utf-8")
@@ -55,8 +64,17 @@ def create_session(settings: Settings, resumed: Path | None) -> Path:
         raise BadInput(
             f"Cannot create a session in {root}: {error.strerror}. Set storage.directory to a writable folder."
         ) from None
+    if resumed and is_session(resumed.parent):
+        with suppress(OSError):  # a history that cannot be shared begins afresh
+            _share_history(resumed.parent / HISTORY, folder / HISTORY)
     _remove_drafts(root)
     return folder
+
+
+def _share_history(old: Path, new: Path) -> None:
+    for path in sorted(old.glob("[0-9]*.npz")):
+        new.mkdir(exist_ok=True)
+        os.link(path, new / path.name)
 
 
 def _remove_drafts(root: Path) -> None:
@@ -72,7 +90,7 @@ def is_session(path: Path) -> bool:
     return (path / MANIFEST).is_file()
 
 
-def read_manifest(folder: Path) -> dict[str, object]:
+def read_manifest(folder: Path) -> dict[str, Any]:
     try:
         manifest = json.loads((folder / MANIFEST).read_text("utf-8"))
         version = manifest["format_version"]
@@ -83,11 +101,11 @@ def read_manifest(folder: Path) -> dict[str, object]:
     return manifest
 
 
-def note_origin(folder: Path, origin: Origin) -> None:
+def add_to_manifest(folder: Path, facts: dict[str, Any]) -> None:
     manifest = read_manifest(folder)
-    if manifest.get("origin") != origin:
+    if manifest != manifest | facts:
         with atomic_write(folder / MANIFEST) as file:
-            file.write(json.dumps(manifest | {"origin": origin}, indent=1).encode())
+            file.write(json.dumps(manifest | facts, indent=1).encode())
 
 
 def safety_beside(path: Path) -> SafetySettings | None:
@@ -102,17 +120,13 @@ def session_settings(folder: Path) -> Settings:
     return load_settings(folder / SETTINGS, defaults=["model.prior=none"])
 
 
-def find_checkpoint(settings: Settings, start: Path | None) -> Path:
-    """Return the checkpoint at or in `start`, or else that of the newest session that has one."""
-    if start is not None and start.is_file():
-        return start
-    root = Path(settings.storage.directory).expanduser()
-    sessions = sorted(root.glob(f"*/{MANIFEST}"), key=lambda manifest: manifest.parent.name, reverse=True)
-    for folder in [start] if start else [manifest.parent for manifest in sessions]:
-        for name in (CHECKPOINT, RESUMED):
-            if (folder / name).is_file():
-                return folder / name
-    raise BadInput(f"There is no checkpoint to resume in {start or root}. Check the path, or start without it.")
+def for_recording(settings: Settings, folder: Path, recorded: Collection[str]) -> Settings:
+    """Return settings that fit a session's recording, which lacks the channels that it was started without."""
+    source = settings.source
+    absent = set(map(canonical, session_settings(folder).source.exclude)) - set(map(canonical, recorded))
+    exclude = tuple(name for name in source.exclude if canonical(name) not in absent)
+    channels = source.channels and tuple(name for name in source.channels if canonical(name) not in absent)
+    return settings.model_copy(update={"source": source.model_copy(update={"exclude": exclude, "channels": channels})})
 
 
 def model_path(folder: Path, version: int, digest: str) -> Path:

@@ -11,7 +11,6 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from bci_rt.decoding.checkpoint import load_checkpoint
 from bci_rt.decoding.first_pipeline import FirstPipeline
 from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.model import Model
@@ -20,9 +19,11 @@ from bci_rt.decoding.values import Command
 from bci_rt.effector.publisher import as_fields
 from bci_rt.errors import BadInput
 from bci_rt.settings import Settings
-from bci_rt.sources.readers.session import SessionFile
+from bci_rt.sources.readers.session_file import SessionFile
+from bci_rt.sources.readers.session_marks import learning_steps
+from bci_rt.storage.history import first_learner
 from bci_rt.storage.inputs import SHUTTING_DOWN, Driver, digest, placeholder
-from bci_rt.storage.session import END, MODELS, RECORDING, RESUMED, STEP, read_manifest, session_settings, versions
+from bci_rt.storage.session import END, MODELS, RECORDING, RESUMED, read_manifest, session_settings, versions
 
 _SAMPLES_AT_ONCE = 10_000
 Progress = Callable[[str, int, int], None]
@@ -45,7 +46,7 @@ def verify(folder: Path, progress: Progress = lambda *_: None) -> dict[str, Any]
     except _Difference as difference:
         check.differences.append(str(difference))
     notes = list(file.notes)
-    inputs = file.entries("inputs")
+    inputs = check.inputs
     last_stop = [entry["reason"] for entry in inputs if entry["op"] == "stop"][-1:]
     whole = last_stop == [SHUTTING_DOWN] if first_format else any(entry["op"] == END for entry in inputs)
     if not whole:
@@ -68,6 +69,7 @@ class _Check:
     ) -> None:
         self._first_format = first_format
         self._folder, self._settings, self._file, self._progress = folder, settings, file, progress
+        self.inputs = file.entries("inputs")
         self._observations: dict[int, Observation] = {}
         self._last_model: Model | None = None
         self.commands_checked = self.models_checked = 0
@@ -77,14 +79,14 @@ class _Check:
         file, made, position = self._file, {}, 0
         models = cache(partial(_model, self._folder, self._settings))
         driver = Driver(self._settings, models, FirstPipeline if self._first_format else Pipeline)
-        for entry in [*file.entries("inputs"), {"op": END, "sample": file.length}]:
+        for entry in [*self.inputs, {"op": END, "sample": file.length}]:
             while file.signal and position < min(entry["sample"], file.length):
-                piece = slice(position, min(entry["sample"], position + _SAMPLES_AT_ONCE, file.length))
-                for tick in driver.pipeline.push(file.signal.read(piece.start, piece.stop), file.signal.stamps[piece]):
+                rows = file.signal.rows(position, min(entry["sample"], position + _SAMPLES_AT_ONCE, file.length))
+                for tick in driver.pipeline.push(rows["values"], rows["stamp"]):
                     made[tick.command.seq] = tick.command
                     if tick.observation:
                         self._observations[tick.command.seq] = tick.observation
-                position = piece.stop
+                position += len(rows)
                 self._progress("commands", position, file.length)
             if entry["op"] == "lost":
                 raise _Difference(f"The disk fell behind after sample {position}, so the recording has a gap.")
@@ -101,17 +103,20 @@ class _Check:
             self.differences.append(f"{len(wrong)} commands differ, the first with seq {wrong[0]}.")
 
     def models(self) -> None:
-        """Follow the learning steps. After a restart from a checkpoint, a step's parent is not the step before."""
-        steps = [event for event in self._file.entries("events") if event["event"] == STEP]
-        if not steps:
-            return
-        children, states = Counter(step["parent"] for step in steps), {None: self._first_learner()}
+        """Follow the learning steps. After a restart or a rewind, a step's parent is not the step before."""
+        steps = learning_steps(self._file)
+        children = Counter(step["parent"] for step in steps)
+        states: dict[int, Learner] = {}
         for done, step in enumerate(steps):
             self._progress("models", done, len(steps))
-            if step["parent"] not in states:
+            parent = step["parent"]
+            children[parent] -= 1
+            if parent is None:
+                learner = self._first_learner(step.get("start", RESUMED))
+            elif parent in states:
+                learner = copy.deepcopy(states[parent]) if children[parent] else states.pop(parent)
+            else:
                 raise _Difference(f"The log lacks the learning step before model {step['version']}.")
-            children[step["parent"]] -= 1
-            learner = copy.deepcopy(states[step["parent"]]) if children[step["parent"]] else states.pop(step["parent"])
             for seq in (seq for first, stop in step["frames"] for seq in range(first, stop)):
                 if seq not in self._observations:
                     if step["version"] is None:  # the last frames, which no model has learned
@@ -128,16 +133,11 @@ class _Check:
             if children[step["step"]]:
                 states[step["step"]] = learner
 
-    def _first_learner(self) -> Learner:
-        guarded, model = not self._first_format, self._last_model
-        assert model is not None
-        if (self._folder / RESUMED).exists():
-            learner, _ = load_checkpoint(self._folder / RESUMED, self._settings.model, guarded)
-        else:
-            learner = Learner(Model.untrained(model.layout, model.limbs, model.gated), self._settings.model, guarded)
-        if guarded:
-            learner.model = learner.model.under(self._settings.safety)
-        return learner
+    def _first_learner(self, start: str) -> Learner:
+        assert self._last_model is not None
+        if start != RESUMED and not (self._folder / start).exists():
+            raise _Difference(f"{start}, which a rewind went back to, is missing.")
+        return first_learner(self._folder / start, self._last_model, self._settings, not self._first_format)
 
 
 def _same(command: Command, recorded: dict[str, Any]) -> bool:

@@ -7,12 +7,12 @@ from xml.etree import ElementTree
 import numpy as np
 
 from bci_rt.arrays import Array
-
-_FILE_HEADER, _STREAM_HEADER, _SAMPLES, _CLOCK_OFFSET = 1, 2, 3, 4
+from bci_rt.sources.readers.session_file import sample_type
+from bci_rt.sources.readers.xdf_chunks import CLOCK_OFFSET, FILE_HEADER, MAGIC, SAMPLES, STREAM_HEADER
 
 
 def file_header() -> bytes:
-    return b"XDF:" + _chunk(_FILE_HEADER, b'<?xml version="1.0"?><info><version>1.0</version></info>')
+    return MAGIC + _chunk(FILE_HEADER, b'<?xml version="1.0"?><info><version>1.0</version></info>')
 
 
 def stream_header(stream: int, name: str, kind: str, rate: float = 0, channels: Sequence[str] = ()) -> bytes:
@@ -27,24 +27,24 @@ def stream_header(stream: int, name: str, kind: str, rate: float = 0, channels: 
         printable = "".join(letter if letter.isprintable() else "?" for letter in label)
         for tag, text in {"label": printable, "unit": "microvolts", "type": kind}.items():
             ElementTree.SubElement(channel, tag).text = text
-    return _chunk(_STREAM_HEADER, struct.pack("<I", stream) + ElementTree.tostring(info, "utf-8"))
+    return _chunk(STREAM_HEADER, struct.pack("<I", stream) + ElementTree.tostring(info, "utf-8"))
 
 
 def numbers(stream: int, stamps: Array, samples: Array) -> bytes:
-    rows = np.empty(len(stamps), [("size", "u1"), ("stamp", "<f8"), ("values", "<f4", samples.shape[1:])])
+    rows = np.empty(len(stamps), sample_type(samples.shape[1]))
     rows["size"], rows["stamp"], rows["values"] = 8, stamps, samples
-    return _chunk(_SAMPLES, struct.pack("<I", stream) + _count(len(rows)) + rows.tobytes())
+    return _chunk(SAMPLES, struct.pack("<I", stream) + _count(len(rows)) + rows.tobytes())
 
 
 def strings(stream: int, samples: Sequence[tuple[float, str]]) -> bytes:
     encoded = [(stamp, text.encode()) for stamp, text in samples]
     rows = b"".join(struct.pack("<Bd", 8, stamp) + _count(len(text)) + text for stamp, text in encoded)
-    return _chunk(_SAMPLES, struct.pack("<I", stream) + _count(len(samples)) + rows)
+    return _chunk(SAMPLES, struct.pack("<I", stream) + _count(len(samples)) + rows)
 
 
 def clock_offset(stream: int, time: float, offset: float) -> bytes:
     """Say that `offset` brings a stream's stamps, around its own `time`, onto the common clock."""
-    return _chunk(_CLOCK_OFFSET, struct.pack("<Idd", stream, time, offset))
+    return _chunk(CLOCK_OFFSET, struct.pack("<Idd", stream, time, offset))
 
 
 def _chunk(tag: int, content: bytes) -> bytes:

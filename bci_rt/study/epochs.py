@@ -43,17 +43,18 @@ def extract_epochs(playlist: Playlist, settings: Settings, limb: str, progress: 
     require_memory(4 * int(np.prod(shape)), "Holding the features", "Study fewer recordings at a time.")
     frames, live = np.zeros(shape, np.float32), np.zeros((len(playlist), shape[-1]), bool)
     pipeline = Pipeline(model, settings.with_task(model.limbs, model.gated))
-    ends, targets, run, file = [], [], 0, -1
-    for number, cue in enumerate(playlist):
-        if file != (file := cue.file):
-            pipeline.configure(model, True, playlist.excluded[file])
-        observation = cue.play(pipeline).observation
+    ends, targets, run, excluded = [], [], 0, None
+    for number, recorded in enumerate(playlist):
+        if recorded.excluded != excluded:
+            excluded = recorded.excluded
+            pipeline.configure(model, True, excluded)
+        observation = recorded.play(pipeline).observation
         run = run + 1 if observation else 0
         if observation:
             frames[number], live[number] = observation.frame, observation.levels > 0
-        if run >= bins and cue.label and cue.label.state == limb:
+        if run >= bins and recorded.label and recorded.label.state == limb:
             ends.append(number)
-            targets.append(cue.label.target)
+            targets.append(recorded.label.target)
         progress("features", number, len(playlist))
     for channel in np.flatnonzero(live.any(axis=0)):  # a channel that is left out rests at its first mean
         frames[~live[:, channel], :, channel] = frames[live[:, channel], :, channel][:1000].mean(axis=0)

@@ -22,6 +22,9 @@ pre { background: #f1f4f8; padding: 1rem; border-radius: 6px; user-select: all }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; width: 100% }
 th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #dde3ea; white-space: nowrap }
 th:first-child, td:first-child { text-align: left }
+.words :is(th, td) { text-align: left; vertical-align: top }
+.words td:last-child { white-space: pre-wrap; overflow-wrap: anywhere; width: 100% }
+h1, h2, p { overflow-wrap: anywhere }
 """
 
 
@@ -35,9 +38,11 @@ def tag(name: str, text: object) -> str:
     return f"<{name}>{html.escape(str(text))}</{name}>"
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], words: bool = False) -> str:
+    """With `words`, the last column is running text."""
     lines = [[tag("th", cell) for cell in header], *([tag("td", cell) for cell in row] for row in rows)]
-    return "<table>" + "\n".join(f"<tr>{''.join(line)}</tr>" for line in lines) + "</table>"
+    start = '<table class="words">' if words else "<table>"
+    return start + "\n".join(f"<tr>{''.join(line)}</tr>" for line in lines) + "</table>"
 
 
 def image(figure: Figure, description: str) -> str:

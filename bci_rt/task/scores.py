@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from bci_rt.task.avatar import Trial
+from bci_rt.task.trial import Trial
 
 _SHUFFLES = 20
 
 
 def reaching_scores(trials: list[Trial], seed: int) -> dict[str, Any]:
     """The R-ratio is the length of the path over the straight distance between its ends, for hits."""
-    trials = [trial for trial in trials if trial.fair]
+    trials = [trial for trial in trials if trial.kind == "test"]
     hits = [trial for trial in trials if trial.hit]
     ratios = [trial.path / np.linalg.norm(trial.position - trial.start) for trial in hits]
     return {
@@ -23,15 +23,15 @@ def reaching_scores(trials: list[Trial], seed: int) -> dict[str, Any]:
     }
 
 
-def chance_rate(trials: list[Trial], seed: int) -> float:
-    """Run each trial again on the same limb's own decoded movements, taken from a random other moment.
+def chance_rate(trials: list[Trial], seed: int, every: int = 1) -> float:
+    """Run each trial, or one of `every`, again on the limb's own decoded movements from a random other moment.
 
     That keeps their speed and smoothness, and cuts only their link with the target.
     """
     random, hits = np.random.default_rng([seed, 2]), []
     for limb in dict.fromkeys(trial.limb for trial in trials):
         own = [trial for trial in trials if trial.limb == limb]
-        for trial in own:
+        for trial in own[::every]:
             moves = [move for other in own if other is not trial or len(own) == 1 for move in other.moves]
             for start in random.integers(len(moves), size=_SHUFFLES):
                 blind = Trial(limb, trial.start, trial.target, trial.step)

@@ -19,7 +19,7 @@ import zmq
 
 from bci_rt.effector.sockets import connect
 from bci_rt.errors import BadInput
-from bci_rt.sources.readers.session import SessionFile
+from bci_rt.sources.readers.session_file import SessionFile
 from scripts.soaking.outcome import WINDOW, excursions, unsafe_episodes
 from tests.amplifier import intention, resting
 from tests.lab import CLI, Amplifier, Daemon, confine_lsl
@@ -199,7 +199,7 @@ def soak(minutes: float, seed: int, folder: str, code: Path | None) -> tuple[dic
     gaps = [(b["seq"] - a["seq"] - 1, "restarted" in b["reason"]) for a, b in pairwise(commands)]
     recorded = {entry["seq"] for entry in session.entries("commands")}
     # A command that was decoded names its newest sample, and 586 Hz tells how many lie between two of them.
-    place = {stamp: index for index, stamp in enumerate(session.signal.stamps.tolist())}
+    place = {stamp: index for index, stamp in enumerate(session.signal.rows(0, session.length)["stamp"].tolist())}
     active = [(a, b) for a, b in pairwise(commands) if a["status"] == b["status"] == "active"]
     held = (place.get(b["t"], 0) - place.get(a["t"], 0) for a, b in active)
     verified = subprocess.run([*CLI, "replay", status["folder"], "--verify", "--json"], capture_output=True)

@@ -71,7 +71,7 @@ def run(model, samples, wanted=None, tutor=None, excluded=(), settings=SETTINGS,
 
 def calibrate(samples, wanted, excluded=(), names=NAMES, rate=RATE):
     model = Model.untrained(Layout.of(tuple(names), rate, SETTINGS.features), {"hand": 3}, False)
-    learned = run(model, samples, wanted, Tutor(model, SETTINGS), excluded, tick=rate // 10)
+    learned = run(model, samples, wanted, Tutor.beginning(model, SETTINGS), excluded, tick=rate // 10)
     learned.model = Model.from_bytes(learned.pipeline.model.to_bytes())
     return learned
 

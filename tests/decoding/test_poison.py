@@ -17,7 +17,7 @@ from tests.signals import accuracy, armed, calibrated, play, tuned, untrained
 def taught(relabel, seconds=60, in_use=None):
     settings, _ = calibrated()
     blank = untrained(settings)
-    tutor, model = Tutor(blank, settings), in_use or blank
+    tutor, model = Tutor.beginning(blank, settings), in_use or blank
     for number, tick in enumerate(play(armed(blank, settings), *tuned(seconds))):
         if tick.observation:
             target = relabel(number, np.array(tick.observation.label.target))

@@ -253,13 +253,18 @@ def test_a_killed_learner_costs_no_tick_and_catches_up_from_its_checkpoint(runni
     assert after["seconds_learned"] - before["seconds_learned"] > len(commands) / 10 - 2.5
 
 
-def test_a_killed_application_comes_back_stopped_with_its_model(running):
-    before = running.ctl("status")
+def test_a_killed_application_comes_back_stopped_with_its_model_and_a_lowered_limit(running, cli):
+    assert "beyond that" in cli("ctl", "speed", "0.6", "--endpoint", running.control, code=2).err
+    cli("ctl", "speed", "hand=0.2", "--endpoint", running.control)
+    before = cli("ctl", "gain", "50", "--endpoint", running.control, "--json").json
     os.kill(before["pids"]["application"], signal.SIGKILL)
     first = running.tap.next(status="stopped")
     assert (first["reason"], first["session"]) == ("the application process was restarted", before["session"])
     assert first["model"] >= before["model"]
     assert first["seq"] > before["seq"]
+    running.arm()
+    assert max(math.hypot(*command["delta"]["hand"]) for command in collect(running, 5)) == pytest.approx(0.02)
+    assert cli("ctl", "speed", "100%", "--endpoint", running.control, "--json").json["safety"]["max_speed"] == 0.5
 
 
 def test_save_and_roll_back_and_a_bad_file_changes_nothing(running, cli, tmp_path):

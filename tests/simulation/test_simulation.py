@@ -9,8 +9,9 @@ from bci_rt.decoding.values import Command, Label
 from bci_rt.settings import load_settings
 from bci_rt.simulation.brain import Brain
 from bci_rt.simulation.rehearsal import Lockstep, Rehearsal
-from bci_rt.task.avatar import Avatar, targets
+from bci_rt.task.avatar import Avatar
 from bci_rt.task.scores import reaching_scores
+from bci_rt.task.trial import targets
 from tests.lab import CLI, ROOT, Daemon
 from tests.signals import tuned, write_npz
 
@@ -98,14 +99,17 @@ def test_after_the_tuning_changes_forgetting_recovers_and_a_frozen_model_does_no
     assert cosines[0] > 0.3 > 0.1 > cosines[1]
 
 
-def test_the_rig_reaches_a_daemon_over_lsl_and_zeromq(lsl, tmp_path):
+def test_the_rig_reaches_a_daemon_over_lsl_and_zeromq_and_outlasts_its_restart(lsl, tmp_path):
     with Daemon(
         tmp_path, CLINICAL, "--arm", model__block_seconds=1, model__max_factors=2, simulation__channels=16
     ) as daemon:
-        result = subprocess.run(
-            [*CLI, "simulate", CLINICAL, "--minutes=0.3", "--json", *daemon.settings], capture_output=True, timeout=120
-        )
-        assert json.loads(result.stdout)["model"] > 0
+        command = [*CLI, "simulate", CLINICAL, "--minutes=0.2", "--json", *daemon.settings]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as rig:
+            daemon.until(lambda status: status["model"] >= 2, 120)
+            assert daemon.stop() == 0
+            daemon.start(CLINICAL, "--resume", "--arm")  # the rig outlasts it, and shows which origin to resume
+            assert json.loads(rig.communicate(timeout=120)[0])["model"] > 2
+        assert "(simulated)" in daemon.log.read_text()
         assert {command["origin"] for command in daemon.tap.commands if command["status"] == "active"} == {"simulated"}
         assert json.loads(next(tmp_path.glob("sessions/*/session.json")).read_text())["origin"] == "simulated"
         assert any(

@@ -1,49 +1,25 @@
 // The avatar from behind and above: x is to its right, y is up and z is forward.
 // A limb of two or more dimensions is a hand. A limb of one is the rotation of a wrist, in radians.
 
-const TRAIL = 15, BONE = 2.9, PITCH = 0.5, EYE = 13;
-const [BLUE, AMBER, GREY, LINE] = ["#0062a3", "#e69f00", "#aab4c1", "#d9dfe7"];
+import {AMBER, BLUE, GREEN, GREY, LINE} from "./scene.js";
+
+const BONE = 2.9, PITCH = 0.5, EYE = 13;
 const add = (a, b, scale = 1) => a.map((value, axis) => value + scale * b[axis]);
 const dot = (a, b) => a.reduce((sum, value, axis) => sum + value * b[axis], 0);
 const unit = a => a.map(value => value / (Math.hypot(...a) || 1));
 
 export class Avatar {
-  positions = new Map();
-  trails = new Map();
-  reach = 0.1; // the unit of the drawing: the farthest that a target has been along an axis
-
-  constructor(canvas) {
-    this.canvas = canvas;
-    this.pen = canvas.getContext("2d");
+  constructor(pen) {
+    [this.pen, this.canvas] = [pen, pen.canvas];
   }
 
-  // Feedback says where the effector is. Without any, the commands are added up instead.
-  show(command, feedback) {
-    const vectorOf = (field, limb) =>
-      Array.isArray(field) ? (limb === feedback.state && field.length ? field : null) : field?.[limb];
-    const limbs = Object.entries(command.delta).filter(([, delta]) => delta.length).map(([name, delta]) => {
-      const before = this.positions.get(name) ?? delta.map(() => 0);
-      const guessed = command.seq === this.seq ? before : add(before, delta);
-      this.positions.set(name, vectorOf(feedback?.position, name) ?? guessed);
-      const target = feedback?.state === name ? vectorOf(feedback.target, name) : null;
-      if (target?.length > 1) this.reach = Math.max(this.reach, ...target.map(Math.abs));
-      return {name, position: this.positions.get(name), target};
-    });
-    this.seq = command.seq;
-    const leftFirst = (a, b) => /left/i.test(b.name) - /left/i.test(a.name);
-    const [hands, wrists] = [true, false].map(wide => limbs.filter(limb => limb.position.length > 1 === wide).sort(leftFirst));
+  draw(limbs) {
+    const [hands, wrists] = [true, false].map(wide => limbs.filter(limb => limb.position.length > 1 === wide));
     const arms = Math.max(hands.length, wrists.length);
-    this.clear(arms);
-    for (let arm = 0; arm < arms; arm++) this.arm(arms > 1 ? 2 * arm / (arms - 1) - 1 : 0, hands[arm], wrists[arm]);
+    this.scale = Math.min(this.canvas.width / (2.2 + 3.5 * arms), this.canvas.height / 5.9);
+    for (let arm = 0; arm < arms; arm++) this.arm(2 * arm - (arms - 1), hands[arm], wrists[arm]);
     this.line([[-1.1, -0.7, -3.6], [1.1, -0.7, -3.6]], GREY, 0.5);
     this.disc([0, -0.25, -3.6], 0.42, "#8794a5");
-  }
-
-  clear(arms) {
-    const {canvas, pen} = this, {width, height} = canvas.getBoundingClientRect();
-    [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
-    this.scale = Math.min(canvas.width / (arms > 1 ? 7.6 : 5.6), canvas.height / 5.6);
-    pen.lineCap = pen.lineJoin = "round";
   }
 
   // Returns the place on the canvas, and how large one unit is there.
@@ -61,12 +37,14 @@ export class Avatar {
     pen.stroke();
   }
 
-  disc(point, radius, colour, hollow = false) {
+  disc(point, radius, colour, alpha = 1, hollow = false) {
     const {pen} = this, [x, y, size] = this.project(point);
     pen.beginPath();
     pen.arc(x, y, radius * size, 0, 2 * Math.PI);
     [pen.fillStyle, pen.strokeStyle, pen.lineWidth] = [colour, colour, 0.07 * size];
+    pen.globalAlpha = alpha;
     hollow ? pen.stroke() : pen.fill();
+    pen.globalAlpha = 1;
   }
 
   // A plumb line to the floor of the cube shows depth.
@@ -77,7 +55,7 @@ export class Avatar {
 
   arm(side, hand, wrist) {
     const centre = [1.75 * side, 0, 0], outward = Math.sign(side) || 1;
-    const place = vector => add(centre, [0, 1, 2].map(axis => Math.max(-1.6, Math.min(1.6, (vector[axis] ?? 0) / this.reach))));
+    const place = vector => add(centre, [0, 1, 2].map(axis => Math.max(-1.6, Math.min(1.6, (vector[axis] ?? 0) / (hand?.reach ?? 1)))));
     for (const a of [-1, 1]) for (const b of [-1, 1]) for (const edge of [t => [t, a, b], t => [a, t, b], t => [a, b, t]]) {
       this.line([add(centre, edge(-1)), add(centre, edge(1))], LINE, 0.02);
     }
@@ -88,17 +66,19 @@ export class Avatar {
     this.line([shoulder, elbow], GREY, 0.3);
     this.line([elbow, tip], GREY, 0.24);
     if (hand) {
-      const trail = [...(this.trails.get(hand.name) ?? []), hand.position].slice(-TRAIL);
-      this.trails.set(hand.name, trail);
-      trail.slice(1).forEach((point, age) => this.line([place(trail[age]), place(point)], `rgb(0 98 163 / ${age / TRAIL})`, 0.05));
+      const {trail} = hand;
+      trail.slice(1).forEach((point, age) => this.line([place(trail[age]), place(point)], `rgb(0 98 163 / ${age / trail.length})`, 0.05));
       this.plumb(tip, BLUE);
     }
+    if (hand?.hit) this.disc(place(hand.hit.target), 0.33 * (1 + hand.hit.faded), GREEN, 1 - hand.hit.faded);
     if (hand?.target) {
       this.plumb(place(hand.target), AMBER);
-      this.disc(place(hand.target), 0.33, AMBER, true);
+      this.disc(place(hand.target), hand.radius / hand.reach, AMBER, 0.2 + 0.8 * hand.dwelt);
+      this.disc(place(hand.target), hand.radius / hand.reach, AMBER, 1, true);
     }
     const bar = (angle, length) => [-length, length].map(t => add(tip, [Math.sin(angle), Math.cos(angle), 0], t));
-    if (wrist?.target) this.line(bar(wrist.target[0], 0.75), AMBER, 0.16);
+    if (wrist?.hit) this.line(bar(wrist.hit.target[0], 0.75), `rgb(0 158 115 / ${1 - wrist.hit.faded})`, 0.3);
+    if (wrist?.target) this.line(bar(wrist.target[0], 0.75), AMBER, 0.16 * (1 + wrist.dwelt));
     if (wrist) this.line(bar(wrist.position[0], 0.5), BLUE, 0.08);
     this.disc(tip, 0.19, BLUE);
   }

@@ -1,6 +1,6 @@
 // Small drawings. Every name from outside goes in as text, never as markup.
 
-const SVG = new Set(["svg", "g", "circle", "rect", "line", "polyline", "text", "title"]);
+const SVG = new Set(["svg", "g", "circle", "rect", "line", "polyline", "polygon", "text", "title"]);
 
 export function make(tag, attributes = {}, ...children) {
   const node = SVG.has(tag) ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
@@ -9,8 +9,13 @@ export function make(tag, attributes = {}, ...children) {
   return node;
 }
 
+// Text that has not changed is left alone, so that it can be selected and is not read out again.
+export function write(node, text) {
+  if (node.textContent !== text) node.textContent = text;
+}
+
 export function curve(svg, points, low, high, format) {
-  const {width, height} = svg.getBoundingClientRect(), left = 32, floor = height - 14;
+  const {width, height} = svg.getBoundingClientRect(), left = 34, floor = height - 14;
   const [first, last] = [points.at(0)?.[0] ?? 0, points.at(-1)?.[0] ?? 0];
   const x = value => left + (width - left) * (value - first) / (last - first || 1);
   const y = value => floor - (floor - 6) * (value - low) / (high - low);

@@ -1,8 +1,11 @@
-// Puts each frame on the page, and wires the controls.
+// Puts each frame on the operator's page.
 
-import {Avatar} from "./avatar.js";
-import {bars, curve, layElectrodes, make, paintElectrodes} from "./charts.js";
-import {act, follow} from "./link.js";
+import {bars, curve, layElectrodes, make, paintElectrodes, write} from "./charts.js";
+import {offerModels, order, showControls} from "./controls.js";
+import {follow} from "./link.js";
+import {Scene} from "./scene.js";
+import {offerChannels, startSignalView} from "./signal.js";
+import {drawLimbs} from "./stage.js";
 
 const $ = id => document.getElementById(id);
 const percent = value => `${Math.round(100 * value)}%`;
@@ -10,39 +13,27 @@ const fixed = digits => value => value.toFixed(digits);
 const withUnit = (value, digits, unit) => (value == null ? "–" : `${value.toFixed(digits)} ${unit}`);
 const CURVES = [ // key, title, format, and the least top of its axis
   ["cosine", "Validated cosine", fixed(2), 1],
-  ["success", "Recent success", percent, 1],
+  ["unassisted", "Hits, unassisted", percent, 1],
+  ["assisted", "Hits, assisted", percent, 1],
   ["factors", "Factors", fixed(0), 10],
   ["strength", "Strength", fixed(2), 0.2],
   ["sparsity", "Sparsity", percent, 1],
 ];
-const avatar = new Avatar($("avatar"));
-let status = null, model = null;
-
-async function order(action, done = () => "") {
-  try {
-    $("message").className = "";
-    $("message").textContent = done(await act(action));
-  } catch (error) {
-    const advice = action.op === "stop" ? " Use the effector's own emergency stop." : "";
-    $("message").className = "bad";
-    $("message").textContent = `Could not ${action.op}: ${error.message}${advice}`;
-  }
-}
+const scene = new Scene();
+let status = null, model = null, drawnFor = null;
 
 function banner(kind, word, reason) {
   document.body.dataset.status = kind;
   document.title = `${word} · bci-rt`;
-  if ($("status").textContent !== word) $("status").textContent = word;
-  if ($("reason").textContent !== reason) $("reason").textContent = reason;
-  $("arm").disabled = kind !== "stopped";
-  $("adapt").disabled = kind === "lost";
-  for (const id of ["save", "load", "versions"]) $(id).disabled = kind === "lost" || !status.model;
+  write($("status"), word);
+  write($("reason"), reason);
 }
 
 function lose(reason) {
   status = null;
   banner("lost", "NO CONNECTION", `${reason}; the effector's state is unknown`);
-  $("warnings").textContent = "";
+  showControls(null);
+  write($("warnings"), "");
 }
 
 function influence(mode, length) {
@@ -58,13 +49,23 @@ function showModel() {
   $("model").textContent = model.model
     ? `model ${model.model}, from ${Math.round(model.seconds_learned)} s of signal, on ${model.channels_used.length} electrodes`
     : "nothing learned yet";
+  const rows = lineage();
   CURVES.forEach(([key, , format, top], index) => {
     const figure = $("curves").children[index], now = model.history.find(row => row.model === model.model)?.[key];
-    const points = model.history.filter(row => row[key] != null).map(row => [row.seconds_learned, row[key]]);
+    const points = rows.filter(row => row[key] != null).map(row => [row.seconds_learned, row[key]]);
     const values = points.map(point => point[1]);
     figure.querySelector("b").textContent = now == null ? "–" : format(now);
     curve(figure.querySelector("svg"), points, Math.min(0, ...values), Math.max(top, ...values), format);
   });
+}
+
+// The models that the learner builds on. One that was undone has learned more than the next that was kept.
+function lineage() {
+  const kept = [], head = status?.learner.version || Infinity;
+  for (const row of model.history.filter(row => row.model <= head).reverse()) {
+    if (!kept.length || row.seconds_learned < kept[0].seconds_learned) kept.unshift(row);
+  }
+  return kept;
 }
 
 function adopt(next) {
@@ -74,12 +75,10 @@ function adopt(next) {
       const op = status?.excluded.includes(channel) ? "include" : "exclude";
       order({op, channel}, () => `${channel} is ${op}d.`);
     });
+    offerChannels(next.layout.channels);
   }
-  model = next;
-  const chosen = $("versions").value, label = row => `model ${row.model} (cosine ${row.cosine?.toFixed(2) ?? "–"})`;
-  $("versions").replaceChildren(...model.history.map(row => new Option(label(row), row.model)).reverse());
-  if ($("versions").dataset.touched && chosen) $("versions").value = chosen;
-  showModel();
+  [model, drawnFor] = [next, null];
+  offerModels(model.history);
 }
 
 function warnings() {
@@ -106,22 +105,31 @@ const speedLimits = () => (typeof status.safety.max_speed === "number" ? [status
 function show(frame) {
   if (frame.model) adopt(frame.model);
   if (!frame.live) return lose("the daemon does not answer");
-  const {command} = frame.live;
+  const {command, feedback} = frame.live;
   status = frame.live.status;
   banner(status.status, status.status.toUpperCase(), status.reason || "the effector follows the decoder");
-  $("adapt").textContent = status.adapting ? "Learning is on: freeze" : "Learning is off: turn on";
-  $("source").textContent = status.source ? `${status.source} · ${status.channels} channels · ${status.rate} Hz · ${status.origin}` : "no source";
-  if ($("warnings").textContent !== warnings()) $("warnings").textContent = warnings();
+  showControls(status, feedback);
+  const source = status.source ? [status.source, `${status.channels} channels`, `${status.rate} Hz`, status.origin] : ["no source"];
+  write($("source"), [status.participant, ...source].filter(Boolean).join(" · "));
+  write($("warnings"), warnings());
+  if (command) scene.take(command, feedback);
+  if (document.body.dataset.view === "decoder") showDecoder(frame.live);
+}
+
+function showDecoder({command, feedback, success}) {
   if (model) {
     const {channels} = model.layout;
-    paintElectrodes($("map"), channels, influence("channel", channels.length), status.faulty_now ?? {}, status.excluded);
+    if (drawnFor !== status.learner.version) showModel();
+    drawnFor = status.learner.version;
+    paintElectrodes($("map"), channels, influence("channel", channels.length), status.faulty_now, status.excluded);
   }
-  const feedback = status.feedback?.age_ms < 1000 ? status.feedback.newest : null;
-  const assistance = command?.assistance ? `, ${percent(command.assistance)} assisted` : "";
-  $("task").textContent = feedback ? `task: ${feedback.state}${assistance}` : "no feedback: showing the sum of the commands";
-  if (command) avatar.show(command, feedback);
+  for (const [kind, rate] of Object.entries(success)) write($(`now-${kind}`), rate == null ? "–" : percent(rate));
+  const assistance = feedback?.reaching?.assistance ?? command?.assistance;
+  const doing = feedback?.learn === false ? "waits" : `${feedback?.state}${assistance ? `, ${percent(assistance)} assisted` : ""}`;
+  write($("task"), feedback ? `task: ${doing}` : "no feedback: showing the sum of the commands");
+  drawLimbs($("avatar"), scene.at(performance.now(), false));
   $("states").replaceChildren(...Object.entries(command?.probabilities ?? {}).map(([state, chance]) =>
-    make("label", {}, `${state} ${percent(chance)}`, make("progress", {value: chance}))));
+    make("label", {}, make("span", {}, state), make("progress", {value: chance}), percent(chance))));
   const ticks = status.responding && status.source ? status.tick_ms : null;
   $("timing").replaceChildren(...[
     ["Tick, median", withUnit(ticks?.median, 1, "ms")],
@@ -130,30 +138,22 @@ function show(frame) {
     ["Update", withUnit(status.learner.update_seconds, 2, "s")],
     ["Backlog", withUnit(status.learner.backlog_frames, 0, status.learner.backlog_frames === 1 ? "frame" : "frames")],
     ["Time held", percent(Object.values(status.held).reduce((sum, share) => sum + share, 0))],
-    ["Speed limit", `${[...new Set(Object.values(speedLimits()))].join(", ")} /s`],
+    ["Speed limit", `${[...new Set(Object.values(speedLimits()))].map(limit => Number(limit.toPrecision(3))).join(", ")} /s`],
   ].flatMap(([name, value]) => [make("dt", {}, name), make("dd", {}, value)]));
 }
 
-function switchLearning() {
-  const replaces = !status.adapting && status.model && !status.learner.calibrated;
-  if (replaces && !$("message").textContent.startsWith("This begins")) { // no dialog, which would block the Escape key
-    $("message").textContent = "This begins a new calibration, which replaces the model in use once it is about as good. Click again to go on.";
-  } else {
-    order({op: "adapt", on: !status.adapting});
-  }
+function choose(view) {
+  document.body.dataset.view = view;
+  for (const button of document.querySelectorAll("[data-shows]")) button.ariaPressed = button.dataset.shows === view;
+  drawnFor = null;
 }
 
-document.body.classList.toggle("alone", location.pathname === "/avatar");
-$("curves").append(...CURVES.map(([, title]) => make("figure", {}, make("figcaption", {}, title, make("b")), make("svg"))));
-addEventListener("keydown", event => event.key === "Escape" && order({op: "stop"}), true);
-addEventListener("resize", () => model && showModel());
-$("stop").onclick = () => order({op: "stop"});
-$("arm").onclick = () => {
-  $("arm").blur(); // so that a stray Space or Enter cannot arm again after a stop
-  order({op: "arm"});
-};
-$("adapt").onclick = switchLearning;
-$("save").onclick = () => order({op: "save"}, reply => `Saved in ${reply.path}`);
-$("versions").onchange = () => ($("versions").dataset.touched = "yes");
-$("load").onclick = () => order({op: "load", version: Number($("versions").value)}, reply => `Model ${reply.path} is in use, and learning is off.`);
+$("curves").append(...CURVES.map(([key, title]) =>
+  make("figure", {}, make("figcaption", {}, title, make("b", {id: `now-${key}`})), make("svg"))));
+addEventListener("resize", () => (drawnFor = null));
+for (const button of document.querySelectorAll("[data-shows]")) button.onclick = () => choose(button.dataset.shows);
+$("fitness").onclick = () => choose("signal");
+choose(location.hash === "#signal" ? "signal" : "decoder");
+showControls(null);
+startSignalView(() => status && model && {status, labels: model.layout.channels});
 follow(show, () => lose("the console's server does not answer"));

@@ -2,6 +2,7 @@
 
 const PATIENCE_MS = 700;
 const RETRY_MS = 400;
+const PATIENT = ["rewind", "save", "load"];
 let token = "";
 
 export function follow(onFrame, onLost) {
@@ -34,10 +35,21 @@ export function follow(onFrame, onLost) {
 
 export async function act(action) {
   const options = {method: "POST", headers: {"X-Token": token}, body: JSON.stringify(action)};
-  const response = await fetch("/action", {...options, signal: AbortSignal.timeout(4000)}).catch(() => {
+  const response = await fetch("/action", {...options, signal: AbortSignal.timeout(PATIENT.includes(action.op) ? 620_000 : 4000)}).catch(() => {
     throw new Error("the console's server does not answer.");
   });
   const reply = await response.json();
   if (!response.ok) throw new Error(reply.error);
   return reply;
+}
+
+// Fetches a path again and again, for as long as `path()` gives one. The next is asked for only after the last.
+export async function poll(path, pauseMs, onReply) {
+  for (;;) {
+    const wanted = !document.hidden && path();
+    if (wanted) {
+      onReply(await fetch(wanted, {signal: AbortSignal.timeout(4000)}).then(reply => reply.json()).catch(() => null));
+    }
+    await new Promise(resolve => setTimeout(resolve, pauseMs));
+  }
 }

@@ -1,31 +1,15 @@
 """The recording that the daemon writes."""
 
-import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from bci_rt.errors import BadInput
+from bci_rt.sources.channels import Channel
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.xdf_file import load_xdf
-from bci_rt.sources.recording import Annotation, Recording, Series, in_microvolts
-
-PREFIX = "bci-rt "
-
-
-class SessionFile:
-    """The signal with the source's own stamps, and the JSON streams beside it."""
-
-    def __init__(self, path: Path) -> None:
-        file = load_xdf(path, synchronise=False)
-        self._streams = {stream.fact("name").removeprefix(PREFIX): stream for stream in file.streams}
-        self.signal, self.notes = self._streams.get("signal"), file.notes
-        self.length = len(self.signal.stamps) if self.signal else 0
-
-    def entries(self, name: str) -> list[dict[str, Any]]:
-        stream = self._streams.get(name)
-        return [json.loads(text) for (text,) in stream.read(0, len(stream.stamps))] if stream else []
+from bci_rt.sources.readers.session_file import SessionFile
+from bci_rt.sources.readers.session_marks import operators_marks
+from bci_rt.sources.recording import Annotation, Recording, Series, Switches
 
 
 def read(path: Path, options: Options) -> Recording:
@@ -57,8 +41,21 @@ def read(path: Path, options: Options) -> Recording:
         "target": lambda: Series(times, np.array(targets, float).reshape(len(times), -1), held=True),
         "state": lambda: Series(times, np.array([[state] for state, _ in labels]), held=True),
     }
-    details, _ = in_microvolts(signal.channels, signal.read)  # it is in µV already
+    switches = (
+        Switches(entry["sample"], tuple(entry["excluded"]), entry["adapting"])
+        for entry in inputs
+        if entry["op"] == "configure"
+    )
     return Recording(
-        path, "bci-rt session", signal.rate, details, session.length, signal.read,
-        breaks=tuple(sorted(breaks)), series=series, annotations=tuple(held), notes=tuple(session.notes),
-    )  # fmt: skip
+        path,
+        "bci-rt session",
+        signal.rate,
+        tuple(Channel(label, "ecog", "µV") for label in signal.channels),
+        session.length,
+        lambda start, stop: signal.rows(start, stop)["values"].astype(float),
+        breaks=tuple(sorted(breaks)),
+        series=series,
+        annotations=(*held, *operators_marks(session)),
+        notes=tuple(session.notes),
+        switches=(Switches(), *switches),
+    )

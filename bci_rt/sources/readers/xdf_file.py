@@ -2,7 +2,6 @@
 
 import io
 import logging
-import struct
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,12 +13,9 @@ import pyxdf
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.sources.channels import Channel
+from bci_rt.sources.readers.xdf_chunks import MAGIC, whole_chunks
 from bci_rt.sources.spool import Spool
 from bci_rt.text import canonical
-
-_HEADER, _SAMPLES = 2, 3
-_BOUNDARY = bytes.fromhex("43A546DCCBF5410FB30ED5467383CBE4")
-_SIZES = {1: "<B", 4: "<I", 8: "<Q"}
 
 
 @dataclass
@@ -72,7 +68,8 @@ def load_xdf(path: Path, synchronise: bool) -> XdfFile:
     logger.addHandler(complaints)
     try:
         with path.open("rb") as file:
-            view = _Chunks(file, _whole_chunks(file, path, result.notes))
+            whole = [(chunk.start, chunk.stop) for chunk in whole_chunks(file, path, result.notes)]
+            view = _Chunks(file, [(0, len(MAGIC)), *whole])
             options = {"synchronize_clocks": synchronise, "dejitter_timestamps": False}
             streams, _ = pyxdf.load_xdf(io.BufferedReader(view), on_chunk=spool, **options)
     finally:
@@ -85,57 +82,6 @@ def load_xdf(path: Path, synchronise: bool) -> XdfFile:
         read = own.read if own else lambda start, stop, texts=texts: texts[start:stop]
         result.streams.append(XdfStream(stream["info"], stream["time_stamps"], read))
     return result
-
-
-def _whole_chunks(file: IO[bytes], path: Path, notes: list[str]) -> list[tuple[int, int]]:
-    """Return the byte ranges that hold whole chunks of a believable size.
-
-    pyxdf would allocate whatever a chunk claims, and would make up samples for one that is cut short.
-    """
-    size, ranges, widths = path.stat().st_size, [(0, 4)], {}
-    if file.read(4) != b"XDF:":
-        raise BadInput(f"{path} does not begin like an XDF file. Check that it is one.")
-    while (start := file.tell()) < size:
-        try:
-            length = _count(file)
-            stop = file.tell() + length
-            if length < 2 or stop > size:
-                raise ValueError
-            (tag,) = struct.unpack("<H", file.read(2))
-            if tag == _HEADER:
-                stream, text = file.read(4), file.read(length - 6)
-                widths[stream] = int(text.partition(b"<channel_count>")[2].partition(b"<")[0])
-                if not 0 < widths[stream] <= 100_000:
-                    raise BadInput(f"{path} claims a stream of {widths[stream]} channels. Use another copy.")
-            elif tag == _SAMPLES and (widths[file.read(4)] + 1) * _count(file) > length:
-                raise ValueError
-        except BadInput:
-            raise
-        except (ValueError, KeyError, struct.error):
-            stop = _next_boundary(file, start)
-            where = "is cut short: its last" if stop == size else f"is damaged at byte {start}:"
-            notes.append(f"The file {where} {stop - start} bytes hold no whole chunk, and were left out.")
-        else:
-            ranges.append((ranges.pop()[0] if ranges[-1][1] == start else start, stop))
-        file.seek(stop)
-    return ranges
-
-
-def _count(file: IO[bytes]) -> int:
-    (size,) = struct.unpack("<B", file.read(1))
-    return struct.unpack(_SIZES[size], file.read(size))[0]
-
-
-def _next_boundary(file: IO[bytes], start: int) -> int:
-    """Return where the chunks resume after damage: past the next boundary mark, or at the end."""
-    while True:
-        file.seek(start)
-        block = file.read(1 << 20)
-        if (found := block.find(_BOUNDARY)) >= 0:
-            return start + found + len(_BOUNDARY)
-        if len(block) < 1 << 20:
-            return start + len(block)
-        start += len(block) - len(_BOUNDARY)
 
 
 class _Chunks(io.RawIOBase):

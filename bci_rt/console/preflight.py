@@ -1,0 +1,107 @@
+"""Whether the daemon is fit to arm, in words."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, NamedTuple
+
+from bci_rt.decoding.values import FILLING, PAUSED
+from bci_rt.effector.status import Status
+from bci_rt.errors import listing
+
+_UNLIKE_OTHERS, _UNLIKE_CALIBRATION = 3.0, 1.5  # times the level, up or down
+_LOUD_LINE_DB = 20
+_SOME_LOSS, _MUCH_LOSS = 0.005, 0.1
+_ENOUGH_BYTES = 3e9  # for two hours of 64 channels, and the history
+_FEEDBACK_MS = 1000
+
+
+class Check(NamedTuple):
+    verdict: Literal["good", "doubtful", "bad"]
+    text: str
+
+
+def preflight(
+    status: Status, channels: Sequence[str], measures: dict[str, Any] | None, free_bytes: float
+) -> dict[str, Any]:
+    """Only what is bad makes it unfit. What is doubtful is for the operator to weigh."""
+    if not status.responding or not status.source:
+        checks = [Check("bad", f"There is no signal: {status.hold or status.reason}.")]
+    else:
+        checks = [*_source(status), *_channels(status, channels, measures), *_line(measures), _loss(status)]
+    checks += [*_session(status), _disk(status, free_bytes)]
+    checks.sort(key=lambda check: ("bad", "doubtful", "good").index(check.verdict))
+    doubts = sum(check.verdict == "doubtful" for check in checks)
+    summary = "Fit to arm" + (f", with {doubts} to weigh" if doubts else "")
+    fit = checks[0].verdict != "bad"
+    return {"fit": fit, "summary": summary if fit else "Not fit to arm", "checks": [c._asdict() for c in checks]}
+
+
+def _source(status: Status) -> Iterator[Check]:
+    stream = f"{status.source}: {status.channels} channels at {status.rate:g} Hz"
+    if status.origin == "live":
+        yield Check("good", f"Live signal from {stream}.")
+    else:
+        yield Check("doubtful", f"This is no live signal, but {status.origin} ({stream}). Keep motors off.")
+    if status.hold and status.hold != PAUSED:
+        passing = status.hold.startswith(FILLING)
+        yield Check("doubtful" if passing else "bad", f"It would hold: {status.hold}.")
+
+
+def _channels(status: Status, channels: Sequence[str], measures: dict[str, Any] | None) -> Iterator[Check]:
+    bad = {name: how for name, how in status.bad_channels.items() if name not in status.excluded}
+    if bad:
+        names = listing((f"{name} is {how}" for name, how in bad.items()), 4)
+        yield Check("bad", f"{names}. Mend the contact, or exclude the channel.")
+    if measures is None:
+        yield Check("bad", "Less than a second of signal has come.")
+        return
+    levels = dict(zip(channels, measures["levels"], strict=False))
+    if odd := _beyond(levels, _UNLIKE_OTHERS, [*bad, *status.excluded]):
+        yield Check("doubtful", f"Levels unlike the other channels': {odd}.")
+    elif not bad:
+        yield Check("good", f"All channels in use are sound; {len(status.excluded) or 'none'} excluded.")
+    if changed := _beyond(status.levels, _UNLIKE_CALIBRATION, [*bad, *status.excluded]):
+        yield Check("doubtful", f"Levels unlike the calibration's: {changed}.")
+    elif status.levels:
+        yield Check("good", "The levels are close to the calibration's.")
+
+
+def _beyond(levels: dict[str, float], ratio: float, ignored: Sequence[str]) -> str:
+    odd = {name: level for name, level in levels.items() if not 1 / ratio <= level <= ratio and name not in ignored}
+    return listing((f"{name} ×{level:.2g}" for name, level in odd.items()), 4)
+
+
+def _line(measures: dict[str, Any] | None) -> Iterator[Check]:
+    if measures and measures["line_hz"]:
+        words = "Line noise at {line_hz} Hz is {line_db:.0f} dB above the signal".format(**measures)
+        if measures["line_db"] > _LOUD_LINE_DB:
+            yield Check("doubtful", f"{words}. Check the ground, or set features.notch_hz.")
+        else:
+            yield Check("good", f"{words}.")
+
+
+def _loss(status: Status) -> Check:
+    share = status.recent_lost_share
+    if share < _SOME_LOSS:
+        return Check("good", f"{share:.1%} of the last minute's samples were lost.")
+    verdict: Literal["bad", "doubtful"] = "bad" if share > _MUCH_LOSS else "doubtful"
+    return Check(verdict, f"{share:.1%} of the last minute's samples were lost. Check the radio link.")
+
+
+def _session(status: Status) -> Iterator[Check]:
+    feedback = status.feedback
+    if feedback.problem:
+        yield Check("bad" if status.adapting else "doubtful", f"Feedback: {feedback.problem}.")
+    elif feedback.age_ms is not None and feedback.age_ms < _FEEDBACK_MS:
+        yield Check("good", "A task sends feedback.")
+    elif status.adapting:
+        yield Check("doubtful", "No task sends feedback, so nothing can be learned. Start bci-rt task.")
+    if not status.model and not status.adapting:
+        yield Check("doubtful", "There is no model and learning is off, so nothing will move.")
+    for text in status.notices:
+        yield Check("doubtful", f"{text[:1].upper()}{text[1:]}.")
+
+
+def _disk(status: Status, free_bytes: float) -> Check:
+    if problem := status.recording.problem or status.learner.checkpoint_error:
+        return Check("bad", f"The session is not being kept: {problem}.")
+    return Check("good" if free_bytes > _ENOUGH_BYTES else "doubtful", f"The disk has {free_bytes / 1e9:.1f} GB free.")

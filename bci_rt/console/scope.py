@@ -1,0 +1,92 @@
+"""The last seconds of raw signal, and what the signal view shows of them."""
+
+import base64
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from bci_rt.arrays import Array
+
+SECONDS = 4
+_COLUMNS = 200  # of a trace
+_TRACE_DEVIATIONS = 4  # of the median channel, from a trace's middle to its edge
+_HIGHEST_HZ = 300
+_LINES_HZ = (50, 60)
+_TINY = 1e-12
+
+
+class Scope:
+    """One thread adds to it. Nothing is computed unless a page asks."""
+
+    def __init__(self) -> None:
+        self._pieces: deque[Array] = deque()
+        self._kept = self._total = 0  # samples
+        self._view: tuple[tuple[Array, ...], int] = ((), 0)
+        self.rate = 0.0
+
+    def add(self, values: bytes, stamps: bytes) -> None:
+        piece = np.frombuffer(values, np.float32).reshape(len(stamps) // 8, -1)
+        self._pieces.append(piece)
+        self._kept, self._total = self._kept + len(piece), self._total + len(piece)
+        while self._pieces and self._kept - len(self._pieces[0]) > (SECONDS + 1) * self.rate:
+            self._kept -= len(self._pieces.popleft())
+        self._view = tuple(self._pieces), self._total
+
+    def traces(self, channels: slice) -> dict[str, Any] | None:
+        """Return each channel's least and greatest value in each column, as signed bytes. A gap is -128."""
+        pieces, total = self._view
+        if not pieces:
+            return None
+        width = max(1, round(SECONDS * self.rate / _COLUMNS))
+        signal = _centred(np.concatenate([piece[:, channels] for piece in pieces]))
+        signal = signal[: len(signal) - total % width]  # so that a column keeps its samples as it scrolls
+        signal = signal[-min(_COLUMNS, len(signal) // width) * width :]
+        if len(signal) < width or not signal.size:
+            return None
+        edge = _TRACE_DEVIATIONS * float(np.median(np.nan_to_num(signal).std(axis=0))) or 1.0
+        columns = signal.reshape(-1, width, signal.shape[1])
+        extremes = np.stack([columns.min(axis=1), columns.max(axis=1)]).T
+        levels = np.nan_to_num((64 * extremes / edge).clip(-127, 127), nan=-128).astype(np.int8)
+        content = base64.b64encode(levels.tobytes()).decode()
+        return {"levels": content, "columns": len(columns), "room": _COLUMNS, "seconds": SECONDS, "edge_uv": edge}
+
+    def measures(self) -> dict[str, Any] | None:
+        """Return the spectrum, and each channel's level over the median one's and its line noise in µV."""
+        pieces, size = self._view[0], round(self.rate)
+        signal = _centred(np.concatenate(pieces)) if pieces else np.zeros((0, 0))
+        if not 4 <= size <= len(signal):
+            return None
+        levels = np.sqrt((np.nan_to_num(np.diff(signal, axis=0)) ** 2).mean(axis=0))
+        seconds = np.nan_to_num(signal[len(signal) % size :]).reshape(-1, size, signal.shape[1])
+        window = np.hanning(size)[:, None]
+        spectra = np.abs(np.fft.rfft(seconds * window, axis=1)[:, : _HIGHEST_HZ + 1]) ** 2
+        density = 2 * spectra.mean(axis=0) / (self.rate * (window**2).sum()) + _TINY  # µV² per Hz, at each hertz
+        lines = {hertz: _line(density, hertz) for hertz in _LINES_HZ if hertz + 8 < len(density)}
+        hertz = max(lines, key=lambda each: np.median(lines[each][1]), default=None)
+        low, middle, high = 10 * np.log10(np.quantile(density[1:], [0.1, 0.5, 0.9], axis=1))
+        return {
+            "spectrum": {
+                "low": low.round(1).tolist(),
+                "middle": middle.round(1).tolist(),
+                "high": high.round(1).tolist(),
+            },
+            "levels": (levels / max(_TINY, np.median(levels))).round(3).tolist(),
+            "line_hz": hertz,
+            "line_uv": lines[hertz][0].round(1).tolist() if hertz else None,
+            "line_db": round(float(10 * np.log10(np.median(lines[hertz][1]))), 1) if hertz else None,
+        }
+
+
+def _centred(signal: Array) -> Array:
+    """Return it in float64, about each channel's mean, with NaN for all that is no measurement."""
+    sound = np.abs(signal) < 1e12
+    mean = np.where(sound, signal, 0).sum(axis=0, dtype=float) / np.maximum(1, sound.sum(axis=0))
+    return np.where(sound, signal, np.nan) - mean
+
+
+def _line(density: Array, hertz: int) -> tuple[Array, Array]:
+    """Return each channel's hum as a root mean square, and its peak over the spectrum beside it."""
+    beside = np.median(density[[*range(hertz - 7, hertz - 2), *range(hertz + 3, hertz + 8)]], axis=0)
+    peak = density[hertz - 2 : hertz + 3]
+    return np.sqrt((peak - beside).sum(axis=0).clip(0)), peak.max(axis=0) / beside

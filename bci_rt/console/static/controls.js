@@ -1,0 +1,98 @@
+// The operator's controls. None opens a dialog, which would block the Escape key.
+
+import {write} from "./charts.js";
+import {act} from "./link.js";
+
+const $ = id => document.getElementById(id);
+const PHASES = ["watch", "assist", "test"], BAD_SECONDS = 60;
+const ANEW = "This begins a new calibration, which replaces the model in use once it is about as good. Click again to go on.";
+let status = null, rewinding = false;
+
+export async function order(action, done = () => "") {
+  try {
+    say("");
+    say(done(await act(action)));
+  } catch (error) {
+    const advice = action.op === "stop" ? " Use the effector's own emergency stop." : "";
+    say(`Could not ${action.op}: ${error.message}${advice}`, "bad");
+  }
+}
+
+function say(text, sort = "") {
+  Object.assign($("message"), {textContent: text, className: sort});
+}
+
+const speeds = limits => (typeof limits === "number" ? [limits] : Object.values(limits));
+
+// Without a status, the connection is lost.
+export function showControls(next, feedback) {
+  status = next;
+  for (const control of document.querySelectorAll("nav :is(button, select, input):not(.view)")) {
+    control.disabled = !status || (control.classList.contains("learned") && (!status.model || rewinding));
+  }
+  $("arm").disabled = status?.status !== "stopped";
+  if (!status) return;
+  write($("adapt"), status.adapting ? "Learning is on: freeze" : "Learning is off: turn on");
+  write($("pause"), status.paused ? "Go on" : "Pause");
+  $("pause").ariaPressed = status.paused;
+  const phase = status.adapting ? feedback?.reaching?.phase ?? status.phase : "test";
+  for (const each of PHASES) $(each).ariaPressed = each === phase;
+  const share = speeds(status.safety.max_speed)[0] / speeds(status.speed_ceiling)[0];
+  for (const [id, value] of [["speed", Math.round(100 * share)], ["gain", status.safety.gain]]) {
+    if (document.activeElement !== $(id)) $(id).value = value;
+  }
+}
+
+export function offerModels(history) {
+  const chosen = $("versions").value, label = row => `model ${row.model} · ${row.time} · cosine ${row.cosine?.toFixed(2) ?? "–"}`;
+  const known = new Set([...$("versions").options].map(option => option.value));
+  for (const row of history.filter(row => !known.has(String(row.model)))) $("versions").prepend(new Option(label(row), row.model));
+  $("versions").value = $("versions").dataset.touched && chosen ? chosen : $("versions").options[0]?.value;
+}
+
+function learn(action) {
+  const replaces = !status.adapting && status.model && !status.learner.calibrated;
+  replaces && $("message").textContent !== ANEW ? say(ANEW) : order(action);
+}
+
+async function rewind() {
+  const version = Number($("versions").value), done = order({op: "rewind", version}, () => `The calibration is back at model ${version}.`);
+  say(`Going back to model ${version}…`);
+  rewinding = true;
+  await done;
+  rewinding = false;
+}
+
+function note(stretch = {}) {
+  order({op: "note", text: $("text").value, ...stretch}, () => {
+    $("text").value = "";
+    return stretch.bad_seconds ? "The last minute is marked as bad. To unlearn it now, rewind." : "Noted.";
+  });
+}
+
+function limit(input, action) {
+  input.onchange = () => {
+    order({op: "limit", ...action(input.valueAsNumber)});
+    input.blur();
+  };
+}
+
+addEventListener("keydown", event => event.key === "Escape" && order({op: "stop"}), true);
+addEventListener("click", event => event.detail && event.target.closest("button")?.blur()); // a stray Space must not repeat it
+$("stop").onclick = () => order({op: "stop"});
+$("arm").onclick = () => {
+  $("arm").blur();
+  order({op: "arm"});
+};
+$("adapt").onclick = () => learn({op: "adapt", on: !status.adapting});
+for (const phase of PHASES) $(phase).onclick = () => (phase === "test" ? order : learn)({op: "phase", phase});
+$("pause").onclick = () => order({op: "pause", on: !status.paused});
+$("save").onclick = () => order({op: "save"}, reply => `Saved in ${reply.path}`);
+$("versions").onchange = () => ($("versions").dataset.touched = "yes");
+$("load").onclick = () => order({op: "load", version: Number($("versions").value)}, reply => `Model ${reply.path} is in use, and learning is off.`);
+$("rewind").onclick = rewind;
+$("note").onclick = () => note();
+$("text").onkeydown = event => event.key === "Enter" && note();
+$("bad").onclick = () => note({bad_seconds: BAD_SECONDS});
+limit($("speed"), percent => ({speed_share: percent / 100}));
+limit($("gain"), gain => ({gain}));

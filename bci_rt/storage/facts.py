@@ -1,0 +1,27 @@
+"""What a session's manifest keeps of its recording, so that a listing need not open that."""
+
+from typing import Any
+
+from bci_rt.effector.messages import Outcome
+
+
+class Facts:
+    def __init__(self) -> None:
+        self._source: dict[str, str] = {}
+        self._trials: dict[str, list[int]] = {}  # hits and trials, by kind
+        self._last: dict[str, Any] | None = None
+
+    def follow(self, stream: str, entry: dict[str, Any]) -> Outcome | None:
+        """Take in one entry of the recording. Return the trial that it is the first to report."""
+        if stream == "inputs" and entry["op"] == "origin":
+            self._source |= {key: entry[key] for key in ("origin", "source") if key in entry}
+        last = entry.get("reaching", {}).get("last")
+        if not last or last == self._last:
+            return None
+        self._last, outcome = last, Outcome.model_validate(last)
+        hits, count = self._trials.get(outcome.counts_as, (0, 0))
+        self._trials[outcome.counts_as] = [hits + outcome.hit, count + 1]
+        return outcome
+
+    def values(self) -> dict[str, Any]:
+        return self._source | {"trials": dict(self._trials)}

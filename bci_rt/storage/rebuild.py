@@ -1,0 +1,74 @@
+"""A checkpoint made anew from the recordings of sessions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
+from bci_rt.decoding.tutor import Tutor
+from bci_rt.errors import BadInput
+from bci_rt.settings import Settings
+from bci_rt.sources.labels import is_bad
+from bci_rt.sources.playlist import Playlist
+from bci_rt.sources.readers import read_recording
+from bci_rt.sources.readers.session_file import SessionFile
+from bci_rt.sources.readers.session_marks import learning_steps, lineage
+from bci_rt.sources.recording import Annotation, Recording
+from bci_rt.storage.catalogue import Session, common_facts
+from bci_rt.storage.replay import recorded_labels, replay
+from bci_rt.storage.session import RECORDING, RESUMED, for_recording
+
+Stretches = Sequence[tuple[float, float]]  # from and to, in seconds of a session's signal
+
+
+def rebuild(
+    sessions: Sequence[Session],
+    settings: Settings,
+    bad: Mapping[Path, Stretches],
+    out: Path,
+    tell: Callable[[str], None],
+    progress: Callable[[str, float, float], None],
+) -> dict[str, Any]:
+    """Learn all that the sessions had their learning on for, but for what was undone or is marked as bad."""
+    facts = common_facts(sessions)
+    first, start = _starting_point(sessions)
+    if start:
+        tell(f"Starting from {start}, which holds all that was learned before it.")
+    recordings = [_marked(read_recording(each.folder), bad.get(each.folder, ())) for each in sessions[first:]]
+    settings = for_recording(settings, sessions[first].folder, recordings[0].channels)
+    tutor = Tutor(load_checkpoint(start, settings.model)[0]) if start else None
+    playlist = Playlist(recordings, settings, recorded_labels(settings), tutor.learner.model if tutor else None)
+    for note in playlist.notes:
+        tell(note)
+    tutor = tutor or Tutor.beginning(playlist.model, settings)
+    tutor.learner.model = tutor.learner.model.under(settings.safety)
+    replay(playlist, settings, 1, [lambda tick, *_: progress("learning", tick.command.seq, len(playlist))], tutor, True)
+    save_checkpoint(out, tutor.learner, **facts)
+    left_out = [
+        {"session": recording.path.parent.name, "from": round(begin, 1), "to": round(end, 1), "why": text}
+        for recording in recordings
+        for begin, end, text in sorted(recording.annotations)
+        if is_bad(text) and end - begin >= 1
+    ]
+    return {"checkpoint": str(out), **facts, **tutor.learner.model.summary(), "left_out": left_out}
+
+
+def _starting_point(sessions: Sequence[Session]) -> tuple[int, Path | None]:
+    """Return the first session to learn from, and the checkpoint before it.
+
+    A session that rewound to before its own start has undone part of those before it, and so takes their place.
+    """
+    for index, session in reversed(list(enumerate(sessions))):
+        for step in lineage(learning_steps(SessionFile(session.folder / RECORDING)))[:1]:
+            if "start" in step:
+                return index, session.folder / step["start"]
+    return 0, sessions[0].folder / RESUMED if sessions[0].resumed else None
+
+
+def _marked(recording: Recording, stretches: Stretches) -> Recording:
+    duration = recording.length / recording.rate
+    if beyond := [start for start, _ in stretches if start >= duration]:
+        raise BadInput(f"--bad begins at {beyond[0]:g} s, but {recording.path} ends at {duration:.0f} s. Correct it.")
+    marks = (Annotation(start, min(stop, duration), "bad: given with --bad") for start, stop in stretches)
+    return replace(recording, annotations=(*recording.annotations, *marks))

@@ -1,0 +1,79 @@
+"""The reaching task in real time, on the far side of a daemon's sockets."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from typing import Any
+
+from bci_rt.effector.client import Effector
+from bci_rt.effector.control import Connection, NoAnswer, request
+from bci_rt.effector.keys import client_folder
+from bci_rt.effector.status import Status
+from bci_rt.errors import BadInput
+from bci_rt.settings import Settings
+from bci_rt.task.reaching import Task
+
+_ASKING_SECONDS = 0.2
+Watch = Callable[[Task], None]
+
+
+class Runner:
+    """It outlasts a daemon that is not there yet, or is restarted."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._addresses = settings, settings.effector
+        self._keys = client_folder(self._addresses.keys) if self._addresses.keys else None
+        self._status: Status | None = None
+        self.leave = threading.Event()
+
+    def request(self, op: str, timeout: float = 3.0, **arguments: Any) -> Status:
+        return Status.model_validate(request(op, self._addresses.control, self._keys, timeout, **arguments))
+
+    def settings_for(self, status: Status) -> Settings:
+        """Return our settings with the daemon's tick, and with its limbs unless we were given some."""
+        own = self._settings
+        features = own.features.model_copy(update={"step_ms": status.step_ms})
+        limbs = own.task.limbs if "limbs" in own.task.model_fields_set else status.task.limbs
+        _require_limbs(status.task.limbs, limbs)
+        task = own.task.model_copy(update={"limbs": limbs, "idle": status.task.gated})
+        return own.model_copy(update={"features": features, "task": task})
+
+    def run(self, task: Task, seconds: float, watch: Watch) -> None:
+        """Follow commands for this long, counted from the first active one."""
+        end, heard = task.seconds + seconds, None
+        with Effector(self._addresses.commands, self._addresses.feedback, self._keys) as effector, self._asking():
+            while task.seconds < end and not self.leave.is_set():
+                command, status = effector.receive(0.15), self._status
+                if command is None or status is None:
+                    continue
+                _require_limbs({limb: len(vector) for limb, vector in command.delta.items()}, task.limbs)
+                if status is not heard:
+                    task.hear(status)
+                    heard = status
+                task.obey(command)
+                effector.send_feedback(**task.feedback())
+                watch(task)
+
+    @contextmanager
+    def _asking(self) -> Iterator[None]:
+        """Keep the status fresh in a thread, so that the avatar never waits for an answer."""
+        done = threading.Event()
+
+        def ask() -> None:
+            with closing(Connection(self._addresses.control, self._keys)) as connection:
+                while not done.wait(_ASKING_SECONDS):
+                    with suppress(NoAnswer, BadInput):
+                        self._status = Status.model_validate(connection.request("status", timeout=1))
+
+        thread = threading.Thread(target=ask, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+
+def _require_limbs(daemons: dict[str, int], own: dict[str, int]) -> None:
+    if daemons != own:
+        raise BadInput(f"The daemon drives {daemons}, which is not this task. Give both one config.")

@@ -1,0 +1,95 @@
+"""The reaching task, tick by tick, against a decoder that is perfect or does nothing."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bci_rt.decoding.values import PAUSED, Command
+from bci_rt.effector.client import _plain
+from bci_rt.effector.messages import Feedback, parse
+from bci_rt.effector.status import Status
+from bci_rt.settings import load_settings
+from bci_rt.task.reaching import Task
+
+
+def drive(task, ticks, skill=0.0, drift=0.0, **fields):
+    for _ in range(ticks):
+        label, delta = task.avatar.label(), {limb: [drift] * size for limb, size in task.limbs.items()}
+        delta |= {label.state: (skill * np.array(label.target)).tolist()} if label.target else {}
+        seq = task.command.seq + 1 if task.command else 0
+        task.obey(replace(Command(seq, 0, "active", "", 1, label.state, {}, delta, delta, 0, True), **fields))
+
+
+def sent(task):
+    fields = task.feedback()
+    return parse(Feedback, fields | {key: _plain(fields[key]) for key in ("position", "target")})
+
+
+@pytest.mark.parametrize("limbs", ["{a=1}", "{a=2}", "{a=3}", "{a=5}", "{a=2,b=1,c=3}"])
+def test_any_task_is_watched_to_its_targets_with_rests_and_the_hits_are_no_success(limbs):
+    settings = load_settings(None, [f"task.limbs={limbs}"])
+    task = Task(settings, seed=0)
+    task.hear(Status(task=settings.task))
+    drive(task, 1200)
+    assert {outcome.state for outcome in task.avatar.outcomes} == {"idle", *task.limbs}
+    assert all(outcome.hit and outcome.kind == "watched" for outcome in task.avatar.outcomes)
+    assert np.median([trial.seconds for trial in task.avatar.trials]) > 1.5
+    reaching = sent(task).reaching
+    assert (reaching.phase, reaching.assisted, reaching.unassisted) == ("watch", None, None)
+    assert task.scores()["trials"] == 0
+
+
+def test_left_alone_it_goes_from_watching_to_fading_assistance_and_never_freezes():
+    task, seen = Task(load_settings(), seed=0), []
+    for seconds in (0, 29, 30, 150, 300, 3000):
+        task.hear(Status(seconds_learned=seconds))
+        drive(task, 1)
+        seen.append((task.phase, round(task.assistance, 2)))
+    assert seen == [("watch", 1), ("watch", 1), ("assist", 0.45), ("assist", 0.25), ("assist", 0), ("assist", 0)]
+    task.hear(Status(seconds_learned=3000, phase="watch"))
+    drive(task, 1)
+    assert (task.phase, task.assistance) == ("watch", 1)
+    drive(task, 1, adapting=False)
+    assert (task.phase, task.assistance) == ("test", 0)
+
+
+def test_the_daemons_own_assistance_or_none_at_all_is_respected():
+    helping = load_settings(None, ["task.assistance=0.3"])
+    for own, daemons in ((load_settings(), helping), (load_settings(None, ["task.assistance=0"]), load_settings())):
+        task = Task(own, seed=0)
+        task.hear(Status(seconds_learned=40, task=daemons.task))
+        drive(task, 1)
+        assert task.assistance == 0
+
+
+def test_assisted_and_unassisted_success_are_kept_apart():
+    task = Task(load_settings(), seed=0)
+    drive(task, 600, skill=0.2, assistance=0.5)
+    drive(task, 1200, drift=0.002)
+    reaching, kinds = sent(task).reaching, task.scores()["by_kind"]
+    assert reaching.assisted > 0.8 > 0.2 > reaching.unassisted
+    assert kinds["rest"]["hits"] < kinds["rest"]["trials"]
+    assert "test" not in kinds
+
+
+@pytest.mark.parametrize("fields", [{"status": "stopped"}, {"status": "hold", "reason": PAUSED}])
+def test_nothing_is_taught_and_no_trial_ends_while_stopped_or_paused(fields):
+    task = Task(load_settings(), seed=0)
+    drive(task, 5, status="hold")
+    assert not sent(task).learn
+    drive(task, 1)
+    assert sent(task).learn
+    drive(task, 300, **fields)
+    assert not sent(task).learn
+    assert not task.avatar.outcomes
+
+
+def test_a_restarted_daemon_is_told_of_no_trial_from_before():
+    task = Task(load_settings(), seed=0)
+    drive(task, 200, skill=0.2)
+    assert sent(task).reaching.last
+    drive(task, 1, seq=3)
+    assert sent(task).reaching.last is None
+    drive(task, 110, skill=0.2)
+    assert 3 <= sent(task).reaching.last.first_seq < 113
