@@ -15,7 +15,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # the NumPy baseli
 
 from threadpoolctl import threadpool_limits
 
-from scripts.bench import daemon, offline, tick, update
+from scripts.bench import daemon, offline, sessions, tick, update
 
 SECTIONS = {
     "update": update.against_baselines,
@@ -25,6 +25,7 @@ SECTIONS = {
     "accuracy": update.accuracy,
     "study": offline.study,
     "streaming": offline.streaming,
+    "sessions": sessions.sessions,
     "start": daemon.start_up,
     "latency": daemon.latency,
     "clinical": daemon.clinical_load,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
+from bci_rt.decoding.layout import Layout
 from bci_rt.decoding.values import FILLING, PAUSED
 from bci_rt.effector.status import Status
 from bci_rt.errors import listing
@@ -20,13 +21,14 @@ class Check(NamedTuple):
 
 
 def preflight(
-    status: Status, channels: Sequence[str], measures: dict[str, Any] | None, free_bytes: float
+    status: Status, layout: Layout | None, measures: dict[str, Any] | None, free_bytes: float
 ) -> dict[str, Any]:
     """Only what is bad makes it unfit. What is doubtful is for the operator to weigh."""
-    if not status.responding or not status.source:
+    if not (status.responding and status.source and layout):
         checks = [Check("bad", f"There is no signal: {status.hold or status.reason}.")]
     else:
-        checks = [*_source(status), *_channels(status, channels, measures), *_line(measures), _loss(status)]
+        checks = [*_source(status), *_channels(status, layout.channels, measures)]
+        checks += [*_line(measures, layout.features.notch_hz), _loss(status)]
     checks += [*_session(status), _disk(status, free_bytes)]
     checks.sort(key=lambda check: ("bad", "doubtful", "good").index(check.verdict))
     doubts = sum(check.verdict == "doubtful" for check in checks)
@@ -70,10 +72,12 @@ def _beyond(levels: dict[str, float], ratio: float, ignored: Sequence[str]) -> s
     return listing((f"{name} ×{level:.2g}" for name, level in odd.items()), 4)
 
 
-def _line(measures: dict[str, Any] | None) -> Iterator[Check]:
+def _line(measures: dict[str, Any] | None, notch_hz: float | None) -> Iterator[Check]:
     if measures and measures["line_hz"]:
         words = "Line noise at {line_hz} Hz is {line_db:.0f} dB above the signal".format(**measures)
-        if measures["line_db"] > _LOUD_LINE_DB:
+        if notch_hz == measures["line_hz"]:
+            yield Check("good", f"{words}, and the notch removes it.")
+        elif measures["line_db"] > _LOUD_LINE_DB:
             yield Check("doubtful", f"{words}. Check the ground, or set features.notch_hz.")
         else:
             yield Check("good", f"{words}.")

@@ -18,6 +18,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from bci_rt.console.feed import Feed
 from bci_rt.console.metrics import Metrics
 from bci_rt.console.preflight import preflight
+from bci_rt.decoding.layout import Layout
 from bci_rt.effector import control
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
@@ -100,7 +101,7 @@ class Console:
         status, model = Status.model_validate(live["status"]), self._feed.model
         measures = await asyncio.to_thread(self._feed.scope.measures) if status.source else None
         free = await asyncio.to_thread(_free_bytes, self._folder)
-        checks = preflight(status, model["layout"]["channels"] if model else (), measures, free)
+        checks = preflight(status, Layout.model_validate(model["layout"]) if model else None, measures, free)
         return web.json_response({"measures": measures, "preflight": checks})
 
     async def _traces(self, request: web.Request) -> web.Response:

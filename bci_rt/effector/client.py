@@ -96,7 +96,7 @@ class Effector:
 
     def send_feedback(self, state: str, position: Vectors = (), target: Vectors = (), **more: Any) -> None:
         """Say what the user is trying to do. Send it at least every 300 ms while the model should learn."""
-        fields = {"state": state, "position": _plain(position), "target": _plain(target), **more}
+        fields = {"state": state, "position": plain_vectors(position), "target": plain_vectors(target), **more}
         with suppress(zmq.Again):
             self._feedback.send(wire.encode(fields), zmq.NOBLOCK)
 
@@ -151,7 +151,7 @@ def _increment(command: Command, limb: str, dimensions: int) -> list[float]:
     return command.delta[limb]
 
 
-def _plain(vectors: Vectors) -> Any:
+def plain_vectors(vectors: Vectors) -> Any:
     if isinstance(vectors, Mapping):
-        return {limb: _plain(vector) for limb, vector in vectors.items()}
+        return {limb: plain_vectors(vector) for limb, vector in vectors.items()}
     return [float(entry) for entry in vectors]

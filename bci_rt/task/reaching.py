@@ -110,7 +110,8 @@ class Task:
         return {**self.model, **reaching, **self._scorer.scores(), "by_kind": _by_kind(self.avatar.outcomes)}
 
     def _helped(self, command: Command) -> Command:
-        if not (self._help and command.adapting and command.status == "active"):
+        may_move = command.status == "active" or (self._phase == "watch" and self._ticks)  # no decoder is needed
+        if not (self._help and command.adapting and may_move):
             return command
         speeds = {limb: self._safety.speed_limit(limb) for limb in self.limbs}
         if self._phase == "watch":

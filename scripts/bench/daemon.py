@@ -94,12 +94,17 @@ def latency() -> Rows:
             finally:
                 relay.kill()
         yield "Last sample to message, bare relay", "p50 {:.2f} ms, p99 {:.2f} ms ({:.1%} stolen)".format(*bare, stolen)
-        loads = {"learning": (10, False), "and the console open": (10, True), "and the learner never idle": (1, True)}
-        for label, (block_seconds, watched) in loads.items():
+        loads = {  # the length of a block, and the page that is open
+            "learning": (10, None),
+            "and the console open": (10, "/"),
+            "and its signal view open": (10, "/#signal"),
+            "and the learner never idle": (1, None),
+        }
+        for label, (block_seconds, page) in loads.items():
             with Daemon(folder, "--arm", model__block_seconds=block_seconds) as daemon:
                 daemon.tap.next()
                 daemon.tap.close()
-                with open_page(daemon.console) if watched else nullcontext():
+                with open_page(daemon.console + page) if page else nullcontext():
                     delays, stolen = _delays(daemon.name, daemon.commands, daemon.feedback)
                 updates = daemon.ctl("status")["learner"]["updates"]
             yield (

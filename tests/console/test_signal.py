@@ -8,9 +8,12 @@ from scipy.signal import welch
 
 from bci_rt.console.preflight import preflight
 from bci_rt.console.scope import Scope
+from bci_rt.decoding.layout import Layout
 from bci_rt.effector.status import FeedbackStatus, RecordingStatus, Status
+from bci_rt.settings import FeatureSettings
 
-RATE, NAMES = 586, [f"E{number}" for number in range(1, 9)]
+RATE = 586
+LAYOUT = Layout.of(tuple(f"E{number}" for number in range(1, 9)), RATE, FeatureSettings())
 SOUND = Status(responding=True, adapting=True, source="amp", channels=8, rate=RATE, feedback=FeedbackStatus(age_ms=20))
 
 
@@ -64,7 +67,7 @@ def test_traces_show_a_spike_and_a_gap_where_they_are():
     ],
 )
 def test_the_preflight_list_puts_the_worst_first(changes, hum, fit, words):
-    found = preflight(SOUND.model_copy(update=changes), NAMES, scope_of(noise(hum)).measures(), 1e11)
+    found = preflight(SOUND.model_copy(update=changes), LAYOUT, scope_of(noise(hum)).measures(), 1e11)
     assert found["fit"] == fit
     assert words in found["checks"][0]["text"]
     assert (found["summary"] == "Fit to arm") == (not changes and not hum)

@@ -1,6 +1,5 @@
 """Rewinding, with the real adaptation process's parts in this one."""
 
-import os
 import threading
 from contextlib import closing
 from dataclasses import asdict, replace
@@ -149,7 +148,7 @@ def test_load_takes_the_sessions_own_model_after_another_days_of_that_version(tm
     replace(calibrated("features.bins=2")[1], version=2).save(tmp_path / "other.npz")
     lab.shared.in_use.put(files.read(str(tmp_path / "other.npz")))
     recorder.step()
-    assert len(os.listdir(lab.shared.folder / "models")) == 3
+    assert len(list((lab.shared.folder / "models").iterdir())) == 3
     assert files.read("2") == lab.made[2]
 
 

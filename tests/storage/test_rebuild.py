@@ -63,11 +63,11 @@ def test_a_killed_session_and_one_of_the_first_format_share_a_report(killed, cli
 
 def test_a_labs_own_recording_starts_a_live_calibration(lsl, cli, tmp_path):
     path, options = write_npz(tmp_path / "old.npz", 12), [f"--set={each}" for each in QUICK]
-    learned = cli(
-        "replay", path, "--target=move", "--train=1", "--save-checkpoint", tmp_path / "c.npz", "--json", *options
-    )
-    with Daemon(tmp_path, "--resume-from", tmp_path / "c.npz", *options, model__block_seconds=1) as daemon:
-        with Amplifier(daemon, rate=400) as amplifier:
-            amplifier.set(speed=400 / 586)
-            status = daemon.until(lambda status: status["learner"]["updates"], 120)
-    assert status["seconds_learned"] > learned.json["seconds_learned"] > 10
+    options += ["--set=model.block_seconds=1"]
+    saved = ["--target=move", "--train=1", "--save-checkpoint", tmp_path / "c.npz", "--json"]
+    learned = cli("replay", path, *saved, *options).json["seconds_learned"]
+    with Daemon(tmp_path, "--resume-from", tmp_path / "c.npz", *options) as daemon, Amplifier(daemon, rate=400) as amp:
+        amp.set(speed=400 / 586)
+        first = daemon.until(lambda status: status["model"], 120)
+        daemon.until(lambda status: status["seconds_learned"] > learned, 120)
+    assert first["seconds_learned"] == learned > 10

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bci_rt.decoding.values import PAUSED, Command
-from bci_rt.effector.client import _plain
+from bci_rt.effector.client import plain_vectors
 from bci_rt.effector.messages import Feedback, parse
 from bci_rt.effector.status import Status
 from bci_rt.settings import load_settings
@@ -23,7 +23,7 @@ def drive(task, ticks, skill=0.0, drift=0.0, **fields):
 
 def sent(task):
     fields = task.feedback()
-    return parse(Feedback, fields | {key: _plain(fields[key]) for key in ("position", "target")})
+    return parse(Feedback, fields | {key: plain_vectors(fields[key]) for key in ("position", "target")})
 
 
 @pytest.mark.parametrize("limbs", ["{a=1}", "{a=2}", "{a=3}", "{a=5}", "{a=2,b=1,c=3}"])

@@ -17,9 +17,9 @@ export class Avatar {
     const [hands, wrists] = [true, false].map(wide => limbs.filter(limb => limb.position.length > 1 === wide));
     const arms = Math.max(hands.length, wrists.length);
     this.scale = Math.min(this.canvas.width / (2.2 + 3.5 * arms), this.canvas.height / 5.9);
-    for (let arm = 0; arm < arms; arm++) this.arm(2 * arm - (arms - 1), hands[arm], wrists[arm]);
     this.line([[-1.1, -0.7, -3.6], [1.1, -0.7, -3.6]], GREY, 0.5);
     this.disc([0, -0.25, -3.6], 0.42, "#8794a5");
+    for (let arm = 0; arm < arms; arm++) this.arm(2 * arm - (arms - 1), hands[arm], wrists[arm]);
   }
 
   // Returns the place on the canvas, and how large one unit is there.
