@@ -55,6 +55,8 @@ def run(
     if calibration:
         notice(f"Resuming the calibration in {calibration.description}")
         participant = calibration.participant
+        if resume_from and not simulated and calibration.origin not in (None, "live"):
+            notice(f"That calibration is {calibration.origin}. Never carry it on with a participant.")
     frozen = model_with_limits(model) if model else None
     checkpoint = calibration.checkpoint if calibration else None
     with Supervisor(

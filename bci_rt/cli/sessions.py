@@ -86,6 +86,7 @@ def rebuild(
         list[str] | None,
         typer.Option(metavar="[SESSION:]FROM-TO", help="Leave out these seconds too, as the report counts them."),
     ] = None,
+    afresh: Annotated[bool, typer.Option("--afresh", help="Ignore the checkpoint that a session began with.")] = False,
     config: Config = None,
     overrides: Set = None,
     as_json: Json = False,
@@ -100,7 +101,7 @@ def rebuild(
     own_prior = [f"model.prior={session_settings(last).model.prior}"] if chosen[0].resumed else []
     settings = settings_from([config or last / SETTINGS], overrides, own_prior)
     with progress_bar() as bar:
-        result = rebuild_checkpoint(chosen, settings, _stretches(bad or [], chosen), out, notice, bar)
+        result = rebuild_checkpoint(chosen, settings, _stretches(bad or [], chosen), afresh, out, notice, bar)
     if as_json:
         print_json(result)
         return

@@ -1,9 +1,11 @@
 """What the console knows, from the daemon's sockets and its journal. No command waits for it."""
 
 import math
+import shutil
 import threading
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import zmq
@@ -27,7 +29,7 @@ _CURVES = ("model", "seconds_learned", "cosine", "factors", "strength", "sparsit
 
 
 class Feed:
-    """One thread fills it. Readers take whole values, which are replaced and never changed."""
+    """Its threads fill it. Readers take whole values, which are replaced and never changed."""
 
     def __init__(self, shared: Shared) -> None:
         self._settings = settings = shared.settings
@@ -38,7 +40,9 @@ class Feed:
         self._assisted_at = -math.inf
         self.model: dict[str, Any] | None = None  # its description, the electrodes' places, and the history
         self._history: dict[int, dict[str, Any]] = {}
+        self.free_bytes = 0
         threading.Thread(target=self._follow, daemon=True).start()
+        threading.Thread(target=self._watch_disk, args=(shared.folder,), daemon=True).start()
 
     def live(self) -> dict[str, Any] | None:
         """Return the status, the last command and fresh feedback, or None if the daemon has not answered lately."""
@@ -64,6 +68,13 @@ class Feed:
                 if status["channels"] and (not self.model or self.model["model"] != status["model"]):
                     self._describe(control.request("describe", timeout=1), success)
                 time.sleep(max(0.0, asked + _PAUSE_SECONDS - time.monotonic()))
+
+    def _watch_disk(self, folder: Path) -> None:
+        """In a thread of its own, since a disk can hang."""
+        while True:
+            with suppress(OSError):
+                self.free_bytes = shutil.disk_usage(folder).free
+            time.sleep(5)
 
     def _await_answer(self, sent: float) -> None:
         while self._feedback[0] <= sent and time.monotonic() < sent + _ANSWER_SECONDS:

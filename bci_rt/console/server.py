@@ -2,10 +2,10 @@
 
 import asyncio
 import secrets
-import shutil
 import socket
 import time
 from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import datetime
 from functools import partial
@@ -20,6 +20,7 @@ from bci_rt.console.metrics import Metrics
 from bci_rt.console.preflight import preflight
 from bci_rt.decoding.layout import Layout
 from bci_rt.effector import control
+from bci_rt.effector.messages import ARGUMENTS
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
 from bci_rt.service.child import Leaving
@@ -28,7 +29,6 @@ from bci_rt.service.shared import Shared
 _STATIC = Path(__file__).with_name("static")
 _FRAME_SECONDS, _LOOK_SECONDS = 0.2, 0.005  # the longest that a page waits for news, and between looks for it
 _TRACES = 64  # at a time
-_ARGUMENTS = ("version", "text", "bad_seconds", "speed_share", "gain", "phase")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -50,17 +50,11 @@ async def _serve(console: "Console", listener: socket.socket, leaving: Leaving) 
     await runner.cleanup()
 
 
-def _free_bytes(folder: Path) -> int:
-    try:
-        return shutil.disk_usage(folder).free
-    except OSError:
-        return 0
-
-
 class Console:
     def __init__(self, shared: Shared, port: int) -> None:
         self._endpoint, self._folder = shared.settings.effector.control, shared.folder
         self._hosts = {f"127.0.0.1:{port}", f"localhost:{port}"}
+        self._stopping = ThreadPoolExecutor(4)  # so that a stop waits behind no other work
         self._token = secrets.token_urlsafe()
         self._feed, self._registry = Feed(shared), CollectorRegistry()
         self._registry.register(Metrics(self._feed))
@@ -95,13 +89,14 @@ class Console:
         return web.FileResponse(_STATIC / name)
 
     async def _signal(self, _: web.Request) -> web.Response:
-        """The signal's measures, and the pre-flight list. They are worked out in a thread, so that STOP never waits."""
+        """The signal's measures, and the pre-flight list. They are worked out in a thread."""
         if (live := self._feed.live()) is None:
             return web.json_response(None)
         status, model = Status.model_validate(live["status"]), self._feed.model
         measures = await asyncio.to_thread(self._feed.scope.measures) if status.source else None
-        free = await asyncio.to_thread(_free_bytes, self._folder)
-        checks = preflight(status, Layout.model_validate(model["layout"]) if model else None, measures, free)
+        checks = preflight(
+            status, Layout.model_validate(model["layout"]) if model else None, measures, self._feed.free_bytes
+        )
         return web.json_response({"measures": measures, "preflight": checks})
 
     async def _traces(self, request: web.Request) -> web.Response:
@@ -138,9 +133,8 @@ class Console:
             return web.json_response({"error": "The token is missing or old. Reload the page."}, status=403)
         try:
             op, arguments = self._order(await request.json())
-            await asyncio.to_thread(
-                control.request, op, self._endpoint, self._feed.keys, control.patience(op), **arguments
-            )
+            ask = partial(control.request, op, self._endpoint, self._feed.keys, control.patience(op), **arguments)
+            await asyncio.get_running_loop().run_in_executor(self._stopping if op == "stop" else None, ask)
         except (ValueError, OverflowError) as error:
             return web.json_response({"error": str(error)}, status=400)
         except control.NoAnswer as error:
@@ -155,7 +149,7 @@ class Console:
             case {"op": "adapt" | "pause" as op, "on": bool(on)}:
                 return op, {"on": on}
             case {"op": "rewind" | "note" | "limit" | "phase" as op}:  # the daemon checks these
-                return op, {key: action[key] for key in _ARGUMENTS if key in action}
+                return op, {key: action[key] for key in ARGUMENTS[op] if key in action}
             case {"op": "exclude" | "include" as op, "channel": str(channel)}:
                 return op, {"channels": [channel]}
             case {"op": "load", "version": int(version)} if version > 0:

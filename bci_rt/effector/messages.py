@@ -1,8 +1,9 @@
 """The content of feedback and of control requests."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from bci_rt.decoding.values import Label, Phase
 from bci_rt.effector.wire import Malformed
@@ -14,6 +15,22 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Kind = Literal["watched", "assisted", "unassisted", "test"]  # of a trial. A test is unassisted, with a frozen model
 MAX_NOTE = 2000  # letters
+ARGUMENTS = {  # of each request
+    "status": (),
+    "describe": (),
+    "arm": (),
+    "stop": (),
+    "adapt": ("on",),
+    "save": ("path",),
+    "load": ("path",),
+    "exclude": ("channels",),
+    "include": ("channels",),
+    "rewind": ("version",),
+    "note": ("text", "bad_seconds"),
+    "limit": ("max_speed", "speed_share", "gain"),
+    "phase": ("phase",),
+    "pause": ("on",),
+}
 
 
 class Message(BaseModel):
@@ -62,6 +79,15 @@ class Feedback(Message):
     learn: bool = True
     reaching: Reaching | None = None
 
+    @field_validator("learn", "reaching", mode="wrap")
+    @classmethod
+    def _or_ignored(cls, value: Any, validate: Callable[[Any], Any], field: ValidationInfo) -> Any:
+        """A program from before these keys may use their names for something else."""
+        try:
+            return validate(value)
+        except ValidationError:
+            return cls.model_fields[field.field_name or ""].default
+
     def label(self, limbs: dict[str, int]) -> Label:
         if self.state == IDLE:
             return Label(IDLE)
@@ -74,22 +100,7 @@ class Feedback(Message):
 
 
 class Request(Message):
-    op: Literal[
-        "status",
-        "describe",
-        "arm",
-        "stop",
-        "adapt",
-        "save",
-        "load",
-        "exclude",
-        "include",
-        "rewind",
-        "note",
-        "limit",
-        "phase",
-        "pause",
-    ]
+    op: str
     on: bool | None = None
     path: str | None = None
     channels: list[str] = []
@@ -100,6 +111,14 @@ class Request(Message):
     speed_share: Positive | None = None
     gain: Positive | None = None
     phase: Phase | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _only_its_own_arguments(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """No other key may get a request refused, least of all a `stop`."""
+        if (own := ARGUMENTS.get(str(fields.get("op")))) is None:
+            raise ValueError(f"op must be one of {', '.join(ARGUMENTS)}")
+        return {key: fields[key] for key in ("op", *own) if key in fields}
 
 
 Parsed = TypeVar("Parsed", bound=Message)

@@ -18,6 +18,7 @@ from bci_rt.decoding.regression import make_estimator
 from bci_rt.decoding.tutor import Tutor
 from bci_rt.errors import BadInput
 from bci_rt.service.child import Leaving
+from bci_rt.service.report import latest_report
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import MAX_BACKLOG, Shared, latest_progress
 from bci_rt.sources.readers.session_marks import STEP
@@ -72,7 +73,8 @@ class Adaptation:
         self._history_error: str | None = None
         self._progress = progress = latest_progress(shared.progress)
         progress.published = max([progress.published, notes.get("published", 0), *self._history.versions()])
-        progress.rewind = own.get("rewind", 0)  # one that no checkpoint has is done again
+        progress.rewind = min(progress.rewind, own.get("rewind", 0))  # one not both saved and reported is done again
+        self._rewound = own.get("rewound", False)
         self._keep(partial(self._history.begin, self._learner))
         self._report()
 
@@ -136,7 +138,7 @@ class Adaptation:
             model = learner.model
             if notes.get("session") != folder.name:  # `--verify` will need it whole, and it takes today's settings
                 origin, notes = {"start": REWOUND.format(number)}, {}
-                save_checkpoint(folder / origin["start"], learner)
+                save_checkpoint(folder / origin["start"], learner, **self._whose())
                 learner = first_learner(folder / origin["start"], model, self._shared.settings)
         except (BadInput, OSError) as error:
             progress.rewind, progress.rewind_error = number, str(error)
@@ -148,6 +150,7 @@ class Adaptation:
         self._log_step(None, None, rewind=version, **origin)
         progress.rewind, progress.rewind_error, progress.rewound_to = number, None, len(self._shared.learned)
         self._shared.learned.put(model.to_bytes())
+        self._rewound = True
         self._save()
         _log.info("rewound", **model.summary())
 
@@ -214,7 +217,11 @@ class Adaptation:
 
     def _write(self, folder: Path) -> None:
         place = {"step": self._step, "next_frame": self._frames.position, "rewind": self._progress.rewind}
-        save_checkpoint(folder / CHECKPOINT, self._learner, published=self._progress.published, **place)
+        past = {"published": self._progress.published, "rewound": self._rewound}
+        save_checkpoint(folder / CHECKPOINT, self._learner, **place, **past, **self._whose())
+
+    def _whose(self) -> dict[str, Any]:
+        return {"participant": self._shared.participant, "origin": latest_report(self._shared.report).origin}
 
     def _report(self) -> None:
         progress, learner = self._progress, self._learner

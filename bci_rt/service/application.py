@@ -91,7 +91,8 @@ class Application:
         if now >= self._due:
             step = self._model.layout.step
             self._due = max(self._due + step, now + step / 2)
-            self._apply("wait", reason=self._link.problem or self._pipeline.hold or "the source sends no samples")
+            earlier = None if self._pipeline.hold == PAUSED else self._pipeline.hold
+            self._apply("wait", reason=self._outer_hold() or earlier or "the source sends no samples")
 
         if feedback := self._listener.listen(now):
             self._shared.journal.put(["feedback", now, feedback.model_dump(exclude_defaults=True)])
@@ -115,6 +116,10 @@ class Application:
         if self._pipeline.safety.stopped is None and (stalled or unsupervised):
             self._apply("stop", reason=STALLED if stalled else "the supervisor did not answer, so no stop could arrive")
 
+    def _outer_hold(self) -> str | None:
+        """A pause goes first, since the task tells it by the reason."""
+        return PAUSED if self._orders.paused else self._link.problem
+
     def _decode(self, raw: Array, received: Array, now: float) -> None:
         rate = self._model.layout.rate
         places, long_gaps = room_for(len(received), *self._continuity.gaps(received), rate)
@@ -124,7 +129,7 @@ class Application:
         if breaks:
             self._flow.restart()
         late = self._flow.fault(len(received), received[-1], now, filled)
-        hold, label = PAUSED if self._orders.paused else self._link.problem or late, self._listener.label(now)
+        hold, label = self._outer_hold() or late, self._listener.label(now)
         if (hold, label) != (self._pipeline.hold, self._pipeline.label):
             self._apply("conditions", hold=hold, label=pack_label(label))
         for start, stop in pairwise(sorted({0, *breaks, len(stamps)})):

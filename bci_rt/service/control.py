@@ -181,6 +181,11 @@ class Control:
         waiting.rewind = 0
         self._shared.loaded.put(self._shared.learned.get(progress.rewound_to) or self._shared.learned.latest())
         self._change(waiting, "rewind", {"version": version}, loaded=len(self._shared.loaded))
+        if progress.checkpoint_error:
+            raise BadInput(
+                f"The learner is back at model {version}, but that is not on the disk: {progress.checkpoint_error}. "
+                "Make room before ending the session."
+            )
         return True
 
     def _reply(self, waiting: _Waiting, fields: dict[str, Any]) -> None:

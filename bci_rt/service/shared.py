@@ -63,6 +63,7 @@ class Shared:
     settings: Settings
     folder: Path  # of the session
     open_stream: Callable[[Settings], Stream]
+    participant: str | None = None
     origin: str | None = None  # that the source must have, to go with the calibration that `--resume` chose
     # From the supervisor:
     orders: Ring = field(default_factory=_ring(0.25, 16))

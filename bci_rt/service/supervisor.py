@@ -95,7 +95,9 @@ class Supervisor:
             self.address = f"http://127.0.0.1:{listener.getsockname()[1]}/"
             self.folder = create_session(self._settings, self._checkpoint, self._participant)
             forget_old_histories(self.folder)
-            shared = self._shared = Shared(self._settings, self.folder, self._open_stream, self._origin)
+            shared = self._shared = Shared(
+                self._settings, self.folder, self._open_stream, self._participant, self._origin
+            )
             log_to(shared.logs["supervisor"], "supervisor")
             if self._first:
                 shared.make_room(self._first)

@@ -42,6 +42,7 @@ class Session:
     source: str | None
     trials: dict[str, list[int]]  # hits and trials, by kind
     pid: int | None  # of its daemon
+    imported: bool  # it began with a checkpoint that lay in no session
 
     @classmethod
     def at(cls, folder: Path) -> Self:
@@ -53,7 +54,7 @@ class Session:
         source = manifest.get("source") or _source_in_log(folder)
         origin = manifest.get("origin") or ("simulated" if source in _SIMULATORS else "live")  # version 1 had none
         participant, trials, pid = manifest.get("participant"), manifest.get("trials", {}), manifest.get("pid")
-        return cls(folder, started, participant, origin, source, trials, pid)
+        return cls(folder, started, participant, origin, source, trials, pid, manifest.get("imported", False))
 
     @property
     def checkpoint(self) -> Path | None:
@@ -62,6 +63,10 @@ class Session:
     @property
     def resumed(self) -> bool:
         return (self.folder / RESUMED).is_file()
+
+    @property
+    def rewound(self) -> bool:
+        return (self.folder / CHECKPOINT).is_file() and peek(self.folder / CHECKPOINT)["notes"].get("rewound", False)
 
     @cached_property
     def learned(self) -> Learned:

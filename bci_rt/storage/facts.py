@@ -9,16 +9,16 @@ class Facts:
     def __init__(self) -> None:
         self._source: dict[str, str] = {}
         self._trials: dict[str, list[int]] = {}  # hits and trials, by kind
-        self._last: dict[str, Any] | None = None
+        self._counted_to = -1  # the tick. Trials are repeated, and those of two tasks at once would overlap
 
     def follow(self, stream: str, entry: dict[str, Any]) -> Outcome | None:
         """Take in one entry of the recording. Return the trial that it is the first to report."""
         if stream == "inputs" and entry["op"] == "origin":
             self._source |= {key: entry[key] for key in ("origin", "source") if key in entry}
         last = entry.get("reaching", {}).get("last")
-        if not last or last == self._last:
+        if not last or not self._counted_to < last["first_seq"] <= last["last_seq"]:
             return None
-        self._last, outcome = last, Outcome.model_validate(last)
+        self._counted_to, outcome = last["last_seq"], Outcome.model_validate(last)
         hits, count = self._trials.get(outcome.counts_as, (0, 0))
         self._trials[outcome.counts_as] = [hits + outcome.hit, count + 1]
         return outcome

@@ -26,15 +26,23 @@ def rebuild(
     sessions: Sequence[Session],
     settings: Settings,
     bad: Mapping[Path, Stretches],
+    afresh: bool,
     out: Path,
     tell: Callable[[str], None],
     progress: Callable[[str, float, float], None],
 ) -> dict[str, Any]:
     """Learn all that the sessions had their learning on for, but for what was undone or is marked as bad."""
+    for empty in [session for session in sessions if not SessionFile(session.folder / RECORDING).length]:
+        tell(f"{empty.folder} holds no signal, and is passed over.")
+        sessions = [session for session in sessions if session is not empty]
+    if not sessions:
+        raise BadInput("There is no signal to learn from. Name a session in which the source was connected.")
     facts = common_facts(sessions)
-    first, start = _starting_point(sessions)
+    first, start = (0, None) if afresh else _starting_point(sessions)
+    if any(session.folder in bad for session in sessions[:first]):
+        raise BadInput(f"{start} already holds what --bad names. Add --afresh to learn the recordings alone.")
     if start:
-        tell(f"Starting from {start}, which holds all that was learned before it.")
+        tell(f"Starting from {start}, which holds all that was learned before it. --afresh starts from nothing.")
     recordings = [_marked(read_recording(each.folder), bad.get(each.folder, ())) for each in sessions[first:]]
     settings = for_recording(settings, sessions[first].folder, recordings[0].channels)
     tutor = Tutor(load_checkpoint(start, settings.model)[0]) if start else None

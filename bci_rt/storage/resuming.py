@@ -82,8 +82,16 @@ def forget_old_histories(folder: Path) -> None:
         except BadInput:  # with a damaged checkpoint, nothing is let go
             continue
         for session in alike:
-            if session is not last and not (session.pid and psutil.pid_exists(session.pid)):
+            if session is not last and not _running(session):
                 shutil.rmtree(session.folder / HISTORY, ignore_errors=True)
+
+
+def _running(session: Session) -> bool:
+    """A process that began after the session has only been given its number again."""
+    try:
+        return bool(session.pid) and psutil.Process(session.pid).create_time() <= session.started.timestamp()
+    except psutil.Error:
+        return False
 
 
 def _judged(sessions: Sequence[Session]) -> Iterator[tuple[Session, str | None]]:
@@ -98,6 +106,8 @@ def _judged(sessions: Sequence[Session]) -> Iterator[tuple[Session, str | None]]
 
 def _objection(session: Session, earlier: Sequence[Session]) -> str | None:
     learned, began_with = session.learned, session.began_with
+    if session.rewound or session.imported:  # the operator chose this over what came before
+        return None
     if not learned.version or (session.resumed and learned.version == began_with.version):
         return "nothing was learned in it"
     if session.resumed:
@@ -112,9 +122,10 @@ def _objection(session: Session, earlier: Sequence[Session]) -> str | None:
 def _of_file(path: Path) -> Calibration:
     if (notes := peek(path).get("notes")) is None:
         raise BadInput(f"{path} is a bci-rt model, not a bci-rt checkpoint. Give it with --model.")
-    if is_session(path.parent):
+    if is_session(path.parent) and "participant" not in notes:
         return _of_session(Session.at(path.parent), path)
     description = f"{path}: {Learned.of(path, 'model').seconds:g} s learned"
+    description += "".join(f", {key} {notes[key]}" for key in ("participant", "origin") if notes.get(key))
     return Calibration(path, notes.get("participant"), notes.get("origin"), description)
 
 

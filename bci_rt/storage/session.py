@@ -50,6 +50,7 @@ def create_session(settings: Settings, resumed: Path | None, participant: str | 
     manifest = {"format": "bci-rt session", "format_version": FORMAT_VERSION, "versions": versions()}
     manifest |= {"started": datetime.now().astimezone().isoformat(), "origin": declared_origin(settings)}
     manifest |= {"participant": participant, "pid": os.getpid()}
+    manifest |= {"imported": True} if resumed and not is_session(resumed.parent) else {}
     try:
         (folder / MODELS).mkdir(parents=True)
         (folder / SETTINGS).write_text(dump_settings(settings), "utf-8")

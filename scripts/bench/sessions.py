@@ -40,7 +40,7 @@ def sessions() -> Rows:
 
 
 def _measured(*arguments: object) -> tuple[float, int]:
-    """Return a command's seconds and peak bytes. A process in between keeps this process's own peak out of the count."""
+    """Return a command's seconds and peak bytes. A process in between keeps our own peak out of the count."""
     script = "import resource as r, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True); "
     script += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
     started = time.monotonic()

@@ -62,6 +62,7 @@ def test_the_day(lsl, tmp_path, cli):
         good = daemon.until(lambda status: status["seconds_learned"] >= 20)["model"]
         page.click("#pause")
         expect(page.locator("#reason")).to_have_text("paused by the operator")
+        expect(page.locator("#pause")).to_have_text("Go on")
         (first_made,) = wait_for(lambda: list(folder.glob(f"models/model-{good:05d}-*")))
         page.click("#pause")
 

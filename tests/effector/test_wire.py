@@ -57,3 +57,9 @@ def test_the_label_is_target_minus_position_and_unknown_keys_are_ignored():
 def test_limits(frames):
     with pytest.raises(wire.Malformed):
         wire.decode(frames)
+
+
+def test_keys_that_a_message_does_not_use_never_get_it_refused():
+    assert parse(Request, {"op": "stop", "version": "1.2", "text": None, "on": 3}).op == "stop"
+    feedback = parse(Feedback, {"state": "idle", "reaching": {"phase": "calibration"}, "learn": "yes"})
+    assert (feedback.reaching, feedback.learn) == (None, True)

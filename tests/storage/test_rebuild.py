@@ -1,6 +1,7 @@
 """Checkpoints from recordings, and a replay that follows the operator."""
 
 import os
+import shutil
 import signal
 from pathlib import Path
 
@@ -41,6 +42,8 @@ def test_rebuild_has_all_that_was_learned_but_the_bad_stretches(killed, cli, tmp
     assert "exists" in cli("rebuild", folder, "--out", tmp_path / "a.npz", code=2).err
     assert "ends at" in cli("rebuild", folder, "--out", tmp_path / "c.npz", "--bad=600-700", code=2).err
     assert "of P1, not of P2" in cli("run", "--resume-from", tmp_path / "a.npz", "--participant=P2", code=2).err
+    copied = shutil.copy(folder / "checkpoint.npz", tmp_path)
+    assert "of P1, not of P2" in cli("run", "--resume-from", copied, "--participant=P2", code=2).err
     rehearsal = ROOT / "tests" / "released" / "session"
     assert "different origins" in cli("rebuild", folder, rehearsal, "--out", tmp_path / "c.npz", code=2).err
 

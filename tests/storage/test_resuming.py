@@ -1,6 +1,7 @@
 """Which calibration `--resume` takes, and what `sessions` lists."""
 
 import json
+import os
 import shutil
 from dataclasses import replace
 
@@ -25,7 +26,7 @@ def make(tmp_path):
     def session(seconds, who="P1", resumed=None, given=None, version=None, **facts):
         folder = create_session(settings, resumed and resumed / "checkpoint.npz", who)
         started = f"2026-03-02T{next(hours)}:00:00+00:00"
-        add_to_manifest(folder, {"started": started, "source": "WIMAGINE", "pid": None} | facts)
+        add_to_manifest(folder, {"started": started, "source": "WIMAGINE", "pid": os.getpid()} | facts)
         if given:
             replace(model, seconds=given).save(model_path(folder, model.version, "0"))
         if seconds:
@@ -116,3 +117,14 @@ def test_sessions_lists_old_and_new_and_keeps_ids_as_text(make, tmp_path, cli):
     assert "[bold]" in shown
     assert "\x1b" not in shown
     assert len(cli("sessions", tmp_path, "--participant", " 007", "--json").json["sessions"]) == 1
+
+
+def test_what_the_operator_discarded_never_comes_back(make, tmp_path):
+    own, model = calibrated()
+    started_over = make(0, resumed=make(600))
+    save_checkpoint(started_over / "checkpoint.npz", Learner(replace(model, version=0), own.model), rewound=True)
+    assert taken(tmp_path).checkpoint.parent == started_over
+    (tmp_path / "rebuilt").mkdir()
+    save_checkpoint(tmp_path / "rebuilt" / "checkpoint.npz", Learner(model, own.model))
+    only_tested = make(0, resumed=tmp_path / "rebuilt")
+    assert taken(tmp_path).checkpoint == only_tested / "resumed.npz"

@@ -118,10 +118,12 @@ function show(frame) {
 
 function showDecoder({command, feedback, success}) {
   if (model) {
-    const {channels} = model.layout;
-    if (drawnFor !== status.learner.version) showModel();
-    drawnFor = status.learner.version;
-    paintElectrodes($("map"), channels, influence("channel", channels.length), status.faulty_now, status.excluded);
+    const {channels} = model.layout, shown = JSON.stringify([status.learner.version, status.faulty_now, status.excluded]);
+    if (shown !== drawnFor) { // the browser shares its cores with the decoder
+      showModel();
+      paintElectrodes($("map"), channels, influence("channel", channels.length), status.faulty_now, status.excluded);
+    }
+    drawnFor = shown;
   }
   for (const [kind, rate] of Object.entries(success)) write($(`now-${kind}`), rate == null ? "–" : percent(rate));
   const assistance = feedback?.reaching?.assistance ?? command?.assistance;
