@@ -1,6 +1,6 @@
 """`inspect`."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -54,13 +54,18 @@ def _recording_rows(found: dict[str, Any]) -> list[tuple[str, str | None]]:
     stream = "{name} ({type}): {channels} channels at {rate:g} Hz, {samples} samples"
     gaps = [f"{gap['seconds']:.3g} s at {gap['at']:.1f} s" for gap in found["gaps"]]
     named = [name for name in found["names"] if name not in labels]
+    by_reason = defaultdict(list)
+    for channel in channels:
+        by_reason[channel["why_not"]].append(channel["label"])
+    inputs = by_reason.pop(None, [])
     return [
         ("Format", found["format"]),
         *(("Stream", stream.format(**each)) for each in found["streams"]),
         ("Signal", "{samples} samples at {rate:g} Hz: {duration:.1f} s".format(**found)),
         ("Channels", f"{len(labels)}: {listing(labels, 80)}"),
         ("Units", ", ".join(f"{unit} ({count})" for unit, count in units.items())),
-        ("Not inputs", listing(channel["label"] for channel in channels if not channel["input"]) or None),
+        ("Inputs", "all" if len(inputs) == len(labels) else f"{len(inputs)}: {listing(inputs, 300)}"),
+        *(("Not inputs", f"{listing(names, 40)} ({why})") for why, names in by_reason.items()),
         ("Gaps", listing(gaps) or "none"),
         ("Suspect", listing((f"{name} ({why})" for name, why in found["suspect_channels"].items()), 12) or "none"),
         ("Annotations", listing(found["annotations"], 12) or None),

@@ -21,10 +21,10 @@ States = Annotated[str | None, typer.Option(metavar="NAME", help="What holds the
 Idle = Annotated[str | None, typer.Option(metavar="STATE", help="The resting state, if not idle, rest, T0 or 0.")]
 
 Labels = Annotated[
-    list[Path] | None, typer.Option(metavar="FILE", help="A table of targets or states by time; one per recording.")
+    list[Path] | None, typer.Option(metavar="FILE", help="A second file with targets or states; one per recording.")
 ]
 Signal = Annotated[str | None, typer.Option(metavar="NAME", help="The variable or stream that holds the signal.")]
-Rate = Annotated[float | None, typer.Option(metavar="HZ", callback=positive, help="If the file gives none.")]
+Rate = Annotated[float | None, typer.Option(metavar="HZ", callback=positive, help="Overrules the file's own.")]
 Time = Annotated[str | None, typer.Option(metavar="NAME", help="The variable or column of times.")]
 TimeAxis = Annotated[int | None, typer.Option(metavar="0|1", help="0 if each row is a sample, 1 if each column is.")]
 Names = Annotated[str | None, typer.Option(metavar="NAME", help="The variable of channel labels.")]

@@ -27,7 +27,7 @@ from bci_rt.service.report import Reporter
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Orders, Shared
 from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
-from bci_rt.sources.channels import ChannelMap, choose_layout, require_known
+from bci_rt.sources.channels import ChannelMap, choose_layout, inputs_in_words, require_known
 from bci_rt.sources.filling import room_for, spread, spread_stamps
 from bci_rt.sources.live import Stream
 from bci_rt.sources.timing import Continuity, Flow
@@ -199,7 +199,8 @@ class Application:
             self._adopt(model.to_bytes())
             self._start(self._pipeline.seq, self._pipeline.safety.stopped, self._pipeline.origin)
         if not self._connected:
-            require_known(settings.source.exclude, self._model.layout, stream.channels)
+            labels = [channel.label for channel in stream.channels]
+            require_known(settings.source.exclude, [*self._model.layout.channels, *labels])
         origin = self._pipeline.origin if self._connected else self._shared.origin
         if origin and stream.origin != origin:
             self._link.drop(f"the stream is {stream.origin}, but this session is {origin}; restart the daemon for it")
@@ -214,6 +215,8 @@ class Application:
         self._apply("origin", origin=stream.origin, source=stream.name)
         self._apply("restart", cause="connecting to the source")
         _log.info(CONNECTED, name=stream.name, origin=stream.origin, channels=len(stream.channels), rate=stream.rate)
+        inputs = set(self._model.layout.channels) - set(self._orders.excluded)
+        _log.info(inputs_in_words(stream.channels, inputs, settings.source))
 
     def _warm_up(self) -> None:
         """Compile every kernel and finish every import before the first command."""

@@ -1,9 +1,10 @@
 """Channels by label, kind and unit: the same rules for a live stream and a file."""
 
-import re
-from collections import Counter
-from collections.abc import Iterable, Sequence
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -12,18 +13,9 @@ from bci_rt.decoding.layout import Layout
 from bci_rt.decoding.model import Model
 from bci_rt.errors import BadInput, listing, suggestion
 from bci_rt.settings import Settings, SourceSettings
+from bci_rt.sources import kinds
 from bci_rt.text import canonical
 
-NEURAL_KINDS = frozenset(
-    {"ecog", "eeg", "ieeg", "seeg", "dbs", "lfp", "meg", "mag", "grad", "megmag", "meggradaxial", "meggradplanar"}
-)
-OTHER_KINDS = frozenset(
-    {"misc", "stim", "trig", "trigger", "marker", "markers", "status", "aux", "other", "counter", "sysclock",
-     "ecg", "ekg", "emg", "eog", "heog", "veog", "resp", "gsr", "temp", "temperature", "bio", "acc", "accel",
-     "audio", "pd", "eyegaze", "pupil", "adc", "dac", "ref", "ref_meg", "chpi", "syst", "position", "mocap",
-     "control", "gaze", "feedback"}
-)  # fmt: skip
-_NOT_NEURAL = re.compile(r"(status|trig|trigger|stim|markers?|e[ckmo]g)(?![a-z])")  # labels, where no kind is given
 _PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "μ": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3}
 
 
@@ -44,10 +36,32 @@ class Channel:
     kind: str = ""  # as the source declares it, in lower case
     unit: str = ""
     bad: bool = False
+    scale: float = 1.0  # that takes the values as they are sent to `unit`
+
+    @classmethod
+    def described(cls, number: int, fact: Callable[[str], str]) -> Self:
+        """Read a channel of an LSL stream's description, live or in XDF."""
+        try:
+            scale = float(fact("scaling_factor").replace(",", ".") or 1)  # written in the sender's locale
+        except ValueError:
+            scale = 1.0
+        label, kind, unit = (fact(key).strip() for key in ("label", "type", "unit"))
+        return cls(label or f"ch{number}", canonical(kind), unit, scale=scale if 0 < abs(scale) < math.inf else 1.0)
+
+    @property
+    def objection(self) -> str | None:
+        """Why it is not brain signal."""
+        return kinds.objection(self.label, self.kind, self.unit)
 
     @property
     def neural(self) -> bool:
-        return self.kind not in OTHER_KINDS if self.kind else not _NOT_NEURAL.match(canonical(self.label))
+        return self.objection is None
+
+    @property
+    def microvolts(self) -> float | None:
+        """The size of its unit, if that is a voltage. A bare power of ten is one only where a voltage is measured."""
+        bare = self.unit.strip().removeprefix("-").isdecimal()
+        return None if bare and not kinds.is_electric(self.label, self.kind) else microvolts_per(self.unit)
 
 
 def find(names: Iterable[str], labels: Sequence[str], setting: str) -> list[int]:
@@ -68,20 +82,56 @@ def _matches(name: str, labels: Sequence[str]) -> list[int]:
     return exact or [index for index, label in enumerate(labels) if canonical(label) == canonical(name)]
 
 
+def unfit(channels: Sequence[Channel]) -> list[str | None]:
+    """Return why each channel is no input unless it is asked for, or None if it is one."""
+    counts = Counter(channel.label for channel in channels)
+    return [
+        channel.objection
+        or ("marked as bad" if channel.bad else None)
+        or ("their label is not unique" if counts[channel.label] > 1 else None)
+        for channel in channels
+    ]
+
+
 def choose_layout(channels: Sequence[Channel], rate: float, settings: Settings, targets: Iterable[str] = ()) -> Layout:
     """Return the layout of a new calibration. A target is never an input."""
     labels, source = [channel.label for channel in channels], settings.source
     if source.channels is None:
-        chosen = [index for index, channel in enumerate(channels) if channel.neural and not channel.bad]
+        chosen = [index for index, why in enumerate(unfit(channels)) if why is None]
     else:
         chosen = find(source.channels, labels, "source.channels")
-    unwanted = {*find(source.exclude, labels, "source.exclude"), *(i for t in targets for i in _matches(t, labels))}
-    names = tuple(labels[index] for index in chosen if index not in unwanted)
+    require_known(source.exclude, labels)
+    unwanted = {index for name in (*source.exclude, *targets) for index in _matches(name, labels)}
+    names = tuple(dict.fromkeys(labels[index] for index in chosen if index not in unwanted))
     if not names:
-        raise BadInput(f"No channel is left to decode from among {listing(labels)}. Set source.channels.")
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise BadInput(f"The labels {listing(repeated)} occur more than once. Give each channel its own.")
+        nameable = len(set(labels)) > len(labels) / 2
+        raise BadInput(
+            f"No channel is left to decode from. {_not_inputs(channels, (), source, targets)} "
+            + ("Set source.channels to those that you want." if nameable else "Give each its own label at the source.")
+        )
     return Layout.of(names, rate, settings.features)
+
+
+def inputs_in_words(
+    channels: Sequence[Channel], inputs: Collection[str], source: SourceSettings, targets: Iterable[str] = ()
+) -> str:
+    """Say which channels are inputs, which are not, and why."""
+    used = [channel.label for channel in channels if channel.label in inputs]
+    return f"{len(used)} inputs: {listing(used, 300)}. {_not_inputs(channels, inputs, source, targets)}".strip()
+
+
+def _not_inputs(
+    channels: Sequence[Channel], inputs: Collection[str], source: SourceSettings, targets: Iterable[str]
+) -> str:
+    labels, by_reason = [channel.label for channel in channels], defaultdict(list)
+    told = {index: "in source.exclude" for name in source.exclude for index in _matches(name, labels)}
+    told |= {index: "a target" for name in targets for index in _matches(name, labels)}
+    otherwise = "not in source.channels" if source.channels else "not in the model"
+    for index, why in enumerate(unfit(channels)):
+        if labels[index] not in inputs:
+            by_reason[told.get(index) or why or otherwise].append(labels[index] or "(no label)")
+    reasons = "; ".join(f"{listing(names, 40)} ({why})" for why, names in by_reason.items())
+    return reasons and f"Not inputs: {reasons}."
 
 
 def excluded_from(layout: Layout, names: Iterable[str]) -> list[str]:
@@ -89,9 +139,8 @@ def excluded_from(layout: Layout, names: Iterable[str]) -> list[str]:
     return [layout.channels[index] for name in names for index in _matches(name, layout.channels)]
 
 
-def require_known(excluded: Iterable[str], layout: Layout, channels: Iterable[Channel]) -> None:
-    """Refuse to exclude a channel that neither the model nor the signal has: the one that was meant would stay in."""
-    labels = [*layout.channels, *(channel.label for channel in channels)]
+def require_known(excluded: Iterable[str], labels: Sequence[str]) -> None:
+    """Refuse to exclude a channel that there is not: the one that was meant would stay in."""
     for name in excluded:
         if not _matches(name, labels):
             raise BadInput(f"source.exclude: there is no channel {name}. {suggestion(name, labels)}")
@@ -120,10 +169,8 @@ class ChannelMap:
         self._columns = np.array([places.get(name, 0) for name in layout.channels])
         if source.unit is not None and microvolts_per(source.unit) is None:
             raise BadInput(f"source.unit cannot be {source.unit!r}. Choose from: V, mV, uV, nV.")
-        scales = [
-            microvolts_per(channels[column].unit) or microvolts_per(source.unit or "") or 1.0
-            for column in self._columns
-        ]
+        mapped = [channels[column] for column in self._columns]
+        scales = [each.scale * (each.microvolts or microvolts_per(source.unit or "") or 1.0) for each in mapped]
         self._scales = np.where(np.isin(layout.channels, present), scales, np.nan)
 
     def __call__(self, samples: Array) -> Array:

@@ -11,9 +11,9 @@ from bci_rt.decoding.values import Label, Origin
 from bci_rt.errors import listing
 from bci_rt.lsl import load_lsl
 from bci_rt.settings import Settings
-from bci_rt.sources.channels import NEURAL_KINDS, OTHER_KINDS, Channel
+from bci_rt.sources.channels import Channel
+from bci_rt.sources.kinds import is_brain, may_be_source
 from bci_rt.sources.live import SourceUnavailable
-from bci_rt.text import canonical
 
 SEARCH_SECONDS = 1.5  # shorter searches miss streams, and with them a second one of the same name
 _BUFFER_SECONDS = 30
@@ -43,8 +43,8 @@ def matching(found: list[Any], name: str | None) -> list[Any]:
     if name is not None:
         return [info for info in found if name in (info.name(), info.source_id())]
     signals = [i for i in found if i.nominal_srate() >= _LOWEST_RATE and i.channel_format() in _DTYPES]
-    signals = [info for info in signals if canonical(info.type()) not in OTHER_KINDS]
-    return [info for info in signals if canonical(info.type()) in NEURAL_KINDS] or signals
+    signals = [info for info in signals if may_be_source(info.name(), info.type())]
+    return [info for info in signals if is_brain(info.type())] or signals
 
 
 def only_stream(found: list[Any], name: str | None, setting: str) -> Any:
@@ -61,8 +61,9 @@ def only_stream(found: list[Any], name: str | None, setting: str) -> Any:
             f"{len(matches)} streams fit: {listing(sorted(lines))}. "
             f"Close all but one, or set {setting} to a name or source id that only one has"
         )
-    wanted = "a signal" if name is None else f"the name {name}"
-    raise SourceUnavailable(f"no LSL stream has {wanted}" + (f"; found {listing(sorted(lines))}" if lines else ""))
+    wanted = "brain signal" if name is None else f"the name {name}"
+    others = f"; found {listing(sorted(lines))}. To take one of those, set {setting} to its name" if lines else ""
+    raise SourceUnavailable(f"no LSL stream has {wanted}{others}")
 
 
 class LslStream:
@@ -136,7 +137,6 @@ def open_lsl(settings: Settings) -> LslStream:
 def _channels(info: Any) -> list[Channel]:
     channels, node = [], info.desc().child("channels").child("channel")
     for number in range(1, info.channel_count() + 1):
-        label, kind, unit = (node.child_value(key).strip() for key in ("label", "type", "unit"))
-        channels.append(Channel(label or f"ch{number}", canonical(kind), unit))
+        channels.append(Channel.described(number, node.child_value))
         node = node.next_sibling("channel")
     return channels

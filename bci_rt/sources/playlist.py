@@ -12,7 +12,7 @@ from bci_rt.decoding.pipeline import Pipeline, Tick
 from bci_rt.decoding.values import Label
 from bci_rt.errors import BadInput
 from bci_rt.settings import Settings
-from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from, require_known
+from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from, inputs_in_words, require_known
 from bci_rt.sources.filling import filled
 from bci_rt.sources.labels import Labelling, bad_stretches, read_columns
 from bci_rt.sources.recording import Recording
@@ -68,7 +68,7 @@ class Playlist:
             if inputs := excluded_from(model.layout, named):
                 raise BadInput(f"{inputs[0]} is an input of this model, so it cannot be its target too.")
         layout = model.layout if model else choose_layout(first.details, first.rate, settings, named)
-        require_known(settings.source.exclude, layout, [c for each in recordings for c in each.details])
+        require_known(settings.source.exclude, [*layout.channels, *(c for each in recordings for c in each.channels)])
         self._ends = [recording.tick_ends(layout.rate, layout.features.step_ms) for recording in recordings]
         self.ticks_per_file = [len(ends) for ends in self._ends]
         self._labels: list[Sequence[Label | None]] = [[None] * count for count in self.ticks_per_file]
@@ -88,7 +88,9 @@ class Playlist:
         self.model = model
         self.excluded = [self._left_out(recording, settings) for recording in recordings]
         self._maps = [self._map(index, settings) for index in range(len(recordings))]
-        self.notes = [f"{recording.path}: {note}" for recording in recordings for note in recording.notes]
+        inputs = set(layout.channels) - set(self.excluded[0])
+        self.notes = [inputs_in_words(first.details, inputs, settings.source, named)]
+        self.notes += [f"{recording.path}: {note}" for recording in recordings for note in recording.notes]
         self.notes += model.notices() if model.profile is None else []
         self.notes += filter(None, [None if model.version else layout.bands_dropped(settings.features)])
 

@@ -12,7 +12,7 @@ import numpy as np
 from bci_rt.arrays import Array, require_memory
 from bci_rt.errors import BadInput
 from bci_rt.features.ticks import Ticker
-from bci_rt.sources.channels import Channel, microvolts_per
+from bci_rt.sources.channels import Channel
 from bci_rt.sources.timing import Continuity
 
 _LONGEST_GAP = 3.5  # of a series' usual steps; nothing is interpolated across more
@@ -149,9 +149,11 @@ def numbered(count: int) -> list[str]:
 
 def in_microvolts(details: Sequence[Channel], read: Read) -> tuple[tuple[Channel, ...], Read]:
     """Convert the channels whose unit is a voltage. The others stay as they are."""
-    sizes = [microvolts_per(channel.unit) for channel in details]
-    converted = tuple(replace(c, unit="µV") if size else c for c, size in zip(details, sizes, strict=True))
-    scales = np.array([size or 1.0 for size in sizes])
+    sizes = [channel.microvolts for channel in details]
+    converted = tuple(
+        replace(c, unit="µV" if size else c.unit, scale=1.0) for c, size in zip(details, sizes, strict=True)
+    )
+    scales = np.array([c.scale * (size or 1.0) for c, size in zip(details, sizes, strict=True)])
     return converted, lambda start, stop: read(start, stop) * scales
 
 

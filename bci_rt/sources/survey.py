@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bci_rt.features.quality import GOOD, VERDICTS, Inspector
+from bci_rt.sources.channels import unfit
 from bci_rt.sources.labels import label_names
 from bci_rt.sources.recording import Recording
 
@@ -26,8 +27,8 @@ def survey(recording: Recording) -> dict[str, Any]:
         "duration": recording.length / recording.rate,
         "streams": list(recording.streams),
         "channels": [
-            {"label": c.label, "kind": c.kind, "unit": c.unit, "input": c.neural and not c.bad}
-            for c in recording.details
+            {"label": c.label, "kind": c.kind, "unit": c.unit, "input": why is None, "why_not": why}
+            for c, why in zip(recording.details, unfit(recording.details), strict=True)
         ],
         "gaps": [
             {"at": float(a - start), "seconds": float(b - a - 1 / recording.rate)}

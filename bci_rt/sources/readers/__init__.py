@@ -3,78 +3,72 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from bci_rt.errors import BadInput, listing
+from bci_rt.errors import BadInput
+from bci_rt.sources.readers.locating import locate
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.recording import Recording
+from bci_rt.sources.readers.second_file import labelled_by
+from bci_rt.sources.recording import Recording, Series
 
-_MODULES = {
-    ".xdf": "xdf", ".edf": "edf", ".bdf": "edf", ".vhdr": "mne_raw", ".fif": "mne_raw", ".fif.gz": "mne_raw",
-    ".dat": "bci2000", ".nwb": "nwb", ".mat": "matlab", ".npz": "numpy_archive", ".csv": "table", ".tsv": "table",
-    ".txt": "table",
-}  # fmt: skip
-_SIDECARS = (".tsv", ".csv", ".txt")  # in a folder, these accompany a recording
+_SAME_RATE = 1e-4  # a difference that rounding explains
 
 
 def read_recording(path: str | Path, labels: str | Path | None = None, **options: Any) -> Recording:
     """Open a file or folder. Where the format allows, its samples stay on the disk until they are asked for.
 
-    `labels` is a table of targets or states with a time column. `options` settle a file that is ambiguous:
+    `labels` is a second file, of any format, with targets or states. `options` settle a file that is ambiguous:
     `signal`, `rate`, `time`, `time_axis`, `names` and `decimal`, as in docs/recordings.md.
     """
     from bci_rt.sources.readers.bids import with_sidecars
-    from bci_rt.sources.readers.table import label_series
 
     chosen = Options(**options)
-    file, module = _locate(Path(path))
+    file, module = locate(Path(path))
     with _explained(file):
-        recording = with_sidecars(import_module(f"{__name__}.{module}").read(file, chosen))
-    if chosen.rate and abs(chosen.rate / recording.rate - 1) > 0.002:
-        raise BadInput(f"{file} gives its own rate, {recording.rate:g} Hz, not {chosen.rate:g}. Leave --rate out.")
-    series = recording.series
+        recording = with_sidecars(_at_rate(import_module(f"{__name__}.{module}").read(file, chosen), chosen.rate))
     if labels is not None:
-        with _explained(Path(labels)):
-            series = series | label_series(Path(labels), chosen)
+        recording = _with_labels(recording, Path(labels), chosen)
     return replace(
         recording,
         read=_guarded(recording.read, file),
         columns={name: _guarded(read, file) for name, read in recording.columns.items()},
-        series={name: _guarded(load, file) for name, load in series.items()},
+        series={name: _guarded(load, file) for name, load in recording.series.items()},
     )
 
 
-def _locate(path: Path) -> tuple[Path, str]:
-    """Return the file to read, and the module that reads it."""
-    if not path.exists():
-        raise BadInput(f"{path} does not exist. Check the path.")
-    if path.is_dir():
-        if (path / "session.json").is_file():
-            return path / "recording.xdf", "session"
-        if any(path.glob("ECoG_ch*.mat")):
-            return path, "neurotycho"
-        found = sorted(file for file in path.rglob("*") if _module(file) and file.suffix.lower() not in _SIDECARS)
-        if len(found) != 1:
-            names = listing(str(file.relative_to(path)) for file in found)
-            raise BadInput(
-                f"{path} holds {len(found)} recordings{(found and f' ({names})') or ''}. Name the files to read."
-            )
-        return _locate(found[0])
-    if path.stat().st_size == 0:
-        raise BadInput(f"{path} is empty. Check that it was written or copied to its end.")
-    if path.name == "recording.xdf" and path.with_name("session.json").is_file():
-        return path, "session"
-    if path.suffix.lower() in (".eeg", ".vmrk"):
-        return _locate(path.with_suffix(".vhdr"))
-    if not (module := _module(path)):
-        raise BadInput(f"{path} is not a recording by its name. The formats are: {', '.join(_MODULES)}.")
-    return path, module
+def _at_rate(recording: Recording, rate: float | None) -> Recording:
+    """The user's rate wins. What the file timed by its own stays at the same samples."""
+    if not rate or rate == recording.rate:
+        return recording
+    notes = recording.notes
+    if abs(rate / recording.rate - 1) > _SAME_RATE:
+        notes += (f"The file gives its rate as {recording.rate:g} Hz. It is read at {rate:g} Hz, as --rate says.",)
+    stretch = recording.rate / rate if recording.stamps is None else 1.0
+
+    def stretched(load: Callable[[], Series]) -> Series:
+        series = load()
+        return replace(series, times=stretch * series.times)
+
+    return replace(
+        recording,
+        rate=rate,
+        series={name: partial(stretched, load) for name, load in recording.series.items()},
+        annotations=tuple(a._replace(start=stretch * a.start, stop=stretch * a.stop) for a in recording.annotations),
+        notes=notes,
+    )
 
 
-def _module(path: Path) -> str | None:
-    return next((module for ending, module in _MODULES.items() if path.name.lower().endswith(ending)), None)
+def _with_labels(recording: Recording, path: Path, options: Options) -> Recording:
+    """A format's module may have `with_labels` of its own. Any other file is read as a second recording."""
+    file, name = locate(path) if path.suffix or path.is_dir() else (path, "table")
+    module = import_module(f"{__name__}.{name}")
+    with _explained(file):
+        if hasattr(module, "with_labels"):
+            return module.with_labels(recording, file, options)
+        return labelled_by(recording, module.read(file, Options()))
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """CSV and TSV: a signal with one row per sample, or targets and states with a time column."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -104,3 +105,7 @@ def label_series(path: Path, options: Options) -> dict[str, Callable[[], Series]
     if numbers := [values for index, values in columns.items() if table.cells.numeric[index]]:
         named.setdefault(ALL_LABELS, np.transpose(numbers))
     return {name: partial(series, values) for name, values in named.items()}
+
+
+def with_labels(recording: Recording, path: Path, options: Options) -> Recording:
+    return replace(recording, series=recording.series | label_series(path, options))

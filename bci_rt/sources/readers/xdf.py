@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bci_rt.errors import BadInput, listing, suggestion
-from bci_rt.sources.channels import NEURAL_KINDS
+from bci_rt.sources.kinds import is_brain, may_be_source
 from bci_rt.sources.readers.options import Options
 from bci_rt.sources.readers.xdf_file import XdfStream, load_xdf
 from bci_rt.sources.recording import Recording, Series, in_microvolts
@@ -62,8 +62,14 @@ def _signal_name(path: Path, streams: dict[str, XdfStream], asked: str | None) -
         if not fitting:
             raise BadInput(f"--signal: {path} has no stream {asked} with numbers in it. {suggestion(asked, usable)}")
     else:
-        regular = [name for name, stream in usable.items() if stream.rate > 0] or list(usable)
-        fitting = [name for name in regular if canonical(usable[name].fact("type")) in NEURAL_KINDS] or regular
+        possible = [name for name, stream in usable.items() if may_be_source(name, stream.fact("type"))]
+        regular = [name for name in possible if usable[name].rate > 0] or possible
+        fitting = [name for name in regular if is_brain(usable[name].fact("type"))] or regular
+        if not fitting:
+            typed = listing(f"{name} ({stream.fact('type')})" for name, stream in usable.items())
+            raise BadInput(
+                f"No stream of {path} is typed as brain signal: {typed}. To take one, name it with --signal."
+            )
     if len(fitting) > 1:
         described = (f"{name} ({len(usable[name].channels)} channels at {usable[name].rate:g} Hz)" for name in fitting)
         raise BadInput(f"{path} has {len(fitting)} signal streams: {listing(described)}. Choose one with --signal.")

@@ -4,6 +4,7 @@ import io
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,7 +16,6 @@ from bci_rt.errors import BadInput
 from bci_rt.sources.channels import Channel
 from bci_rt.sources.readers.xdf_chunks import MAGIC, whole_chunks
 from bci_rt.sources.spool import Spool
-from bci_rt.text import canonical
 
 
 @dataclass
@@ -40,7 +40,7 @@ class XdfStream:
         listed = _child(_child(self.info, "desc"), "channels").get("channel", [])
         nodes = [node or {} for node in listed] + [{}] * (int(self.fact("channel_count")) - len(listed))
         return tuple(
-            Channel(_text(node, "label") or f"ch{number}", canonical(_text(node, "type")), _text(node, "unit"))
+            Channel.described(number, partial(_text, node))
             for number, node in enumerate(nodes[: int(self.fact("channel_count"))], 1)
         )
 
