@@ -88,8 +88,8 @@ class Playlist:
         self.model = model
         self.excluded = [self._left_out(recording, settings) for recording in recordings]
         self._maps = [self._map(index, settings) for index in range(len(recordings))]
-        inputs = set(layout.channels) - set(self.excluded[0])
-        self.notes = [inputs_in_words(first.details, inputs, settings.source, named)]
+        in_use = set(layout.channels) - set(self.excluded[0])
+        self.notes = [inputs_in_words(first.details, in_use, settings.source, named)]
         self.notes += [f"{recording.path}: {note}" for recording in recordings for note in recording.notes]
         self.notes += model.notices() if model.profile is None else []
         self.notes += filter(None, [None if model.version else layout.bands_dropped(settings.features)])
