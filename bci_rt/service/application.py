@@ -136,7 +136,7 @@ class Application:
             if start in breaks:
                 self._apply("restart", cause="a gap or jump in the source's timestamps")
             piece, times = samples[start:stop], stamps[start:stop]
-            self._shared.journal.put(["samples", self._flow.offset, piece.tobytes(), times.tobytes()])
+            self._shared.journal.put(["samples", now + (times[-1] - stamps[-1]), piece.tobytes(), times.tobytes()])
             for tick in self._pipeline.push(piece, times):
                 self._send(tick.command, arrived=now)
                 self._due = now + self._model.layout.step + _GRACE_SECONDS
@@ -211,7 +211,7 @@ class Application:
             self._link.drop(str(error))
             return
         self._continuity = Continuity(stream.rate, settings.source.jitter_ms / 1000, keen=True)
-        self._flow, self._connected = Flow(stream.rate), True
+        self._flow, self._connected = Flow(stream.rate, self._model.layout.step), True
         self._apply("origin", origin=stream.origin, source=stream.name)
         self._apply("restart", cause="connecting to the source")
         _log.info(CONNECTED, name=stream.name, origin=stream.origin, channels=len(stream.channels), rate=stream.rate)

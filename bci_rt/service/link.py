@@ -13,10 +13,13 @@ _LOOK_SECONDS = 0.25
 
 
 class Link:
-    """Connects in a thread. A stream that is lost, or silent for `patience` seconds, is sought afresh."""
+    """Connects in a thread. A stream that is lost, or silent for `patience` seconds, is sought afresh.
 
-    def __init__(self, connect: Callable[[], Stream], patience: float) -> None:
-        self._connect, self._patience = connect, patience
+    One that `may_rest` is kept however long it is silent, unless it doubts itself too.
+    """
+
+    def __init__(self, connect: Callable[[], Stream], patience: float, may_rest: bool = False) -> None:
+        self._connect, self._patience, self._may_rest = connect, patience, may_rest
         self._heard = self._looked = 0.0
         self.stream: Stream | None = None
         self.problem: str | None = None
@@ -49,7 +52,7 @@ class Link:
         if len(stamps):
             self._heard = time.monotonic()
             return samples, stamps
-        if time.monotonic() - self._heard > self._patience:
+        if time.monotonic() - self._heard > self._patience and (self.problem or not self._may_rest):
             self.drop(f"the stream {self.stream.name} has gone silent")
         return None
 

@@ -17,7 +17,7 @@ from bci_rt.service.link import Link
 from bci_rt.service.senders import Senders, sender_of
 from bci_rt.settings import IDLE, Settings
 from bci_rt.sources.live import SourceUnavailable
-from bci_rt.sources.lsl import LslStream, only_stream, search
+from bci_rt.sources.lsl import LslStream, absence, only_stream, search
 
 FRESH_SECONDS = 0.3
 MAX_PER_PASS = 64  # messages; the application process makes at least 50 passes a second
@@ -31,7 +31,7 @@ class Listener:
     def __init__(self, server: Server, settings: Settings, now: float) -> None:
         self._socket = server.bind(zmq.PULL, settings.effector.feedback, "effector.feedback")
         self._settings, self._limbs = settings, settings.task.limbs
-        self._link = Link(self._open_lsl, patience=5) if settings.effector.lsl_feedback else None
+        self._link = Link(self._open_lsl, patience=5, may_rest=True) if settings.effector.lsl_feedback else None
         self._label: Label | None = None
         self._arrived = self._complained = -math.inf
         self._emptied = now
@@ -99,7 +99,8 @@ class Listener:
 
     def _open_lsl(self) -> LslStream:
         scope, name = self._settings.source.scope, self._settings.effector.lsl_feedback
-        stream = LslStream(only_stream(search(scope), name, "effector.lsl_feedback"), scope)
+        info = only_stream(search(scope), name, "effector.lsl_feedback")
+        stream = LslStream(info, scope, absence(info, scope))
         if len(stream.channels) != (expected := 1 + 2 * sum(self._limbs.values())):
             raise SourceUnavailable(f"the stream {name} has {len(stream.channels)} channels, not {expected}")
         return stream

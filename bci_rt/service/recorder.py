@@ -1,30 +1,24 @@
 """Writing the session to disk, from shared memory. It runs in the supervisor, where no tick waits for it."""
 
 import json
-import math
 import os
 import shutil
 import time
 from pathlib import Path
 
-import numpy as np
 import structlog
 
-from bci_rt.decoding.layout import Layout
 from bci_rt.decoding.model import Model
 from bci_rt.effector.status import RecordingStatus
 from bci_rt.files import atomic_write
 from bci_rt.service.logs import Events
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Shared
-from bci_rt.storage import xdf
 from bci_rt.storage.facts import Facts
 from bci_rt.storage.inputs import digest
-from bci_rt.storage.session import CHECKPOINT, END, HISTORY, LOG, RECORDING, add_to_manifest, model_path
+from bci_rt.storage.session import CHECKPOINT, HISTORY, LOG, RECORDING, add_to_manifest, model_path
+from bci_rt.storage.transcript import Transcript
 
-# In the order of writing: a file that is cut short has the inputs and signal behind each of its commands.
-STREAMS = {"inputs": 1, "signal": 2, "feedback": 3, "commands": 4, "events": 5}
-_OFFSET_SECONDS = 5
 _SLOW_SECONDS = 2
 _log = structlog.get_logger()
 
@@ -56,23 +50,17 @@ class Recorder:
         self._folder = shared.folder
         self._journal, self._models, self._events = Reader(shared.journal), Reader(shared.in_use), Events(shared.logs)
         self._recording, self._log = Appender(shared.folder / RECORDING), Appender(shared.folder / LOG)
-        self._recording.waiting = xdf.file_header() + b"".join(
-            xdf.stream_header(number, f"bci-rt {name}", "JSON") + xdf.clock_offset(number, time.monotonic(), 0)
-            for name, number in STREAMS.items()
-            if name != "signal"
-        )
+        self._transcript = Transcript(time.monotonic())
         self._unsaved: list[tuple[int, bytes]] = []  # models, with their versions
         self._facts, self._told = Facts(), Facts().values()  # and what the manifest has of them
-        self._layout: Layout | None = None
-        self._samples = self._lost = 0
-        self._offset_due = -math.inf
+        self._lost = 0
         self._error: str | None = None
         self._finished, self.writing = time.monotonic(), False
 
     def status(self) -> RecordingStatus:
         waited = time.monotonic() - self._finished
         slow = f"the disk has not answered for {waited:.0f} s" if waited > _SLOW_SECONDS else None
-        return RecordingStatus(problem=self._error or slow, samples=self._samples, entries_lost=self._lost)
+        return RecordingStatus(problem=self._error or slow, samples=self._transcript.samples, entries_lost=self._lost)
 
     def step(self) -> None:
         """Write what has come. While the disk refuses, new entries wait in shared memory until it is full."""
@@ -96,8 +84,7 @@ class Recorder:
     def finish(self) -> None:
         """Write the rest, and mark the recording as whole. Raises `OSError` if the disk will not have it."""
         self._collect()
-        end = json.dumps({"op": END, "sample": self._samples})
-        self._recording.waiting += xdf.strings(STREAMS["inputs"], [(time.monotonic(), end)])
+        self._recording.waiting += self._transcript.end(time.monotonic())
         self._flush()
 
     def copy_to(self, other: Path) -> None:
@@ -127,39 +114,14 @@ class Recorder:
         for content in filter(None, self._models):
             model = Model.from_bytes(content)
             self._unsaved.append((model.version, content))
-            if self._layout is None:
-                layout = self._layout = model.layout
-                header = xdf.stream_header(STREAMS["signal"], "bci-rt signal", "ECoG", layout.rate, layout.channels)
-                self._recording.waiting += header
-        texts: dict[str, list[tuple[float, str]]] = {name: [] for name in STREAMS}
-        pieces = []
+            self._transcript.layout = model.layout
         if lost := entries.count(None):
             self._lost += lost
             _log.error("the disk fell too far behind, and the recording has a gap", entries=lost)
-            texts["inputs"].append((time.monotonic(), json.dumps({"op": "lost", "sample": self._samples})))
-        for kind, clock, *content in filter(None, entries):
-            if kind == "samples":
-                pieces.append((clock, *content))
-                self._samples += len(content[1]) // 8
-            else:
-                place = {"sample": self._samples} if kind == "inputs" else {}
+            entries = [["inputs", time.monotonic(), {"op": "lost"}], *filter(None, entries)]
+        for kind, _, *content in entries:
+            if kind != "samples":
                 self._facts.follow(kind, content[0])
-                texts[kind].append((clock, json.dumps(content[0] | place)))
-        for event in self._events:
-            texts["events"].append((event.pop("clock"), json.dumps(event)))
-        self._log.waiting += "".join(f"{text}\n" for _, text in texts["events"]).encode()
-        for name, number in STREAMS.items():
-            if name == "signal" and pieces:
-                self._recording.waiting += self._signal(pieces)
-            elif texts[name]:
-                self._recording.waiting += xdf.strings(number, texts[name])
-
-    def _signal(self, pieces: list[tuple[float, bytes, bytes]]) -> bytes:
-        offsets, values, times = zip(*pieces, strict=True)
-        stamps = np.frombuffer(b"".join(times))
-        samples = np.frombuffer(b"".join(values), np.float32).reshape(len(stamps), -1)
-        chunk = xdf.numbers(STREAMS["signal"], stamps, samples)
-        if time.monotonic() >= self._offset_due and math.isfinite(offsets[-1]):
-            self._offset_due = time.monotonic() + _OFFSET_SECONDS
-            chunk += xdf.clock_offset(STREAMS["signal"], stamps[-1], offsets[-1])
-        return chunk
+        events = [["events", event.pop("clock"), event] for event in self._events]
+        self._log.waiting += "".join(f"{json.dumps(event)}\n" for _, _, event in events).encode()
+        self._recording.waiting += self._transcript.take([*entries, *events], time.monotonic())

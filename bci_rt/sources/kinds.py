@@ -73,6 +73,10 @@ def may_be_source(name: str, kind: str) -> bool:
     return all(map(_VAGUE.fullmatch, _words(canonical(kind)))) and not objection(name)
 
 
+def carries_codes(kind: str) -> bool:
+    return _meaning(kind) == "codes"
+
+
 def is_electric(label: str, kind: str) -> bool:
     """Whether a channel carries a voltage of the body."""
     return objection(label, kind) is None or bool(re.search(r"e[ckmo]g", canonical(f"{kind} {label}")))

@@ -1,5 +1,6 @@
 """Signal from a Lab Streaming Layer outlet."""
 
+import time
 from collections.abc import Callable
 from contextlib import closing
 from typing import Any
@@ -101,6 +102,18 @@ class LslStream:
 
     def close(self) -> None:
         self._inlet.close_stream()
+
+
+def absence(info: Any, scope: str) -> Callable[[], str | None]:
+    """Return a function that says so if a stream no longer answers. One that only has nothing to send still does."""
+    resolver, since = load_lsl(scope).ContinuousResolver(forget_after=_FORGET_SECONDS), time.monotonic()
+
+    def doubt() -> str | None:
+        if time.monotonic() - since < _FORGET_SECONDS or any(each.uid() == info.uid() for each in resolver.results()):
+            return None
+        return f"the stream {info.name()} does not answer"
+
+    return doubt
 
 
 def origin_in_reach(settings: Settings) -> Origin:

@@ -19,7 +19,7 @@ from bci_rt.decoding.values import Command
 from bci_rt.effector.publisher import as_fields
 from bci_rt.errors import BadInput
 from bci_rt.settings import Settings
-from bci_rt.sources.readers.session_file import SessionFile
+from bci_rt.sources.readers.session_file import SHIFT, SessionFile
 from bci_rt.sources.readers.session_marks import learning_steps
 from bci_rt.storage.history import first_learner
 from bci_rt.storage.inputs import SHUTTING_DOWN, Driver, digest, placeholder
@@ -37,7 +37,7 @@ def verify(folder: Path, progress: Progress = lambda *_: None) -> dict[str, Any]
     """Return how many commands and models were checked, and the differences that were found."""
     manifest, settings = read_manifest(folder), session_settings(folder)
     first_format = manifest["format_version"] == 1
-    file = SessionFile(folder / RECORDING)
+    file = SessionFile(folder / RECORDING, as_it_is=True)
     check = _Check(folder, settings, file, progress, first_format)
     try:
         with threadpool_limits(1):
@@ -45,10 +45,15 @@ def verify(folder: Path, progress: Progress = lambda *_: None) -> dict[str, Any]
         check.models()
     except _Difference as difference:
         check.differences.append(str(difference))
-    notes = list(file.notes)
+    except (LookupError, AttributeError, TypeError, ValueError):
+        if not file.damaged:
+            raise
+    if file.damaged:
+        check.differences.append("The recording has been damaged or changed since it was written.")
+    notes = [note.removesuffix(": a few seconds are left out.") for note in file.notes]
     inputs = check.inputs
-    last_stop = [entry["reason"] for entry in inputs if entry["op"] == "stop"][-1:]
-    whole = last_stop == [SHUTTING_DOWN] if first_format else any(entry["op"] == END for entry in inputs)
+    last_stop = [entry.get("reason") for entry in inputs if entry.get("op") == "stop"][-1:]
+    whole = last_stop == [SHUTTING_DOWN] if first_format else any(entry.get("op") == END for entry in inputs)
     if not whole:
         notes.append("The recording's end is missing: the daemon was killed, still runs, or had a full disk.")
     if manifest.get("versions") != versions():
@@ -76,13 +81,13 @@ class _Check:
         self.differences: list[str] = []
 
     def commands(self) -> None:
-        file, made, position = self._file, {}, 0
+        file, made, position, shift = self._file, {}, 0, 0.0
         models = cache(partial(_model, self._folder, self._settings))
         driver = Driver(self._settings, models, FirstPipeline if self._first_format else Pipeline)
         for entry in [*self.inputs, {"op": END, "sample": file.length}]:
             while file.signal and position < min(entry["sample"], file.length):
                 rows = file.signal.rows(position, min(entry["sample"], position + _SAMPLES_AT_ONCE, file.length))
-                for tick in driver.pipeline.push(rows["values"], rows["stamp"]):
+                for tick in driver.pipeline.push(rows["values"], rows["stamp"] - shift):
                     made[tick.command.seq] = tick.command
                     if tick.observation:
                         self._observations[tick.command.seq] = tick.observation
@@ -90,6 +95,8 @@ class _Check:
                 self._progress("commands", position, file.length)
             if entry["op"] == "lost":
                 raise _Difference(f"The disk fell behind after sample {position}, so the recording has a gap.")
+            if entry["op"] == SHIFT:
+                shift = entry["seconds"]
             if command := driver.apply(entry):
                 made[command.seq] = command
         recorded = file.entries("commands")
@@ -143,6 +150,8 @@ class _Check:
 def _same(command: Command, recorded: dict[str, Any]) -> bool:
     """Compare as text, in which NaN equals itself. Older sessions recorded fewer fields."""
     fields = as_fields(command)
+    if abs(command.t - recorded["t"]) < 1e-6:  # a stamp that was shifted and shifted back has been rounded
+        fields["t"] = recorded["t"]
     return json.dumps({name: fields.get(name) for name in recorded}) == json.dumps(recorded)
 
 

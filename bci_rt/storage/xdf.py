@@ -8,20 +8,34 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.sources.readers.session_file import sample_type
-from bci_rt.sources.readers.xdf_chunks import CLOCK_OFFSET, FILE_HEADER, MAGIC, SAMPLES, STREAM_HEADER
+from bci_rt.sources.readers.xdf_chunks import (
+    BOUNDARY,
+    BOUNDARY_MARK,
+    CLOCK_OFFSET,
+    FILE_HEADER,
+    MAGIC,
+    SAMPLES,
+    STREAM_FOOTER,
+    STREAM_HEADER,
+)
 
 
 def file_header() -> bytes:
     return MAGIC + _chunk(FILE_HEADER, b'<?xml version="1.0"?><info><version>1.0</version></info>')
 
 
-def stream_header(stream: int, name: str, kind: str, rate: float = 0, channels: Sequence[str] = ()) -> bytes:
-    """Describe a float32 signal in µV or, without channels, a stream of strings."""
+def stream_header(
+    stream: int, name: str, kind: str, rate: float = 0, channels: Sequence[str] = (), gaps: bool = False
+) -> bytes:
+    """Describe a float32 signal in µV or, without channels, a stream of strings. Stamps with `gaps` are to be kept."""
     info = ElementTree.Element("info")
     facts = {"name": name, "type": kind, "channel_count": len(channels) or 1, "nominal_srate": rate}
     for tag, value in (facts | {"channel_format": "float32" if channels else "string"}).items():
         ElementTree.SubElement(info, tag).text = str(value)
-    listed = ElementTree.SubElement(ElementTree.SubElement(info, "desc"), "channels")
+    desc = ElementTree.SubElement(info, "desc")
+    listed = ElementTree.SubElement(desc, "channels")
+    if gaps:
+        ElementTree.SubElement(ElementTree.SubElement(desc, "synchronization"), "can_drop_samples").text = "true"
     for label in channels:
         channel = ElementTree.SubElement(listed, "channel")
         printable = "".join(letter if letter.isprintable() else "?" for letter in label)
@@ -42,9 +56,34 @@ def strings(stream: int, samples: Sequence[tuple[float, str]]) -> bytes:
     return _chunk(SAMPLES, struct.pack("<I", stream) + _count(len(samples)) + rows)
 
 
-def clock_offset(stream: int, time: float, offset: float) -> bytes:
-    """Say that `offset` brings a stream's stamps, around its own `time`, onto the common clock."""
-    return _chunk(CLOCK_OFFSET, struct.pack("<Idd", stream, time, offset))
+def boundary() -> bytes:
+    return _chunk(BOUNDARY, BOUNDARY_MARK)
+
+
+class Tally:
+    """What a stream's footer says of it."""
+
+    def __init__(self) -> None:
+        self._first, self._last, self._samples = 0.0, 0.0, 0
+        self.offsets: list[tuple[float, float]] = []
+
+    def count(self, first: float, last: float, samples: int) -> None:
+        self._first = self._first if self._samples else float(first)
+        self._last, self._samples = float(last), self._samples + samples
+
+    def offset(self, stream: int, time: float, offset: float) -> bytes:
+        """Say that `offset` brings the stream's stamps, around its own `time`, onto the common clock."""
+        self.offsets.append((float(time), float(offset)))
+        return _chunk(CLOCK_OFFSET, struct.pack("<Idd", stream, time, offset))
+
+    def footer(self, stream: int) -> bytes:
+        offsets = "".join(f"<offset><time>{time}</time><value>{value}</value></offset>" for time, value in self.offsets)
+        text = (
+            f'<?xml version="1.0"?><info><first_timestamp>{self._first}</first_timestamp>'
+            f"<last_timestamp>{self._last}</last_timestamp><sample_count>{self._samples}</sample_count>"
+            f"<clock_offsets>{offsets}</clock_offsets></info>"
+        )
+        return _chunk(STREAM_FOOTER, struct.pack("<I", stream) + text.encode())
 
 
 def _chunk(tag: int, content: bytes) -> bytes:

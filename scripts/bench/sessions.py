@@ -59,14 +59,15 @@ def _long_session(root: Path) -> Path:
     save_checkpoint(shared.folder / CHECKPOINT, loop.tutor.learner)
     shared.in_use.put((model := loop.pipeline.model).to_bytes())
     recorder, samples = Recorder(shared), loop.brain.samples(59).astype(np.float32).tobytes()
+    began = time.monotonic() - 3600 * _HOURS
     for seq in range(_HOURS * 36_000):
-        command, label, clock = commands[seq % len(commands)], task.avatar.label(), seq / 10
+        command, label, clock = commands[seq % len(commands)], task.avatar.label(), began + seq / 10
         command.seq, command.delta = seq, {"hand": (0.1 * np.array(label.target) + command.delta["hand"]).tolist()}
         task.obey(command)
         feedback = task.feedback()
         feedback |= {key: plain_vectors(feedback[key]) for key in ("position", "target")}
         shared.journal.put(["inputs", clock, {"op": "conditions", "hold": None, "label": pack_label(label)}])
-        shared.journal.put(["samples", 0.0, samples, (clock + np.arange(59) / 590).tobytes()])
+        shared.journal.put(["samples", clock + 0.1, samples, (clock + np.arange(59) / 590).tobytes()])
         shared.journal.put(["commands", clock, as_fields(command)])
         shared.journal.put(["feedback", clock, feedback])
         if seq % 100 == 0:

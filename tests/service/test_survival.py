@@ -125,14 +125,14 @@ def test_a_full_disk_is_reported_and_learning_goes_on(shared, monkeypatch):
 
 def test_the_recording_waits_out_a_full_disk_and_says_what_it_could_not_keep(shared, monkeypatch):
     recorder, samples = Recorder(shared), tuned(1)[0].astype("float32")
-    entry = ["samples", 0.0, samples.tobytes(), samples[:, 0].astype(float).tobytes()]
+    entry = ["samples", time.monotonic() - 5, samples.tobytes(), (np.arange(400) / 400).tobytes()]
     for count, lost in ((3, False), (1000, True)):
         with monkeypatch.context() as patch:
             patch.setattr(os, "fsync", no_space)
             shared.journal.put(entry)
             recorder.step()
             for number in range(count):
-                shared.journal.put([entry[0], float(number), *entry[2:]])
+                shared.journal.put([entry[0], entry[1] + 1e-6 * number, *entry[2:]])
             recorder.step()
             assert "No space" in recorder.status().problem
         recorder.step()

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from structlog.testing import capture_logs
 
 from bci_rt.sources.timing import Continuity, Flow
 
@@ -128,3 +129,12 @@ def test_a_pause_of_the_sources_clock_does_not_hold_for_ever_but_shows_in_the_ag
     flow = Flow(RATE)
     assert not any([flow.fault(*arrival) for arrival in [*steady(0, 3), *steady(5, 9, origin=-2)]][-100:])
     assert flow.age == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize(("seconds", "holds"), [(0.48, True), (0.2, False), (0.05, False)])
+def test_a_source_that_sends_long_chunks_is_named(seconds, holds):
+    flow = Flow(250)
+    with capture_logs() as logs:
+        faults = [flow.fault(round(250 * seconds), n * seconds, 7 + n * seconds) for n in range(1, 30)]
+    assert all(("chunks of 480 ms" in str(fault)) == holds for fault in faults[5:])
+    assert len(logs) == (seconds > 0.15)

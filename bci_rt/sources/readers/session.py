@@ -22,7 +22,7 @@ def read(path: Path, options: Options) -> Recording:
     changes = [entry for entry in inputs if entry["op"] in ("conditions", "start")]
     times = np.array([entry["sample"] for entry in changes]) / signal.rate
     labels = [entry.get("label") or ["", []] for entry in changes]
-    limbs: dict[str, int] = next((entry["limbs"] for entry in inputs if entry["op"] == "start"), {})
+    limbs = next((entry["limbs"] for entry in inputs if entry["op"] == "start"), None) or session.first_model["limbs"]
     targets = [
         [
             entry

@@ -51,8 +51,8 @@ class XdfFile:
     notes: list[str] = field(default_factory=list)
 
 
-def load_xdf(path: Path, synchronise: bool) -> XdfFile:
-    """Read every whole chunk. With `synchronise`, bring all stamps onto the recorder's clock."""
+def load_xdf(path: Path) -> XdfFile:
+    """Read every whole chunk, and bring all stamps onto the recorder's clock."""
     result, complaints = XdfFile(), _Complaints()
     spools: dict[int, Spool] = {}
 
@@ -68,10 +68,8 @@ def load_xdf(path: Path, synchronise: bool) -> XdfFile:
     logger.addHandler(complaints)
     try:
         with path.open("rb") as file:
-            whole = [(chunk.start, chunk.stop) for chunk in whole_chunks(file, path, result.notes)]
-            view = _Chunks(file, [(0, len(MAGIC)), *whole])
-            options = {"synchronize_clocks": synchronise, "dejitter_timestamps": False}
-            streams, _ = pyxdf.load_xdf(io.BufferedReader(view), on_chunk=spool, **options)
+            view = _Chunks(file, [(0, len(MAGIC)), *whole_chunks(file, path, result.notes)])
+            streams, _ = pyxdf.load_xdf(io.BufferedReader(view), on_chunk=spool, dejitter_timestamps=False)
     finally:
         logger.removeHandler(complaints)
     if complaints.count:
