@@ -46,7 +46,7 @@ class Eyes:
             seen = self._socket.poll(1000) and msgpack.unpackb(self._socket.recv())["feedback"]["newest"]
             way = np.zeros(3)
             if seen and seen["learn"] and seen["target"]:
-                way = np.subtract(seen["target"]["hand"], seen["position"]["hand"])
+                way[: len(seen["target"]["hand"])] = np.subtract(seen["target"]["hand"], seen["position"]["hand"])
             self.wish = way / max(0.1, np.linalg.norm(way))
             time.sleep(0.08)
 

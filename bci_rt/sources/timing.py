@@ -1,6 +1,5 @@
 """Judging a stream's timing. Time is counted in samples; timestamps and arrivals only reveal faults."""
 
-import itertools
 import math
 from collections import deque
 
@@ -18,7 +17,7 @@ _RATE_WINDOW_SECONDS = 0.6
 _RATE_TOLERANCE = 0.1
 _MOST_FILLED = 0.4  # of the samples received; with more missing, the source simply runs slower
 _WATCH_SECONDS, _JITTER_MEMORY_SECONDS = 2, 30
-_CHUNKS, _TOGETHER_SECONDS = 3, 0.025  # long deliveries in a row that make a habit; and reads that are one delivery
+_CHUNKS = 3  # long ones in a row, that make a habit
 _log = structlog.get_logger()
 
 
@@ -80,8 +79,8 @@ class Flow:
 
     def __init__(self, rate: float, step: float = 0.1) -> None:
         self._rate, self._step = rate, step
-        self._chunks: deque[float] = deque([0.0], maxlen=_CHUNKS + 1)  # the seconds of signal in each delivery
-        self._warned = False
+        self._silences: deque[float] = deque(maxlen=_CHUNKS)  # between the last deliveries, if all were long
+        self._flowing, self._warned = 0.0, False  # for how long, since the last silence
         self._now: float | None = None
         self._window_start, self._received, self._filled = 0.0, 0, 0
         self._measured, self._delivered = (rate, rate), rate
@@ -118,16 +117,20 @@ class Flow:
             self.offset = now - newest
             _log.warning("the source's samples now come later for good: its clock paused, or it lags", seconds=self.age)
         late = bursting or self._late_since is not None or delay + count / self._rate > _BURST_SECONDS
-        return self._long_chunks(count, elapsed) or wrong_rate or ("catching up with late samples" if late else None)
+        return self._long_chunks(elapsed) or wrong_rate or ("catching up with late samples" if late else None)
 
-    def _long_chunks(self, count: int, elapsed: float) -> str | None:
-        """One long delivery is a backlog. Several in a row are how the source sends."""
-        if elapsed > min(_TOGETHER_SECONDS, self._step / 4):
-            self._chunks.append(0.0)
-        self._chunks[-1] += count / self._rate
-        usual = min(itertools.islice(self._chunks, _CHUNKS)) if len(self._chunks) > _CHUNKS else 0.0
-        if usual <= 1.5 * self._step:
+    def _long_chunks(self, elapsed: float) -> str | None:
+        """One long silence is a stall. Several in a row, with all the samples at their ends, are how it sends."""
+        if elapsed > 1.5 * self._step:
+            self._silences.append(elapsed)
+            self._flowing = 0.0
+        else:
+            self._flowing += elapsed
+        if self._flowing > self._step / 2:
+            self._silences.clear()
+        if len(self._silences) < _CHUNKS:
             return None
+        usual = min(self._silences)
         problem = (
             f"the source sends chunks of {round(1000 * usual, -1):.0f} ms at a time; "
             f"set it, or its USB buffer, to send {1000 * self._step:.0f} ms or less"

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect
 
+from bci_rt import Effector
 from tests.browser import CHROMIUM, clipped, open_page
 from tests.lab import CLI, Amplifier, Daemon, wait_for
 
@@ -17,6 +18,7 @@ SETTINGS = {
     "model__block_seconds": 1,  # so a minute's six blocks take six seconds
     "model__max_factors": 8,
     "features__bins": 3,
+    "task__limbs__hand": 2,
     "task__watch_seconds": 10,
     "safety__max_speed": 0.4,
     "safety__gain": 3,
@@ -38,9 +40,9 @@ def test_the_day(lsl, tmp_path, cli):
         # Pre-flight: no signal, then a dead electrode, then fit.
         page.click("#fitness")
         expect(page.locator("#checks .bad")).to_contain_text("There is no signal")
-        amplifier = stack.enter_context(Amplifier(daemon, feedback=None, sees=daemon.control, channels=9, depth=0.9))
+        amplifier = stack.enter_context(Amplifier(daemon, feedback=None, sees=daemon.control, channels=9, depth=0.6))
         amplifier.set(spoil="flat", columns=[8])
-        command = [*CLI, "task", "--json", "--seed=2", f"--set=effector.commands={daemon.commands}"]
+        command = [*CLI, "task", "--json", "--seed=3", f"--set=effector.commands={daemon.commands}"]
         command += [f"--set=effector.feedback={daemon.feedback}", f"--set=effector.control={daemon.control}"]
         task = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
         stack.callback(task.kill)
@@ -90,6 +92,7 @@ def test_the_day(lsl, tmp_path, cli):
         assert not clipped(page)
         page.goto(f"{daemon.console}/avatar")
         expect(page.locator("#cue")).to_have_text("Move the hand")
+        expect(page.locator("#avatar")).to_have_attribute("data-view", "flat")
         expect(page.locator("#outcome")).to_contain_text("Hit")
         assert not clipped(page)
         wait_for(lambda: trials(folder, "test")[0] >= 2, 120)
@@ -135,7 +138,9 @@ def test_the_day(lsl, tmp_path, cli):
         assert (status["model"], status["seconds_learned"]) == (good, listed["seconds_learned"])
         assert f"source {daemon.name} (live), {listed['seconds_learned']:g} s learned" in tomorrow.log.read_text()
         assert cli("ctl", "rewind", good - 2, "--endpoint", tomorrow.control, "--json").json["model"] == good - 2
-        with Amplifier(tomorrow, name="only the feedback"):
-            assert tomorrow.until(lambda status: status["model"] != good - 2)["model"] > spoilt
+        with Effector(tomorrow.commands, tomorrow.feedback) as resting:
+            assert (
+                tomorrow.until(lambda new: resting.send_feedback("idle") or new["model"] != good - 2)["model"] > spoilt
+            )
         assert tomorrow.stop() == 0
         assert cli("replay", status["folder"], "--verify", "--json").json["models"] >= 1

@@ -131,7 +131,7 @@ def test_a_pause_of_the_sources_clock_does_not_hold_for_ever_but_shows_in_the_ag
     assert flow.age == pytest.approx(2, abs=0.1)
 
 
-@pytest.mark.parametrize(("seconds", "holds"), [(0.48, True), (0.2, False), (0.05, False)])
+@pytest.mark.parametrize(("seconds", "holds"), [(0.48, True), (0.2, False), (0.05, False), (0.02, False)])
 def test_a_source_that_sends_long_chunks_is_named(seconds, holds):
     flow = Flow(250)
     with capture_logs() as logs:
