@@ -1,131 +1,121 @@
-"""EDF, EDF+ and BDF. edfio decodes the header and the samples, a few data records at a time."""
+"""EDF, EDF+ and BDF."""
 
+import math
 import re
 import warnings
 from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import edfio
 import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing
-from bci_rt.sources.channels import Channel, find, microvolts_per
+from bci_rt.sources.channels import Channel, find, microvolts_per, unfit
+from bci_rt.sources.readers.edf_codes import Coding, coding_of
+from bci_rt.sources.readers.edf_records import RECORDS_AT_ONCE, Records, decoded
+from bci_rt.sources.readers.header_rate import usable_rate
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.recording import Annotation, Recording, Series, in_microvolts
+from bci_rt.sources.recording import Recording, Series, in_microvolts, numbered
 
-_FIELD_BYTES_BEFORE_COUNTS = 216  # per signal: label, transducer, unit, four ranges and the filter
-_TAL = re.compile(rb"([-+][\d.]+)(?:\x15([\d.]+))?\x14([^\0]*)")  # a time-stamped list of annotations
-_RECORDS_AT_ONCE = 64
-
-
-class _File:
-    """The data records. Their number is taken from the file's size, never from its header."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, size = path, path.stat().st_size
-        with path.open("rb") as file:
-            fixed = file.read(256)
-            self.bdf, signals = fixed[:1] == b"\xff", int(fixed[252:256])
-            if not 0 < 256 * signals <= size - 256:
-                raise BadInput(f"{path} claims {signals} signals, and is too short for their header. Use another copy.")
-            self.header = fixed + file.read(256 * signals)
-        counts = self.header[256 + _FIELD_BYTES_BEFORE_COUNTS * signals :]
-        self.bounds = np.cumsum([0, *(int(counts[8 * n : 8 * n + 8]) * (2 + self.bdf) for n in range(signals))])
-        self.labels = [self.header[256 + 16 * n : 272 + 16 * n].strip() for n in range(signals)]
-        self.records, self.claimed = (size - len(self.header)) // int(self.bounds[-1]), int(fixed[236:244])
-        if 0 < self.claimed < self.records:
-            self.records = self.claimed
-        if self.records <= 0 or (np.diff(self.bounds) <= 0).any():
-            raise BadInput(f"{path} holds no whole data record of the size that it claims. Use another copy.")
-
-    def raw(self, first: int, stop: int) -> Array:
-        size = int(self.bounds[-1])
-        return np.fromfile(self.path, "u1", (stop - first) * size, offset=len(self.header) + first * size).reshape(
-            -1, size
-        )
-
-    def signals(self, first: int, stop: int) -> Any:
-        """Decode some records as a file of their own."""
-        content = (
-            self.header[:236] + f"{stop - first:<8}".encode() + self.header[244:] + self.raw(first, stop).tobytes()
-        )
-        return (edfio.read_bdf if self.bdf else edfio.read_edf)(content, header_encoding="latin-1").signals
-
-    def samples(self, columns: list[int], per_record: int, start: int, stop: int) -> Array:
-        first = start // per_record
-        signals = self.signals(first, max(first + 1, -(-stop // per_record)))
-        with warnings.catch_warnings(action="ignore"):  # about uncalibrated signals, which `read` has noted
-            return np.transpose([signals[column].data for column in columns])[start - first * per_record :][
-                : stop - start
-            ]
-
-    def timeline(self, duration: float) -> tuple[Array, list[Annotation]]:
-        """Return when each record starts, which in EDF+D may be after a gap, and the annotations."""
-        places = [n for n, label in enumerate(self.labels) if label in (b"EDF Annotations", b"BDF Annotations")]
-        starts, found = duration * np.arange(self.records), []
-        for first in range(0, self.records if places else 0, _RECORDS_AT_ONCE):
-            for number, record in enumerate(self.raw(first, min(first + _RECORDS_AT_ONCE, self.records)), first):
-                lists = [
-                    tal for n in places for tal in _TAL.findall(record[self.bounds[n] : self.bounds[n + 1]].tobytes())
-                ]
-                if lists and (number == 0 or b"+D" in self.header[192:197]):
-                    starts[number:] += float(lists[0][0]) - starts[number]
-                for onset, lasting, texts in lists:
-                    span = float(onset), float(onset) + float(lasting or 0)
-                    found += [Annotation(*span, _text(text)) for text in texts.split(b"\x14") if text]
-        origin = starts[0]
-        return starts - origin, [Annotation(start - origin, stop - origin, text) for start, stop, text in found]
+# The first word of a standard label, "Type Specification"
+_TYPES = ("eeg", "ecg", "eog", "erg", "emg", "meg", "mcg", "ep", "temp", "resp", "sao2", "light", "sound", "event")
+_GARBLED_MICROVOLTS = re.compile(r"([^\x00-\x7f]|\?)+[vV]")  # µ in another code page, or lost on the way
 
 
 def read(path: Path, options: Options) -> Recording:
     """The signal is the largest group of channels with one rate, or the group of the channel `--signal`."""
-    file = _File(path)
-    signals, duration = file.signals(0, 1), float(file.header[244:252])
-    if not signals or not duration > 0:
-        raise BadInput(f"{path} holds annotations only, and no signal.")
-    channels, counts = [_channel(signal) for signal in signals], [s.samples_per_data_record for s in signals]
-    sizes = Counter(count for count, channel in zip(counts, channels, strict=True) if channel.neural) or Counter(counts)
-    per_record = max(sizes, key=lambda count: (sizes[count], count))
-    if options.signal:
-        per_record = counts[find([options.signal], [channel.label for channel in channels], "--signal")[0]]
-    starts, annotations = file.timeline(duration)
-    jumps = 1 + np.flatnonzero(np.abs(np.diff(starts) - duration) > duration / per_record / 2)
+    records = Records(path)
+    if not records.places:
+        raise BadInput(f"{path} holds annotations only, and no signal. Give the file of the signal that they describe.")
+    signals = records.signals(0, 1)
+    labels = [records.label(column) for column in range(len(signals))]
+    if not any(labels):
+        labels = numbered(len(labels))
+    channels = list(map(_channel, labels, signals))
+    codings: dict[int, Coding] = {}
+    for column, signal in enumerate(signals):
+        if coding := coding_of(labels[column], signal, records.integers(column), records.bdf):
+            codings[column] = coding
+            channels[column] = replace(channels[column], unit="")
+
+    names, counts = _distinct(labels), [signal.samples_per_data_record for signal in signals]
+    per_record = counts[find([options.signal], names, "--signal")[0]] if options.signal else _usual(counts, channels)
+    declared = per_record / records.seconds if records.seconds else math.nan
+    rate, notes = usable_rate(path, declared, options)
+    seconds = records.seconds if rate == declared else per_record / rate
+    starts, annotations = records.timeline(seconds)
+    jumps = 1 + np.flatnonzero(np.abs(np.diff(starts) - seconds) > 0.5 / rate)
 
     def times(count: int) -> Array:
-        return np.add.outer(starts, np.arange(count) * duration / count).ravel()
+        return np.add.outer(starts, np.arange(count) * seconds / count).ravel()
+
+    def samples(columns: list[int], start: int, stop: int) -> Array:
+        count = counts[columns[0]]
+        first = start // count
+        part = records.signals(first, max(first + 1, math.ceil(stop / count)))
+        with warnings.catch_warnings(action="ignore"):  # about uncalibrated signals, which get a note
+            values = [codings[n].codes(part[n].digital) if n in codings else part[n].data for n in columns]
+        return np.transpose(values)[start - first * count : stop - first * count]
 
     def series(column: int) -> Series:
-        count, step = counts[column], counts[column] * _RECORDS_AT_ONCE
-        _, part = in_microvolts([channels[column]], partial(file.samples, [column], count))
-        total = count * file.records
-        return Series(times(count), np.concatenate([part(n, min(n + step, total)) for n in range(0, total, step)]))
+        _, part = in_microvolts([channels[column]], partial(samples, [column]))
+        step, total = counts[column] * RECORDS_AT_ONCE, counts[column] * records.count
+        values = np.concatenate([part(start, min(start + step, total)) for start in range(0, total, step)])
+        return Series(times(counts[column]), values, held=column in codings)
 
     own = [column for column, count in enumerate(counts) if count == per_record]
-    others = {channels[column].label: partial(series, column) for column in range(len(counts)) if column not in own}
-    notes = [f"At other rates, so only for --target or --signal: {listing(others)}."] * bool(others)
-    if file.claimed > file.records:
-        notes.append(f"The file is cut short: it holds {file.records} of its {file.claimed} data records.")
-    if blind := [s.label for s in signals if s.digital_min == s.digital_max or s.physical_min == s.physical_max]:
-        notes.append(f"With no calibration, so in the converter's own units: {listing(blind)}.")
-    details, signal = in_microvolts([channels[column] for column in own], partial(file.samples, own, per_record))
+    others: dict[str, Callable[[], Series]] = {
+        name: partial(series, column) for column, name in enumerate(names) if column not in own
+    }
+    if others:
+        notes.append(f"At other rates, so only for --target or --signal: {listing(others)}.")
+    if records.claimed > records.count:
+        notes.append(f"The file is cut short: it holds {records.count} of its {records.claimed} data records.")
+    if uncalibrated := [labels[n] for n, signal in enumerate(signals) if n not in codings and _has_no_range(signal)]:
+        notes.append(f"With no calibration, so in the converter's own units: {listing(uncalibrated)}.")
+    notes += [coding.note for coding in codings.values() if coding.note]
+    details, read_signal = in_microvolts([channels[column] for column in own], partial(samples, own))
     return Recording(
-        path, "BDF" if file.bdf else "EDF", per_record / duration, details, per_record * file.records, signal,
-        stamps=times(per_record) if len(jumps) else None, breaks=tuple((jumps * per_record).tolist()),
-        series={**others}, annotations=tuple(annotations), notes=tuple(notes),
-    )  # fmt: skip
+        path,
+        "BDF" if records.bdf else "EDF",
+        rate,
+        details,
+        per_record * records.count,
+        read_signal,
+        stamps=times(per_record) if len(jumps) else None,
+        breaks=tuple((jumps * per_record).tolist()),
+        series=others,
+        annotations=tuple(annotations),
+        notes=tuple(notes),
+    )
 
 
-def _channel(signal: Any) -> Channel:
-    label, unit = (_text(field.encode("latin-1")) for field in (signal.label, signal.physical_dimension))
-    return Channel(label, "misc" if unit and not microvolts_per(unit) else "", unit)
+def _channel(label: str, signal: Any) -> Channel:
+    unit = decoded(signal.physical_dimension.encode("latin-1"))
+    if _GARBLED_MICROVOLTS.fullmatch(unit):
+        unit = "µV"
+    kind = label.partition(" ")[0].lower()
+    temporal_lobe = kind == "temp" and microvolts_per(unit)
+    return Channel(label, kind if kind in _TYPES and not temporal_lobe else "", unit)
 
 
-def _text(content: bytes) -> str:
-    """EDF+ asks for UTF-8, and older writers use Latin-1."""
-    try:
-        return content.decode().strip()
-    except UnicodeDecodeError:
-        return content.decode("latin-1").strip()
+def _has_no_range(signal: Any) -> bool:
+    return signal.digital_min == signal.digital_max or signal.physical_min == signal.physical_max
+
+
+def _usual(counts: list[int], channels: list[Channel]) -> int:
+    """Return the samples per record that most inputs have."""
+    sizes = Counter(count for count, why in zip(counts, unfit(channels), strict=True) if why is None) or Counter(counts)
+    return max(sizes, key=lambda count: (sizes[count], count))
+
+
+def _distinct(labels: list[str]) -> list[str]:
+    """Number the labels that repeat: DC#1, DC#2."""
+    return [
+        label if labels.count(label) == 1 else f"{label}#{labels[: place + 1].count(label)}"
+        for place, label in enumerate(labels)
+    ]
