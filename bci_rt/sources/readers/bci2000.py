@@ -6,19 +6,19 @@ A text header is followed by samples, each of them every channel's value and the
 import re
 from functools import partial
 from pathlib import Path
-from urllib.parse import unquote
+from urllib.parse import unquote_to_bytes
 
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.errors import BadInput
-from bci_rt.sources.channels import Channel, microvolts_per
+from bci_rt.errors import BadInput, listing
+from bci_rt.sources.channels import Channel
+from bci_rt.sources.readers.bci2000_units import gains, hertz, quantity
+from bci_rt.sources.readers.header_rate import usable_rate
 from bci_rt.sources.readers.options import Options
 from bci_rt.sources.recording import Read, Recording, numbered
 
 _TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
-_QUANTITY = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)([a-zA-Z]*)")
-_HERTZ = {"": 1.0, "Hz": 1.0, "kHz": 1e3}
 
 
 def read(path: Path, options: Options) -> Recording:
@@ -42,19 +42,13 @@ def read(path: Path, options: Options) -> Recording:
     length, rest = divmod(size - offset, row.itemsize)
     notes = [f"The file is cut short: its last {rest} bytes are not a whole sample."] if rest else []
 
-    gains, offsets = (_list(parameters.get(name, ["0"])) for name in ("SourceChGain", "SourceChOffset"))
-    if calibrated := len(gains) >= width and len(offsets) >= width:
-        scale = np.array([_microvolts(gain) for gain in gains[:width]])
-        zero = np.array([_quantity(entry)[0] for entry in offsets[:width]])
-    else:
-        scale, zero = np.ones(width), np.zeros(width)
-        notes.append("It has no gain and offset for every channel, so the values are the converter's own.")
+    scale, zero, units, calibration_notes = _calibration(parameters, width)
     names = _list(parameters.get("ChannelNames", ["0"]))
     labels = [name or default for name, default in zip(names + [""] * width, numbered(width), strict=False)]
-    details = tuple(Channel(label, unit="µV" if calibrated else "") for label in labels)
-    if "SamplingRate" not in parameters and not options.rate:
-        raise BadInput(f"{path} has no SamplingRate. Give it in Hz with --rate.")
-    rate, unit = _quantity(parameters.get("SamplingRate", [str(options.rate)])[0])
+    details = tuple(Channel(label, unit=unit) for label, unit in zip(labels, units, strict=True))
+    if any(units) and (bare := [channel.label for channel in details if not channel.unit]):
+        notes.append(f"With no unit on their gain, unlike the others, so not taken for µV: {listing(bare)}.")
+    rate, rate_notes = usable_rate(path, hertz(_text(parameters.get("SamplingRate", ["%"])[0])), options)
 
     def rows(start: int, stop: int) -> Array:
         return np.fromfile(path, row, stop - start, offset=offset + start * row.itemsize)
@@ -69,9 +63,26 @@ def read(path: Path, options: Options) -> Recording:
         raise BadInput(f"{path} puts the state {outside[0]} outside its state vector. Use another copy.")
     columns: dict[str, Read] = {name: partial(state, *place) for name, place in states.items()}
     return Recording(
-        path, f"BCI2000 {first.get('bci2000v', '1.0')}", rate * _HERTZ[unit], details, length,
-        lambda start, stop: (rows(start, stop)["values"] - zero) * scale, columns=columns, notes=tuple(notes),
-    )  # fmt: skip
+        path,
+        f"BCI2000 {first.get('bci2000v', '1.0')}",
+        rate,
+        details,
+        length,
+        lambda start, stop: (rows(start, stop)["values"] - zero) * scale,
+        columns=columns,
+        notes=(*notes, *calibration_notes, *rate_notes),
+    )
+
+
+def _calibration(parameters: dict[str, list[str]], width: int) -> tuple[Array, Array, list[str], list[str]]:
+    """Return each channel's gain, offset and unit, and a note if the file does not give them."""
+    found = gains(_list(parameters.get("SourceChGain", ["0"]))[:width])
+    scale = np.array([gain for gain, _ in found])
+    zero = np.array([quantity(entry)[0] for entry in _list(parameters.get("SourceChOffset", ["0"]))[:width]])
+    if len(scale) == len(zero) == width and np.isfinite([scale, zero]).all():
+        return scale, zero, [unit for _, unit in found], []
+    note = "It has no gain and offset for every channel, so the values are the converter's own."
+    return np.ones(width), np.zeros(width), [""] * width, [note]
 
 
 def _definitions(header: str) -> tuple[dict[str, tuple[int, int]], dict[str, list[str]]]:
@@ -94,17 +105,13 @@ def _list(words: list[str]) -> list[str]:
     if words[0][0] in "{[":
         labels, rest = re.split(r"[}\]]", " ".join(words)[1:], maxsplit=1)
         words = [str(len(labels.split())), *rest.split()]
-    return ["" if word == "%" else unquote(word, "latin-1") for word in words[1 : 1 + int(words[0])]]
+    return [_text(word) for word in words[1 : 1 + int(words[0])]]
 
 
-def _quantity(word: str) -> tuple[float, str]:
-    if not (match := _QUANTITY.fullmatch(word)):
-        raise ValueError(f"{word!r} is not a number")
-    return float(match[1]), match[2]
-
-
-def _microvolts(gain: str) -> float:
-    value, unit = _quantity(gain)
-    if (size := microvolts_per(unit or "uV")) is None:
-        raise ValueError(f"the gain {gain} is not a voltage")
-    return value * size
+def _text(word: str) -> str:
+    """Undo the percent encoding. Newer versions write UTF-8, and older ones Latin-1."""
+    content = b"" if word == "%" else unquote_to_bytes(word.encode("latin-1"))
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
