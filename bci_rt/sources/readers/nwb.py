@@ -4,119 +4,172 @@ PyNWB builds every object in a file, and so refuses the whole of it if one unrel
 schema. The few fields that a time series needs have not changed.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import h5py
-import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing, suggestion
 from bci_rt.sources.channels import Channel
+from bci_rt.sources.readers import nwb_tables
 from bci_rt.sources.readers.hdf5 import attribute, require_stored
+from bci_rt.sources.readers.header_rate import usable_rate
+from bci_rt.sources.readers.nwb_contents import Contents, contents_of
+from bci_rt.sources.readers.nwb_series import TimeSeries
 from bci_rt.sources.readers.options import Options
 from bci_rt.sources.recording import Annotation, Recording, Series, in_microvolts, numbered, timing_of
 from bci_rt.text import canonical
 
 
+class _Timing(NamedTuple):
+    rate: float
+    notes: list[str]
+    origin: float = 0.0  # the file's time at which the recording's is 0
+    stamps: Array | None = None
+    breaks: tuple[int, ...] = ()
+
+
 def read(path: Path, options: Options) -> Recording:
+    if options.time_axis not in (None, 0, 1):
+        raise BadInput(f"--time-axis is {options.time_axis}. Give 0 if each row is a sample, or 1 if each column is.")
     file = h5py.File(path)
-    places: list[str] = []
-    file.visit(places.append)
-    found = {place: file[place] for place in places if _is_series(file[place])}
-    signal = found.pop(_signal_place(path, found, options.signal))
-    if signal["data"].ndim > 2:
-        raise BadInput(f"{signal.name} in {path} has {signal['data'].ndim} axes, not samples and channels.")
-    require_stored(signal["data"])
-    if "timestamps" in signal:
-        stamps, origin = _times(signal), 0.0
-        rate, breaks = timing_of(stamps, path)
-    else:
-        stamps, origin, breaks = None, float(signal["starting_time"][()]), ()
-        rate = float(signal["starting_time"].attrs["rate"])
-    names = [_name(place) for place in found]
+    contents = contents_of(file)
+    place = _signal_place(path, contents, options.signal)
+    node = contents.series[place]
+    signal = TimeSeries(node, options.time_axis)
+    if signal.data.ndim > 2 or signal.data.dtype.kind not in "iufb":
+        raise BadInput(f"{place} in {path} is not numbers by sample and channel. Name another series with --signal.")
+    require_stored(signal.data)
+    timing = _timing(path, signal, options)
+    channels, notes = _channels(node, signal)
+    if signal.axis == 1 and options.time_axis is None:
+        shape = f"{signal.width} x {signal.length}"
+        notes.append(f"{place} is {shape}, and is read as {signal.width} channels. --time-axis overrules that.")
+    if contents.broken:
+        notes.append(_broken_links(contents))
+
     series: dict[str, Callable[[], Series]] = {
-        _name(place) if names.count(_name(place)) == 1 else place: partial(_series, node, origin)
-        for place, node in found.items()
+        name: partial(_series, other, timing.origin) for name, other in _by_name(contents, place).items()
     }
-    tables, invalid = dict(file.get("intervals", {})), []
-    if (table := tables.pop("invalid_times", None)) is not None:
-        spans = zip(table["start_time"][:] - origin, table["stop_time"][:] - origin, strict=True)
-        invalid = [Annotation(start, stop, "bad: invalid time") for start, stop in spans]
-    for title, table in tables.items():
-        for column in sorted(set(table) - {"id", "start_time", "stop_time"}):
-            if not column.endswith("_index") and f"{column}_index" not in table:  # those hold a list per row
-                series[f"{title}/{column}"] = partial(_intervals, table, column, origin)
-    details, samples = in_microvolts(_channels(signal), partial(_values, signal))
+    annotations = []
+    for title, table in _interval_tables(file).items():
+        starts, stops = (table[name][:] - timing.origin for name in ("start_time", "stop_time"))
+        if title == "invalid_times":
+            annotations += [Annotation(a, b, "bad: invalid time") for a, b in zip(starts, stops, strict=True)]
+            continue
+        bad = nwb_tables.bad_intervals(table)
+        annotations += [Annotation(a, b, f"bad: in {title}") for a, b in zip(starts[bad], stops[bad], strict=True)]
+        for name, column in nwb_tables.columns(table).items():
+            if name not in ("id", "start_time", "stop_time"):
+                series[f"{title}/{name}"] = partial(_intervals, starts, stops, column)
+    details, samples = in_microvolts(channels, signal.read)
     return Recording(
-        path, "NWB", rate, details, len(signal["data"]), samples, stamps, breaks,
-        series=series, annotations=tuple(invalid),
-    )  # fmt: skip
+        path,
+        "NWB",
+        timing.rate,
+        details,
+        signal.length,
+        samples,
+        timing.stamps,
+        timing.breaks,
+        series=series,
+        annotations=tuple(annotations),
+        notes=(*notes, *timing.notes),
+    )
 
 
-def _is_series(node: Any) -> bool:
-    timed = isinstance(node, h5py.Group) and ("timestamps" in node or "starting_time" in node)
-    return timed and isinstance(node.get("data"), h5py.Dataset) and node["data"].ndim > 0 and len(node["data"]) > 0
-
-
-def _name(place: str) -> str:
-    return place.rpartition("/")[2]
-
-
-def _signal_place(path: Path, found: dict[str, h5py.Group], asked: str | None) -> str:
-    if asked is not None:
-        fitting = [place for place in found if canonical(asked) in (canonical(place), canonical(_name(place)))]
-        if not fitting:
-            raise BadInput(f"--signal: {path} has no series {asked}. {suggestion(asked, found)}")
-    else:
-        electrical = [p for p, node in found.items() if attribute(node, "neurodata_type") == "ElectricalSeries"]
+def _signal_place(path: Path, contents: Contents, asked: str | None) -> str:
+    found = contents.series
+    links = f" {_broken_links(contents)}" if contents.broken else ""
+    if asked is None:
+        electrical = [place for place, node in found.items() if attribute(node, "neurodata_type") == "ElectricalSeries"]
+        electrical = electrical or [place for place, node in found.items() if _extends_electrical(node)]
         fitting = [place for place in electrical if place.startswith("acquisition/")] or electrical
-    if len(fitting) != 1:
-        remedy = f"Choose from {listing(fitting or found)} with --signal." if found else "It is not a recording."
-        raise BadInput(f"{path} has {len(fitting) or 'no'} electrical series. {remedy}")
-    return fitting[0]
+    else:
+        wanted = canonical(asked).strip("/")
+        fitting = (
+            [place for place in found if canonical(place) == wanted]
+            or [place for place in found if canonical(place).endswith(f"/{wanted}")]
+            or [place for place in found if f"/{wanted}/" in f"/{canonical(place)}"]  # a container, such as LFP
+        )
+        if not fitting:
+            raise BadInput(f"--signal: {path} has no series {asked}.{links or ' ' + suggestion(asked, found)}")
+    fitting = [place for place in fitting if place not in contents.linked] or fitting
+    if len({found[place] for place in fitting}) == 1:
+        return fitting[0]
+    if not found:
+        raise BadInput(f"{path} has no electrical series.{links or ' It is not a recording.'}")
+    what = f"series called {asked}" if asked else "electrical series"
+    raise BadInput(
+        f"{path} has {len(fitting) or 'no'} {what}.{links} Choose from {listing(fitting or found)} with --signal."
+    )
 
 
-def _channels(signal: h5py.Group) -> list[Channel]:
-    width = signal["data"].shape[1] if signal["data"].ndim > 1 else 1
-    labels, bad = numbered(width), [False] * width
-    if "electrodes" in signal and len(rows := signal["electrodes"][:]) == width:
-        table = signal.file[signal["electrodes"].attrs["table"]]
-        for column in (name for name in ("name", "channel_name", "label") if name in table):
-            labels = _column(table[column])[rows].astype(str).tolist()
-        if "bad" in table:
-            bad = table["bad"][:][rows].astype(bool).tolist()
-    unit = attribute(signal["data"], "unit")
-    return [Channel(label, unit=unit, bad=flag) for label, flag in zip(labels, bad, strict=True)]
+def _extends_electrical(node: h5py.Group) -> bool:
+    spikes = attribute(node, "neurodata_type") == "SpikeEventSeries"
+    return "electrodes" in node and node["data"].ndim <= 2 and not spikes
 
 
-def _column(dataset: h5py.Dataset, rows: slice = slice(None)) -> Array:
-    return dataset.asstr()[rows].astype(str) if h5py.check_string_dtype(dataset.dtype) else dataset[rows]
+def _broken_links(contents: Contents) -> str:
+    links = listing(f"{place} (to {missing})" for place, missing in contents.broken.items())
+    return f"Left out, as their links lead nowhere: {links}. Keep linked files where they were written, or beside it."
 
 
-def _values(node: h5py.Group, start: int, stop: int) -> Array:
-    values, facts = _column(node["data"], slice(start, stop)).reshape(stop - start, -1), node["data"].attrs
-    if values.dtype.kind == "U":
-        return values
-    per_channel = node["channel_conversion"][:] if "channel_conversion" in node else 1
-    return values.astype(float) * float(facts.get("conversion", 1)) * per_channel + float(facts.get("offset", 0))
+def _by_name(contents: Contents, signal: str) -> dict[str, h5py.Group]:
+    """Name the other series by the last part of their place, if that is unique. One that is not a link comes first."""
+    places = [place for place in contents.series if place != signal]
+    named = {}
+    for place in places:
+        name = place.rpartition("/")[2]
+        rivals = [other for other in places if other.rpartition("/")[2] == name]
+        rivals = [other for other in rivals if other not in contents.linked] or rivals
+        unique = place == rivals[0] and len({contents.series[other] for other in rivals}) == 1
+        named[name if unique else place] = contents.series[place]
+    return named
 
 
-def _times(node: h5py.Group) -> Array:
-    require_stored(node["data"])
-    if "timestamps" not in node:
-        return node["starting_time"][()] + np.arange(len(node["data"])) / float(node["starting_time"].attrs["rate"])
-    if len(node["timestamps"]) != len(node["data"]):
-        raise BadInput(f"{node.name} in {node.file.filename} has not one timestamp per sample. Use another copy.")
-    return node["timestamps"][:].astype(float)
+def _timing(path: Path, signal: TimeSeries, options: Options) -> _Timing:
+    origin = signal.start if math.isfinite(signal.start) else 0.0
+    if not signal.stamped:
+        return _Timing(*usable_rate(path, signal.rate, options), origin)
+    try:
+        stamps = signal.times()
+        rate, breaks = timing_of(stamps, path)
+    except BadInput:
+        if not options.rate:
+            raise
+        note = f"Its timestamps cannot be used. It is read at {options.rate:g} Hz, as --rate says."
+        return _Timing(options.rate, [note], origin)
+    return _Timing(*usable_rate(path, rate, options), stamps=stamps, breaks=breaks)
+
+
+def _channels(node: h5py.Group, signal: TimeSeries) -> tuple[list[Channel], list[str]]:
+    """Return them, and a note if the electrodes do not describe them."""
+    unit, notes = attribute(signal.data, "unit"), []
+    if not unit and attribute(node, "neurodata_type") == "ElectricalSeries":
+        unit = "volts"  # the schema fixes it
+    if signal.electrodes is not None:
+        if signal.electrodes.size == signal.width:
+            return nwb_tables.electrodes(signal.electrodes, unit), []
+        notes.append(
+            f"It lists {signal.electrodes.size} electrodes for {signal.width} channels, so their labels and bad "
+            "channels are not known."
+        )
+    return [Channel(label, unit=unit) for label in numbered(signal.width)], notes
+
+
+def _interval_tables(file: h5py.File) -> dict[str, h5py.Group]:
+    tables = {title: table for title, table in file.get("intervals", {}).items() if isinstance(table, h5py.Group)}
+    return {title: t for title, t in tables.items() if {"start_time", "stop_time"} <= nwb_tables.columns(t).keys()}
 
 
 def _series(node: h5py.Group, origin: float) -> Series:
-    return Series.of(_times(node) - origin, _values(node, 0, len(node["data"])))
+    return TimeSeries(node).series(origin)
 
 
-def _intervals(table: h5py.Group, column: str, origin: float) -> Series:
-    starts, stops = (table[name][:] - origin for name in ("start_time", "stop_time"))
-    return Series.of_intervals(starts, stops, _column(table[column]))
+def _intervals(starts: Array, stops: Array, column: h5py.Dataset) -> Series:
+    return Series.of_intervals(starts, stops, nwb_tables.values(column))
