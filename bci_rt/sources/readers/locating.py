@@ -1,16 +1,29 @@
 """From the path that the user gave to the file to read, and the module that reads it."""
 
+from collections import defaultdict
 from pathlib import Path
 
 from bci_rt.errors import BadInput, listing
 
-_MODULES = {
-    ".xdf": "xdf", ".edf": "edf", ".bdf": "edf", ".vhdr": "mne_raw", ".fif": "mne_raw", ".fif.gz": "mne_raw",
-    ".dat": "bci2000", ".nwb": "nwb", ".mat": "matlab", ".set": "eeglab",
-    ".npz": "numpy_archive", ".csv": "table", ".tsv": "table",
-    ".txt": "table",
-}  # fmt: skip
-_SIDECARS = (".tsv", ".csv", ".txt")  # in a folder, these accompany a recording
+_SUFFIXES = {
+    "xdf": (".xdf",),
+    "edf": (".edf", ".bdf"),
+    "mne_raw": (".vhdr", ".fif", ".fif.gz"),
+    "bci2000": (".dat",),
+    "nwb": (".nwb",),
+    "matlab": (".mat",),
+    "eeglab": (".set",),
+    "numpy_archive": (".npz",),
+    "table": (".csv", ".tsv", ".txt"),
+    "blackrock": (".ns1", ".ns2", ".ns3", ".ns4", ".ns5", ".ns6", ".nev", ".nf3", ".nf6"),
+    "nihon_kohden": (".eeg",),
+    "micromed": (".trc",),
+    "tdt": (".tsq", ".tev", ".sev"),
+    "intan": (".rhd", ".rhs"),
+}
+# Files that stand for the one with the same stem and another suffix.
+_COMPANIONS = {".vmrk": ".vhdr", ".fdt": ".set", ".pnt": ".eeg", ".21e": ".eeg", ".log": ".eeg", ".tbk": ".tsq"}
+_NIHON_KOHDEN = (b"EEG-", b"QI-4", b"DAE-")  # how the names of its devices begin, and so its files
 
 
 def locate(path: Path) -> tuple[Path, str]:
@@ -18,27 +31,75 @@ def locate(path: Path) -> tuple[Path, str]:
     if not path.exists():
         raise BadInput(f"{path} does not exist. Check the path.")
     if path.is_dir():
-        if (path / "session.json").is_file():
-            return path / "recording.xdf", "session"
-        if any(path.glob("ECoG_ch*.mat")):
-            return path, "neurotycho"
-        found = sorted(file for file in path.rglob("*") if _module(file) and file.suffix.lower() not in _SIDECARS)
-        if len(found) != 1:
-            names = listing(str(file.relative_to(path)) for file in found)
-            raise BadInput(
-                f"{path} holds {len(found)} recordings{(found and f' ({names})') or ''}. Name the files to read."
-            )
-        return locate(found[0])
+        return _in_folder(path)
     if path.stat().st_size == 0:
         raise BadInput(f"{path} is empty. Check that it was written or copied to its end.")
     if path.name == "recording.xdf" and path.with_name("session.json").is_file():
         return path, "session"
+    if header := _header_of(path):
+        return locate(header)
+    if module := _module(path):
+        return path, module
     if path.suffix.lower() in (".eeg", ".vmrk"):
-        return locate(path.with_suffix(".vhdr"))
-    if not (module := _module(path)):
-        raise BadInput(f"{path} is not a recording by its name. The formats are: {', '.join(_MODULES)}.")
-    return path, module
+        raise BadInput(
+            f"{path} is not from Nihon Kohden, and BrainVision's header {path.stem}.vhdr is not beside it. "
+            "Name the .vhdr file that belongs to it."
+        )
+    known = ", ".join(suffix for suffixes in _SUFFIXES.values() for suffix in suffixes)
+    raise BadInput(f"{path} is not a recording by its name. The formats are: {known}.")
+
+
+def beside(path: Path, suffix: str) -> Path | None:
+    """Return the file with the same stem and this suffix, in any letter case."""
+    spellings = (path.with_suffix(spelling) for spelling in (suffix.lower(), suffix.upper(), suffix.title()))
+    return next((file for file in spellings if file.is_file()), None)
+
+
+def _in_folder(folder: Path) -> tuple[Path, str]:
+    if (folder / "session.json").is_file():
+        return folder / "recording.xdf", "session"
+    if any(folder.glob("ECoG_ch*.mat")):
+        return folder, "neurotycho"
+    recordings = defaultdict(list)
+    for file in sorted(folder.rglob("*")):
+        if file.name.startswith("._") or file.is_dir():  # macOS leaves such a twin beside each file it copies
+            continue
+        module = _module(file)
+        if module in (None, "table") or _header_of(file):  # in a folder, tables accompany a recording
+            continue
+        recordings[module, _recording_of(file, module)].append(file)
+    if len(recordings) != 1:
+        names = listing(str(files[-1].relative_to(folder)) for files in recordings.values())
+        raise BadInput(f"{folder} holds {len(recordings)} recordings{names and f' ({names})'}. Name the files to read.")
+    (((module, _), files),) = recordings.items()
+    return locate(files[0]) if len(files) == 1 else (files[0].parent, str(module))
+
+
+def _recording_of(file: Path, module: str | None) -> Path:
+    """Return what the files of one recording have in common."""
+    if file.suffix.lower() == ".sev":  # named by store and channel, it belongs to the index in its folder
+        index = min(file.parent.glob("*.[tT][sS][qQ]"), default=None)
+        return index.with_suffix("") if index else file.parent
+    return file.with_suffix("") if module in ("blackrock", "tdt") else file
+
+
+def _header_of(path: Path) -> Path | None:
+    """Return the file through which this one is read, if it is only a part of a recording."""
+    suffix = path.suffix.lower()
+    if suffix == ".dat":
+        intan = path.with_name("info.rhd")
+        in_layout = path.with_name("time.dat").is_file()
+        return beside(path, ".vhdr") or ((beside(intan, ".rhd") or beside(intan, ".rhs")) if in_layout else None)
+    if suffix == ".eeg" and not _module(path):
+        return beside(path, ".vhdr")
+    return beside(path, _COMPANIONS[suffix]) if suffix in _COMPANIONS else None
 
 
 def _module(path: Path) -> str | None:
-    return next((module for ending, module in _MODULES.items() if path.name.lower().endswith(ending)), None)
+    module = next((module for module, suffixes in _SUFFIXES.items() if path.name.lower().endswith(suffixes)), None)
+    if module == "nihon_kohden":
+        if not path.exists():  # a link to a file that was not fetched
+            return None
+        with path.open("rb") as file:
+            return module if file.read(4) in _NIHON_KOHDEN else None
+    return module
