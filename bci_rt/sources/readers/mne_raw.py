@@ -2,70 +2,171 @@
 
 import re
 import warnings
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import mne
+import numpy as np
 from mne.io.constants import FIFF
 
+from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
-from bci_rt.sources.channels import Channel
+from bci_rt.sources.channels import Channel, microvolts_per
+from bci_rt.sources.event_names import is_bad
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.recording import Annotation, Recording, in_microvolts
+from bci_rt.sources.recording import Annotation, Recording, Series, in_microvolts
+from bci_rt.text import canonical
 
-_JOINS = ("New Segment", "BAD boundary", "EDGE boundary")  # where separate recordings were put end to end
+# Where the signal does not follow on. A marker that is converted to another format gains a type before its own.
+_JOINS = re.compile(r"(.*/)?(new segment.*|(bad|edge) boundary.*|boundary/?|dc correction/.*)", re.IGNORECASE)
+# What the recorder says about itself. As a state, it would end the cue before it.
+_HOUSEKEEPING = re.compile(r"(comment/)?(syncstatus/.*|time 0/.*|acticap .*|no usb connection.*)", re.IGNORECASE)
+_CODE = re.compile(r"[A-Z]? *(\d+)")  # such as "S  1"
 _BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+_FIF_UNITS = {
+    FIFF.FIFF_UNIT_V: "V",
+    FIFF.FIFF_UNIT_T: "T",
+    FIFF.FIFF_UNIT_T_M: "T/m",
+    FIFF.FIFF_UNIT_M: "m",
+    FIFF.FIFF_UNIT_KG: "kg",
+    FIFF.FIFF_UNIT_SEC: "s",
+    FIFF.FIFF_UNIT_A: "A",
+    FIFF.FIFF_UNIT_RAD: "rad",
+    FIFF.FIFF_UNIT_HZ: "Hz",
+    FIFF.FIFF_UNIT_N: "N",
+    FIFF.FIFF_UNIT_PA: "Pa",
+    FIFF.FIFF_UNIT_OHM: "Ohm",
+    FIFF.FIFF_UNIT_S: "S",
+    FIFF.FIFF_UNIT_CEL: "°C",
+    FIFF.FIFF_UNIT_PX: "px",
+}
 
 
 def read(path: Path, options: Options) -> Recording:
     brainvision = path.suffix.lower() == ".vhdr"
-    notes = _check_header(path) if brainvision else []
+    header = _header(path) if brainvision else {}
+    notes = _check_header(path, header) if brainvision else []
     with warnings.catch_warnings(record=True, action="always") as caught, mne.use_log_level("warning"):
-        raw = mne.io.read_raw_brainvision(path) if brainvision else mne.io.read_raw_fif(path)
+        raw = _open_brainvision(path, header) if brainvision else mne.io.read_raw_fif(path)
     if any("Invalid tag" in str(warning.message) for warning in caught):
         notes.append("The file is cut short. What comes before the break was read.")
-    rate, channels = raw.info["sfreq"], []
-    for channel, kind in zip(raw.info["chs"], raw.get_channel_types(), strict=True):
-        unit = "V" if channel["unit"] == FIFF.FIFF_UNIT_V and kind != "stim" else ""
-        # MNE calls every BrainVision voltage EEG, and the label may know better.
-        declared = "" if brainvision and kind == "eeg" else kind
-        channels.append(Channel(channel["ch_name"], declared, unit, channel["ch_name"] in raw.info["bads"]))
-    # MNE brings BrainVision's other units, such as µS, to their base unit. They stay as the file gives them.
-    sizes = [ch["range"] if brainvision and not c.unit else 1 for ch, c in zip(raw.info["chs"], channels, strict=True)]
-    details, signal = in_microvolts(
-        channels, lambda start, stop: raw.get_data(None, start, stop, verbose="error").T / sizes
-    )
-    annotations, breaks = [], set()
+    if header.get("markerfile") and not len(raw.annotations) and not _marker_file(path, header).exists():
+        notes.append(f"Its marker file {header['markerfile']} is missing, so it has no annotations.")
+    channels = _brainvision_channels(raw, header) if brainvision else _fif_channels(raw)
+    # MNE brings those of BrainVision's units that it knows to their base unit. This undoes it.
+    sizes = [channel["range"] if brainvision else 1 for channel in raw.info["chs"]]
+    codes = [n for n, channel in enumerate(channels) if not channel.neural]
+
+    def samples(start: int, stop: int) -> Array:
+        values = raw.get_data(None, start, stop, verbose="error").T / sizes
+        # A calibration in single precision moves a code off its whole number.
+        whole = np.rint(values[:, codes])
+        values[:, codes] = np.where(np.isclose(values[:, codes], whole, rtol=2e-7, atol=0), whole, values[:, codes])
+        return values
+
+    details, signal = in_microvolts(channels, samples)
+    rate, annotations, breaks = raw.info["sfreq"], [], set()
     for mark in raw.annotations:
-        start = mark["onset"] - raw.first_time
-        if mark["description"].startswith(_JOINS):
+        start, text = mark["onset"] - raw.first_time, str(mark["description"])
+        if _JOINS.fullmatch(text):
             breaks.add(round(start * rate))
-        else:  # a marker of one sample is an instant
-            annotations.append(
-                Annotation(start, start + mark["duration"] * (mark["duration"] * rate > 1.5), mark["description"])
-            )
+        elif not _HOUSEKEEPING.fullmatch(text):
+            lasting = mark["duration"] if mark["duration"] * rate > 1.5 else 0  # a marker of one sample is an instant
+            annotations.append(Annotation(start, start + lasting, text))
     if raw.n_times:
         signal(raw.n_times - 1, raw.n_times)  # a tail that cannot be read shows now, not at the end of a replay
     return Recording(
-        path, "BrainVision" if brainvision else "FIF", rate, details, int(raw.n_times), signal,
+        path,
+        "BrainVision" if brainvision else "FIF",
+        rate,
+        details,
+        int(raw.n_times),
+        signal,
         breaks=tuple(sorted(n for n in breaks if 0 < n < raw.n_times)),
-        annotations=tuple(annotations), notes=tuple(notes),
-    )  # fmt: skip
+        series=_by_type(annotations, raw.ch_names),
+        annotations=tuple(annotations),
+        notes=tuple(notes),
+    )
 
 
-def _check_header(path: Path) -> list[str]:
+def _by_type(annotations: Sequence[Annotation], labels: Sequence[str]) -> dict[str, Callable[[], Series]]:
+    """Make a series of each type of `Type/Description`, so that a response does not end a stimulus."""
+    groups = defaultdict(list)
+    for annotation in annotations:
+        kind, _, description = annotation.text.partition("/")
+        if kind and description.strip() and not is_bad(annotation.text):
+            groups[kind].append(annotation._replace(text=description.strip()))
+    taken = {"annotations", *map(canonical, labels)}
+    return {kind: partial(_series, marks) for kind, marks in groups.items() if canonical(kind) not in taken}
+
+
+def _series(marks: Sequence[Annotation]) -> Series:
+    starts, stops, texts = map(np.array, zip(*marks, strict=True))
+    codes = [float(found[1]) for text in texts if (found := _CODE.fullmatch(text))]
+    only_codes = len(codes) == len(texts) and len(set(codes)) == len(set(texts))
+    return Series.of_intervals(starts, stops, np.array(codes) if only_codes else texts)
+
+
+def _fif_channels(raw: Any) -> list[Channel]:
+    channels = []
+    for facts, kind in zip(raw.info["chs"], raw.get_channel_types(), strict=True):
+        unit = "" if kind == "stim" else _FIF_UNITS.get(facts["unit"], "")
+        channels.append(Channel(facts["ch_name"], kind, unit, facts["ch_name"] in raw.info["bads"]))
+    return channels
+
+
+def _brainvision_channels(raw: Any, header: dict[str, str]) -> list[Channel]:
+    """The format has no types. MNE calls a channel EEG, unless it has no voltage or lacks the position of others."""
+    channels, kinds = [], raw.get_channel_types()
+    for number, (label, kind) in enumerate(zip(raw.ch_names, kinds, strict=True), 1):
+        fields = header[f"ch{number}"].split(",")
+        unit = (fields[3].replace("Â", "").strip() if len(fields) > 3 else "") or "µV"
+        misjudged = "eeg" not in kinds or unit == "μV"  # MNE knows the micro sign, and not the Greek letter
+        if kind == "eeg" or (kind == "misc" and misjudged and unit.endswith("V") and microvolts_per(unit)):
+            kind = ""
+        channels.append(Channel(label, kind, "" if kind == "stim" or unit == "n/a" else unit))
+    return channels
+
+
+def _open_brainvision(path: Path, header: dict[str, str]) -> Any:
+    if path.suffix != ".vhdr":
+        raise BadInput(f"MNE opens {path} only by a suffix in lower case. Rename it to {path.stem}.vhdr.")
+    try:
+        return mne.io.read_raw_brainvision(path)
+    except UnicodeDecodeError:  # it looks for the date in the marker file without regard to its code page
+        raw = mne.io.read_raw_brainvision(path, overrides={"marker_fname": False})
+        marks = mne.read_annotations(_marker_file(path, header), raw.info["sfreq"])
+        return raw.set_annotations(mne.Annotations(marks.onset, marks.duration, marks.description))
+
+
+def _marker_file(path: Path, header: dict[str, str]) -> Path:
+    return path.parent / header["markerfile"]
+
+
+def _header(path: Path) -> dict[str, str]:
+    """Return its keys and values, without the positions, which have the keys of the channels."""
+    content = path.read_bytes()
+    try:
+        text = content.decode()
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", "replace")
+    text = re.sub(r"(?s)\[Coordinates\].*?(?=\n\[|\Z)", "", text.partition("[Comment]")[0])
+    return {key.casefold(): value.strip() for key, value in re.findall(r"^(\w+) *=(.*)$", text, re.MULTILINE)}
+
+
+def _check_header(path: Path, header: dict[str, str]) -> list[str]:
     """Refuse what MNE would allocate or misread on the header's word alone, and return notes."""
-    text = path.read_text("latin-1")
-    facts = {key.casefold(): value.strip() for key, value in re.findall(r"^(\w+)=(.*)$", text, re.MULTILINE)}
-    claimed, listed = int(facts["numberofchannels"]), sum(bool(re.fullmatch(r"ch\d+", key)) for key in facts)
+    claimed, listed = int(header["numberofchannels"]), sum(bool(re.fullmatch(r"ch\d+", key)) for key in header)
     if claimed > listed:
         raise BadInput(f"{path} claims {claimed} channels, and lists {listed}. Use another copy.")
-    data, notes = path.with_name(facts["datafile"]), []
-    if facts.get("markerfile", "").isascii() and not path.with_name(facts.get("markerfile") or path.name).exists():
-        notes.append(f"Its marker file {facts['markerfile']} is missing, so it has no annotations.")
-    if data.exists() and (size := _BYTES.get(facts.get("binaryformat", ""), 0) * claimed):
+    data = path.parent / header["datafile"]
+    if data.exists() and (size := _BYTES.get(header.get("binaryformat", ""), 0) * claimed):
         samples, rest = divmod(data.stat().st_size, size)
-        if rest or samples < int(facts.get("datapoints", 0)):
-            if facts.get("dataorientation") == "VECTORIZED":
+        if rest or samples < int(header.get("datapoints", 0)):
+            if header.get("dataorientation") == "VECTORIZED":
                 raise BadInput(f"{data} is cut short, and its channels lie end to end. Use another copy.")
-            notes.append(f"{data.name} is cut short. Its first {samples} samples were read.")
-    return notes
+            return [f"{data.name} is cut short. Its first {samples} samples were read."]
+    return []
