@@ -2,12 +2,19 @@
 
 import codecs
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 
 from bci_rt.errors import BadInput
 
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-          (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))  # fmt: skip
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_GUESSED = "cp1252"
 
 
 def encoding_of(path: Path) -> str:
@@ -20,14 +27,26 @@ def encoding_of(path: Path) -> str:
         for encoding, high_bytes in (("utf-16-le", chunk[1:200:2]), ("utf-16-be", chunk[0:200:2])):
             if high_bytes.count(0) > 0.8 * len(high_bytes):
                 return encoding
-        decoder = codecs.getincrementaldecoder("utf-8")()
+        decoder, plain = codecs.getincrementaldecoder("utf-8")(), True
         try:
             while chunk:
-                decoder.decode(chunk)
+                plain &= decoder.decode(chunk).isascii()
                 chunk = file.read(1 << 20)
+            decoder.decode(b"", final=plain)  # after other letters of UTF-8, half a letter means a file cut short
         except UnicodeDecodeError:
-            return "cp1252"
+            return _GUESSED
     return "utf-8"
+
+
+def code_page_notes(path: Path, encoding: str, texts: Iterable[str]) -> list[str]:
+    """Return a note if any of these texts from a file has letters that rest on a guess at its code page."""
+    doubtful = next((text for text in texts if not text.isascii()), None) if encoding == _GUESSED else None
+    if doubtful is None:
+        return []
+    return [
+        f"{path.name} is not UTF-8, so its code page is guessed to be Windows-1252, which gives "
+        f"'{doubtful.strip()[:60]}'. If those are the wrong letters, save it as UTF-8."
+    ]
 
 
 def read_text(path: Path) -> str:

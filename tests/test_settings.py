@@ -2,6 +2,7 @@ import re
 
 import pytest
 
+from bci_rt.cli.options import settings_from
 from bci_rt.errors import BadInput
 from bci_rt.settings import FeatureSettings, Settings, dump_settings, load_settings
 from tests.lab import ROOT
@@ -34,6 +35,17 @@ def test_a_file_as_windows_saves_it_reads_the_same(tmp_path, encoding):
     (tmp_path / "lab.toml").write_bytes(text.encode(encoding))
     settings = load_settings(tmp_path / "lab.toml", ["model.max_factors=7"], ["model.penalty=none"])
     assert (settings.source.name, settings.model.penalty, settings.model.max_factors) == ("Zürich", "l0", 7)
+
+
+@pytest.mark.parametrize(("name", "code_page"), [("Мозг", "cp1251"), ("Łódź", "cp1250"), ("Zürich", "cp1252")])
+def test_a_guessed_code_page_gets_a_notice_which_saving_as_utf8_ends(tmp_path, capsys, name, code_page):
+    path, text = tmp_path / "lab.toml", f'# {name}\n[source]\nname = "{name}"\n'
+    path.write_text(text, code_page)
+    guess = settings_from([path], None).source.name
+    assert re.search(f'lab.toml.*Windows-1252.*name = "{guess}".*UTF-8', capsys.readouterr().err)
+    for encoding in ("utf-8", "utf-16"):
+        path.write_text(text, encoding)
+        assert (settings_from([path], None).source.name, capsys.readouterr().err) == (name, "")
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "config").glob("*.toml")), ids=lambda path: path.name)

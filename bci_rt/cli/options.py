@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from bci_rt.cli.output import notice
 from bci_rt.errors import BadInput
 
 if TYPE_CHECKING:
@@ -31,11 +32,13 @@ Participant = Annotated[str | None, typer.Option(metavar="ID", callback=_an_id, 
 def settings_from(
     files: Iterable[Path | None], overrides: list[str] | None, defaults: Iterable[str] = ()
 ) -> "Settings":
-    from bci_rt.settings import load_settings
+    from bci_rt.settings.loading import load_settings, notes_on_file
 
     given = list(dict.fromkeys(file for file in files if file is not None))
     if len(given) > 1:
         raise BadInput(f"Two settings files were given, {given[0]} and {given[1]}. Give one.")
+    for note in notes_on_file(given[0]) if given and given[0].is_file() else ():  # a pipe can be read only once
+        notice(note)
     return load_settings(given[0] if given else None, overrides or (), defaults)
 
 

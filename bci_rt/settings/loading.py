@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from bci_rt.errors import BadInput, suggestion
 from bci_rt.settings.schema import Settings
-from bci_rt.text import canonical, read_text
+from bci_rt.text import canonical, code_page_notes, encoding_of, read_text
 
 _SECTIONS = {name: type(value) for name, value in Settings() if isinstance(value, BaseModel)}
 _KEYS = [f"{name}.{key}" for name, section in _SECTIONS.items() for key in section.model_fields]
@@ -38,6 +38,12 @@ def load_settings(path: Path | None = None, overrides: Iterable[str] = (), defau
         return Settings.model_validate(values)
     except ValidationError as error:
         raise BadInput(_explain(error)) from None
+
+
+def notes_on_file(path: Path) -> list[str]:
+    """Return what the user should know about how a settings file is read. A setting is quoted before a comment."""
+    lines = sorted(read_text(path).split("\n"), key=lambda line: line.partition("#")[0].isascii())
+    return code_page_notes(path, encoding_of(path), lines)
 
 
 def dump_settings(settings: Settings) -> str:
