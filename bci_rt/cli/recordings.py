@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Recordings or session folders, in order.")]
 Target = Annotated[list[str] | None, typer.Option(metavar="NAME,...", help="What to decode; see `inspect`.")]
 States = Annotated[str | None, typer.Option(metavar="NAME", help="What holds the state at each moment.")]
-Idle = Annotated[str | None, typer.Option(metavar="STATE", help="The resting state, if not idle, rest, T0 or 0.")]
+Idle = Annotated[
+    str | None,
+    typer.Option(metavar="STATE", help="The resting state, if not idle, rest, T0 or 0; or `between` the events."),
+]
 
 Labels = Annotated[
     list[Path] | None, typer.Option(metavar="FILE", help="A second file with targets or states; one per recording.")

@@ -72,11 +72,17 @@ class Playlist:
         self._ends = [recording.tick_ends(layout.rate, layout.features.step_ms) for recording in recordings]
         self.ticks_per_file = [len(ends) for ends in self._ends]
         self._labels: list[Sequence[Label | None]] = [[None] * count for count in self.ticks_per_file]
+        self._bad = [_marked_bad(recording, ends) for recording, ends in zip(recordings, self._ends, strict=True)]
+        label_notes = []
         if named:
             pairs = zip(recordings, self._ends, strict=True)
             columns = [read_columns(recording, ends, wanted.targets, wanted.states) for recording, ends in pairs]
             labelling = Labelling(columns, model.limbs if model else settings.task.limbs, wanted.idle)
             self._labels = [labelling.labels(each) for each in columns]
+            self._bad = [bad | each.bad for bad, each in zip(self._bad, columns, strict=True)]
+            for recording, each in zip(recordings, columns, strict=True):
+                label_notes += [f"{recording.path}: {note}" for note in each.notes]
+            label_notes += [] if model else labelling.notes
             model = model or Model.untrained(layout, labelling.limbs, labelling.gated)
             if (model.limbs, model.gated) != (labelling.limbs, labelling.gated):
                 raise BadInput(
@@ -91,6 +97,9 @@ class Playlist:
         in_use = set(layout.channels) - set(self.excluded[0])
         self.notes = [inputs_in_words(first.details, in_use, settings.source, named)]
         self.notes += [f"{recording.path}: {note}" for recording in recordings for note in recording.notes]
+        self.notes += label_notes
+        if seconds := sum(bad.sum() for bad in self._bad) * layout.features.step_ms / 1000:
+            self.notes.append(f"{seconds:.1f} s are marked as bad, and are neither learned nor scored.")
         self.notes += model.notices() if model.profile is None else []
         self.notes += filter(None, [None if model.version else layout.bands_dropped(settings.features)])
 
@@ -102,10 +111,7 @@ class Playlist:
 
     def __iter__(self) -> Iterator[RecordedTick]:
         for file, (recording, ends) in enumerate(zip(self.recordings, self._ends, strict=True)):
-            run_starts = np.array([start for start, _ in recording.runs()])
-            own_run = run_starts[np.searchsorted(run_starts, ends, "right") - 1]
-            starts = np.maximum(np.append(0, ends[:-1] + 1), own_run)
-            bad = bad_stretches(recording, recording.times(starts), recording.times(ends))
+            starts, own_run = _tick_starts(recording, ends)
             in_force = np.searchsorted([each.sample for each in recording.switches], ends, "right") - 1
             for first in range(0, len(ends), _TICKS_PER_READ):
                 ticks = range(first, min(first + _TICKS_PER_READ, len(ends)))
@@ -123,7 +129,7 @@ class Playlist:
                         stamps[own],
                         label,
                         bool(starts_run),
-                        marked_bad=bool(bad[tick]),
+                        marked_bad=bool(self._bad[file][tick]),
                         excluded=[*self.excluded[file], *switches.excluded],
                         frozen=not switches.adapting,
                     )
@@ -139,3 +145,15 @@ class Playlist:
             return ChannelMap(recording.details, recording.rate, self.model, settings.source, self.excluded[index])
         except BadInput as error:
             raise BadInput(f"{recording.path}: {error}") from None
+
+
+def _tick_starts(recording: Recording, ends: Array) -> tuple[Array, Array]:
+    """Return the first sample of each tick, and that of the run which it lies in."""
+    run_starts = np.array([start for start, _ in recording.runs()])
+    own_run = run_starts[np.searchsorted(run_starts, ends, "right") - 1]
+    return np.maximum(np.append(0, ends[:-1] + 1), own_run), own_run
+
+
+def _marked_bad(recording: Recording, ends: Array) -> Array:
+    starts, _ = _tick_starts(recording, ends)
+    return bad_stretches(recording, recording.times(starts), recording.times(ends))

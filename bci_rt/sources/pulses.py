@@ -1,0 +1,47 @@
+"""Triggers that give a brief pulse for each event, and do not hold its code."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bci_rt.arrays import Array
+from bci_rt.sources.series import Series, is_known
+
+_PULSE_SECONDS = 0.25  # no state is this brief
+_BRIEF_SECONDS = 0.6  # a state could be, and so could a pulse
+_QUIET_SHARE = 0.75  # of the time, between pulses
+_DURATIONS = "give --labels a table with the columns onset, duration and trial_type"
+
+
+def changes(values: Array) -> Array:
+    """Return the rows of a column that differ from the one before, and the first."""
+    known = is_known(values)
+    return np.flatnonzero(np.append(True, (values[1:] != values[:-1]) & (known[1:] | known[:-1])))
+
+
+def with_pulses_held(series: Series) -> Series:
+    """If the states come as pulses, let each last until the next. Say so in a note."""
+    rows = changes(series.values[:, 0])
+    times, values = series.times[rows], series.values[rows, 0]
+    lengths = np.diff(times, append=series.times[-1])
+    _, codes = np.unique(values, return_inverse=True)
+    totals = np.bincount(codes, lengths)
+    quiet = (codes == totals.argmax()) | ~is_known(values)
+    pulses = np.flatnonzero(np.diff(~quiet, prepend=False, append=False)).reshape(-1, 2)
+    if len(pulses) < 2 or lengths[quiet].sum() <= _QUIET_SHARE * lengths.sum():
+        return series
+    widths = np.array([lengths[start:stop].sum() for start, stop in pulses])
+    width = float(np.median(widths))
+    if width > _BRIEF_SECONDS:
+        return series
+    if width > _PULSE_SECONDS or widths.max() > _BRIEF_SECONDS:
+        note = (
+            f"Its states mostly last only {1000 * width:.3g} ms. If they mark the starts of longer ones, {_DURATIONS}."
+        )
+        return replace(series, notes=(*series.notes, note))
+    steadiest = [start + lengths[start:stop].argmax() for start, stop in pulses]  # the bits of a port settle in turn
+    note = (
+        f"It holds {len(pulses)} pulses of about {1000 * width:.3g} ms, so each code is taken to last until the next. "
+        f"If the states end sooner, {_DURATIONS}."
+    )
+    return Series(times[pulses[:, 0]], values[steadiest, None], held=True, notes=(*series.notes, note))
