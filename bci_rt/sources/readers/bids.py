@@ -4,54 +4,63 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from bci_rt.errors import BadInput, listing
-from bci_rt.sources.readers.cells import Cells
-from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.table import ALL_LABELS, label_series
-from bci_rt.sources.recording import Recording
-from bci_rt.text import canonical, read_text
+import numpy as np
 
-_NAME = re.compile(r"(sub-.+)_(ieeg|eeg|meg)\..+")
+from bci_rt.errors import BadInput, listing
+from bci_rt.sources.readers.events import Events
+from bci_rt.sources.readers.tsv import Tsv, words_in
+from bci_rt.sources.recording import Recording
+from bci_rt.text import canonical
+
+_NAME = re.compile(r"(sub-.+)_(ieeg|eeg|meg|emg)\..+")
 _LEVELS = 4  # from the recording's folder up to the data set's root
+_NO_TYPES = "channel types and bad channels are not known"
 
 
 def with_sidecars(recording: Recording) -> Recording:
+    """A sidecar that cannot be read gives a note, for the recording may be of use without it."""
     if not (name := _NAME.fullmatch(recording.path.name)):
         return recording
     entities = set(name[1].split("_"))
-    events = _sidecar(recording.path, entities, "events.tsv")
-    if events and len(read_text(events).strip().splitlines()) > 1:  # a header alone is common
-        series = label_series(events, Options())
-        series.pop(ALL_LABELS, None)
-        recording = replace(recording, series=series | recording.series)
-    if not (sidecar := _sidecar(recording.path, entities, "channels.tsv")):
-        note = f"{name[1]}_channels.tsv is missing, so channel types and bad channels are not known."
-        return replace(recording, notes=(*recording.notes, note))
-    cells = Cells(sidecar)
-    rows = [
-        dict(zip(map(canonical, cells.names), map(canonical, row), strict=False))
-        for b in cells.batches()
-        for _, row in b
-    ]
-    if not rows or "name" not in rows[0]:
-        raise BadInput(f"{sidecar} has no column called name. Correct its header.")
-    by_name = {row["name"]: row for row in rows}
-    details = []
+    if events := _sidecar(recording.path, entities, "events.tsv"):
+        first_sample = float(recording.times(np.zeros(1, int))[0])
+        try:
+            recording = Events.of_tsv(events).added_to(recording, first_sample, as_target=False)
+        except BadInput as error:
+            recording = _noted(recording, f"{error} So its events, and any stretches marked bad, are not known.")
+    if not (channels := _sidecar(recording.path, entities, "channels.tsv")):
+        return _noted(recording, f"{name[1]}_channels.tsv is missing, so {_NO_TYPES}.")
+    try:
+        return _with_channels(recording, channels)
+    except BadInput as error:
+        return _noted(recording, f"{error} So {_NO_TYPES}.")
+
+
+def _with_channels(recording: Recording, path: Path) -> Recording:
+    table = Tsv(path, "name")
+    names = table.column("name")
+    rows = list(zip(words_in(table.column("type")).tolist(), table.column("status"), strict=True))
+    by_name = dict(zip(map(canonical, names), rows, strict=True)) | dict(zip(names, rows, strict=True))
+    details, unlisted = [], []
     for channel in recording.details:
-        row = by_name.get(canonical(channel.label), {})
-        kind = row.get("type", "").replace("n/a", "") or channel.kind
-        details.append(replace(channel, kind=kind, bad=channel.bad or row.get("status") == "bad"))
-    unlisted = [label for label in recording.channels if canonical(label) not in by_name]
-    notes = [f"{sidecar.name} does not list {listing(unlisted)}."] if unlisted else []
-    return replace(recording, details=tuple(details), notes=(*recording.notes, *notes))
+        if not (row := by_name.get(channel.label) or by_name.get(canonical(channel.label))):
+            unlisted.append(channel.label)
+        kind, status = map(canonical, row or ("", ""))
+        details.append(replace(channel, kind=kind or channel.kind, bad=channel.bad or status == "bad"))
+    notes = [f"{path.name} does not list {listing(unlisted)}.", *table.notes_on(names)] if unlisted else []
+    return _noted(replace(recording, details=tuple(details)), *notes)
 
 
-def _sidecar(path: Path, entities: set[str], ending: str) -> Path | None:
+def _noted(recording: Recording, *notes: str) -> Recording:
+    return replace(recording, notes=(*recording.notes, *notes))
+
+
+def _sidecar(path: Path, entities: set[str], suffix: str) -> Path | None:
     """Return the nearest file whose entities are all among the recording's, by BIDS's rule of inheritance."""
     for folder in path.absolute().parents[:_LEVELS]:
-        fitting = [file for file in folder.glob(f"*{ending}") if set(file.name.split("_")[:-1]) <= entities]
-        if fitting:
-            return max(fitting, key=lambda file: len(file.name))
+        parts = {file: file.name.split("_") for file in sorted(folder.glob(f"*{suffix}"))}
+        if fitting := [file for file, own in parts.items() if own[-1] == suffix and set(own[:-1]) <= entities]:
+            return max(fitting, key=lambda file: len(parts[file]))
         if (folder / "dataset_description.json").exists():
             break
     return None

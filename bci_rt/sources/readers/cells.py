@@ -12,15 +12,23 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.sources.channels import microvolts_per
+from bci_rt.sources.readers.comments import is_remark, openbci_names
 from bci_rt.text import canonical, encoding_of
 
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
 SECONDS_PER = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9}
+TIME_NAMES = ("time", "times", "t", "timestamp", "timestamps", "time_stamp", "seconds", "onset")
+COUNTERS = ("", "index", "sample", "sample index", "unnamed: 0")
+PADDING = " \t\xa0\ufeff\u200b\x1a"
 _NUMBER = re.compile(r"[-+]?((\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?|inf)", re.IGNORECASE)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")  # could be a whole number with thousands marked
+GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")  # could be a whole number with thousands marked
 _NAME_AND_UNIT = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]")
 _LOOKED_AT = 200  # rows, to tell the delimiter, the header and the kinds of column
 Row = tuple[int, list[str]]  # a line's number, and its cells
+
+
+class NotANumber(BadInput):
+    column: int
 
 
 class Cells:
@@ -28,17 +36,20 @@ class Cells:
 
     def __init__(self, path: Path, decimal: str | None = None) -> None:
         self.path, self.notes = path, list[str]()
-        self._encoding = encoding_of(path)
+        self.encoding = encoding_of(path)
         self._delimiter, self.width = self._shape()
         first = list(islice(self._all_rows(self._delimiter), _LOOKED_AT))
         full = [cells for _, cells in first if self._fits(cells)]
         later = list(zip(*(cells[: self.width] for cells in full[len(full) // 2 :]), strict=True))
         self.numeric = [_mostly_numbers(column) for column in later]
+        self.blank = [not any(column) for column in later]
         start = self._first_data_row(first)
         if start == len(first):
             raise BadInput(f"{path} has no rows of values under its header. Check that it was written to its end.")
         self._first_line = first[start][0]
-        self._read_header([cells for _, cells in first[:start]])
+        above = [cells for _, cells in first[:start]]
+        self.comments = "\n".join(self._delimiter.join(cells) for cells in above)
+        self._read_header(above)
         self._comma = self._decimal_comma(decimal, [cells for _, cells in first[start:]])
 
     def batches(self, size: int = 2000) -> Iterator[list[Row]]:
@@ -64,16 +75,18 @@ class Cells:
             return float(text.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
         except ValueError:
             mark = "comma" if self._comma else "point"
-            raise BadInput(
+            error = NotANumber(
                 f"{self.path}, line {line}, column {self.names[column]}: {text[:30]!r} is not a plain number with "
                 f"a decimal {mark}. Correct it, or save the file without units and thousands separators."
-            ) from None
+            )
+            error.column = column
+            raise error from None
 
     def _all_rows(self, delimiter: str) -> Iterator[Row]:
-        with self.path.open(encoding=self._encoding, newline="") as file:
+        with self.path.open(encoding=self.encoding, errors="backslashreplace", newline="") as file:
             reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
             for cells in reader:
-                cells = [cell.strip(" \t\xa0\ufeff\u200b\x1a") for cell in cells]
+                cells = [cell.strip(PADDING) for cell in cells]
                 if any(cells) and not cells[0].startswith("sep="):
                     yield reader.line_num, cells
 
@@ -99,6 +112,8 @@ class Cells:
         for index, (_, cells) in enumerate(rows):
             if not self._fits(cells):
                 continue
+            if index and self._has_time_under(rows[index - 1][1], cells):
+                return index
             if not any(self.numeric) and all(cells[: self.width]):
                 return index + 1
             own = [cell for cell, numeric in zip(cells, self.numeric, strict=False) if numeric]
@@ -111,7 +126,16 @@ class Cells:
                 return index
         return len(rows)
 
+    def _has_time_under(self, above: list[str], cells: list[str]) -> bool:
+        """Whether a row has a time, or n/a, where the row above names the times."""
+        pairs = zip(above, cells, strict=False) if self._fits(above) and all(above[1 : self.width]) else ()
+        times = [cell for title, cell in pairs if stem_and_unit(name_and_unit(title)[0])[0] in TIME_NAMES]
+        return any(_is_number(cell) or cell == "n/a" for cell in times)
+
     def _read_header(self, above: list[list[str]]) -> None:
+        if above and (self.width == 1 or not self._fits(above[-1])) and is_remark(" ".join(above[-1])):
+            names = openbci_names(self.comments, self.numeric)
+            above = [names] if names else []
         rows = [(cells + [""] * self.width)[: self.width] for cells in above]
         units = [""] * self.width
         if len(rows) > 1 and sum(map(bool, rows[-2])) > self.width / 2 and _are_units(rows[-1]):
@@ -127,9 +151,8 @@ class Cells:
             )
         self.has_header = bool(rows)
         titles[0] = titles[0].lstrip("#% ")
-        matches = [_NAME_AND_UNIT.fullmatch(title) for title in titles]
-        self.names = [" ".join((m[1] if m else title).split()) for m, title in zip(matches, titles, strict=True)]
-        self.units = [m[2].strip() if m else unit for m, unit in zip(matches, units, strict=True)]
+        self.names = [name_and_unit(title)[0] for title in titles]
+        self.units = [name_and_unit(title)[1] or unit for title, unit in zip(titles, units, strict=True)]
 
     def _decimal_comma(self, decimal: str | None, rows: list[list[str]]) -> bool:
         if decimal not in (None, ".", ","):
@@ -139,7 +162,7 @@ class Cells:
         other = [cell for cell in marked if usual not in cell]
         if decimal or len(other) <= len(marked) / 2:
             return (decimal or usual) == ","
-        if all(_GROUPED.fullmatch(cell) for cell in other):
+        if all(GROUPED.fullmatch(cell) for cell in other):
             raise BadInput(
                 f"In {self.path}, {other[0]} could have decimals or thousands. If they are decimals, give "
                 f"--decimal {',' if usual == '.' else '.'} and otherwise save it without thousands separators."
@@ -170,6 +193,19 @@ class Cells:
         if not self._fits(row[1]):
             raise BadInput(f"{self.path}, line {row[0]}, has {len(row[1])} cells, not {self.width}. Correct it.")
         return row
+
+
+def name_and_unit(title: str) -> tuple[str, str]:
+    """Split a title such as "C3 (µV)"."""
+    match = _NAME_AND_UNIT.fullmatch(title)
+    return " ".join((match[1] if match else title).split()), match[2].strip() if match else ""
+
+
+def stem_and_unit(name: str) -> tuple[str, str]:
+    """Split a name such as time_ms, in the form in which names are compared."""
+    whole = canonical(name).replace(" ", "_")
+    stem, _, suffix = whole.rpartition("_")
+    return (stem, suffix) if stem and suffix in SECONDS_PER else (whole, "")
 
 
 def _decimals(cell: str) -> int:

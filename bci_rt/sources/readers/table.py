@@ -1,6 +1,6 @@
-"""CSV and TSV: a signal with one row per sample, or targets and states with a time column."""
+"""CSV and TSV: a signal with one row per sample, or a file of targets and states."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,102 +10,187 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing, suggestion
 from bci_rt.sources.channels import Channel
-from bci_rt.sources.readers.cells import MISSING, SECONDS_PER, Cells
+from bci_rt.sources.event_names import bad_among
+from bci_rt.sources.readers.cells import COUNTERS, MISSING, SECONDS_PER, TIME_NAMES, Cells, NotANumber, stem_and_unit
+from bci_rt.sources.readers.comments import declared_rate
+from bci_rt.sources.readers.events import ALL_LABELS, Column, Events
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.recording import Recording, Series, in_microvolts, numbered, timing_of
+from bci_rt.sources.recording import Recording, in_microvolts, numbered, timing_of
 from bci_rt.sources.spool import Spool
-from bci_rt.text import canonical
+from bci_rt.sources.stamps import evened, in_seconds
+from bci_rt.text import canonical, code_page_notes
 
-ALL_LABELS = "labels"  # names all the numeric columns of a file of labels
-TIME_NAMES = ("time", "times", "t", "timestamp", "timestamps", "time_stamp", "seconds", "onset")
-_COUNTERS = ("", "index", "sample", "sample index", "unnamed: 0")
+__all__ = ["ALL_LABELS", "TIME_NAMES", "read", "with_labels"]
+
+_RATE_TOLERANCE = 0.02
+_SLOWEST_RATE = 2  # Hz; below it, the times are hardly seconds
 
 
 class _Table:
     """All cells as numbers in a spool. Text is stored as its place in `words`."""
 
-    def __init__(self, path: Path, options: Options) -> None:
+    def __init__(self, path: Path, options: Options, labels: bool = False) -> None:
         cells = self.cells = Cells(path, options.decimal)
         self.names = cells.names if cells.has_header else numbered(cells.width)
-        self.spool, self._words = Spool(cells.width, float), {"": 0}
-        self.time, unit = self._time_column(options.time)
-        times = [np.zeros(0)]
-        for batch in cells.batches():
-            columns = [
-                cells.numbers(batch, column) if numeric else [self._code(row[column]) for _, row in batch]
-                for column, numeric in enumerate(cells.numeric)
-            ]
-            self.spool.append(np.array(columns).T)
-            if self.time is not None:
-                times.append(np.multiply(columns[self.time], unit))
-                for index in np.flatnonzero(~np.isfinite(times[-1]))[:1]:
-                    raise BadInput(f"{path}, line {batch[index][0]}, has no time. Fill it in, or remove the line.")
-        self.times = np.concatenate(times)
+        indexed = list(enumerate(self.names))
+        self.asked = [index for index, name in indexed if options.time and canonical(name) == canonical(options.time)]
+        self.clocks = self.asked or [index for index, name in indexed if stem_and_unit(name)[0] in TIME_NAMES]
+        while True:
+            try:
+                self._load()
+                break
+            except NotANumber as error:
+                if not self._may_hold_text(error.column, labels, options):
+                    raise
+                cells.numeric[error.column] = False
+        self.words = np.array(list(self._words))
+        self.notes = cells.notes + code_page_notes(path, cells.encoding, [*self.names, *self._words])
 
     def column(self, index: int, start: int, stop: int) -> Array:
         values = self.spool.read(start, stop)[:, index]
-        return values if self.cells.numeric[index] else np.array(list(self._words))[values.astype(int)]
+        return values if self.cells.numeric[index] else self.words[values.astype(int)]
+
+    def whole_column(self, index: int) -> Array:
+        starts = range(0, self.spool.length, 10_000)
+        return np.concatenate([self.column(index, start, start + 10_000).copy() for start in starts] or [np.zeros(0)])
+
+    def clock(self) -> tuple[int, float]:
+        """Return which column holds the times, and the seconds in its unit. A formatted time beside it is ignored."""
+        path = self.cells.path
+        found = [index for index in self.clocks if self.cells.numeric[index]]
+        if len(found) > 1:
+            raise BadInput(f"{path} has times in {listing(self.names[i] for i in found)}. Choose one with --time.")
+        index = (found or self.clocks)[0]
+        unit = canonical(self.cells.units[index]) or stem_and_unit(self.names[index])[1] or "s"
+        if not found or unit not in SECONDS_PER:
+            raise BadInput(f"The times in {path} are not plain numbers of s, ms or us. Save them as seconds.")
+        return index, SECONDS_PER[unit]
+
+    def _may_hold_text(self, index: int, labels: bool, options: Options) -> bool:
+        """Words among numbers are a fault in a channel or a time, and usual in a column of markers."""
+        if index in self.clocks:
+            return bool(options.rate)
+        return labels or self.cells.blank[index] or Channel(self.names[index]).objection == "labelled as codes"
+
+    def _load(self) -> None:
+        cells = self.cells
+        self.spool, self._words = Spool(cells.width, float), {"": 0}
+        self.timeless_line: dict[int, int] = {}  # the first, for each column of times
+        for batch in cells.batches():
+            columns = np.zeros((cells.width, len(batch)))
+            for index, numeric in enumerate(cells.numeric):
+                if numeric:
+                    columns[index] = cells.numbers(batch, index)
+                elif index not in self.clocks:
+                    columns[index] = [self._code(row[index]) for _, row in batch]
+            for index in self.clocks:
+                for row in np.flatnonzero(~np.isfinite(columns[index]))[:1]:
+                    self.timeless_line.setdefault(index, batch[row][0])
+            self.spool.append(columns.T)
 
     def _code(self, text: str) -> int:
         return self._words.setdefault("" if text.casefold() in MISSING else text, len(self._words))
 
-    def _time_column(self, asked: str | None) -> tuple[int | None, float]:
-        """Return which column holds the times, and the seconds in its unit."""
-        found = []
-        for index, name in enumerate(map(canonical, self.names)):
-            stem, _, suffix = name.replace(" ", "_").rpartition("_")
-            stem, suffix = (stem, suffix) if suffix in SECONDS_PER and stem else (name.replace(" ", "_"), "s")
-            if name == canonical(asked) if asked else stem in TIME_NAMES:
-                found.append((index, canonical(self.cells.units[index]) or suffix))
-        path = self.cells.path
-        if asked and not found:
-            raise BadInput(f"--time: {path} has no column {asked}. {suggestion(asked, self.names)}")
-        if len(found) > 1:
-            raise BadInput(f"{path} has times in {listing(self.names[i] for i, _ in found)}. Choose one with --time.")
-        if found and (found[0][1] not in SECONDS_PER or not self.cells.numeric[found[0][0]]):
-            raise BadInput(f"The times in {path} are not plain numbers of s, ms or us. Save them as seconds.")
-        return (found[0][0], SECONDS_PER[found[0][1]]) if found else (None, 1.0)
-
 
 def read(path: Path, options: Options) -> Recording:
     table = _Table(path, options)
-    cells, stamps, rate, breaks = table.cells, None, options.rate, tuple[int, ...]()
+    cells = table.cells
     if table.spool.length < 2:
         raise BadInput(f"{path} holds fewer than two rows of numbers, so it is not a signal.")
-    if table.time is not None:
-        stamps, (rate, breaks) = table.times, timing_of(table.times, path)
-    if rate is None:
-        raise BadInput(f"{path} has no column of times, so its rate is unknown. Give --rate, or name one with --time.")
-    others = [index for index in range(cells.width) if index != table.time]
-    numeric = [i for i in others if cells.numeric[i] and canonical(table.names[i]) not in _COUNTERS]
+    if options.time and not table.asked:
+        raise BadInput(f"--time: {path} has no column {options.time}. {suggestion(options.time, table.names)}")
+    rate, stamps, breaks = _timing(table, options.rate)
+    others = [index for index in range(cells.width) if index not in table.clocks]
+    numeric = [i for i in others if cells.numeric[i] and canonical(table.names[i]) not in COUNTERS]
     channels = [Channel(table.names[index], unit=cells.units[index]) for index in numeric]
     details, signal = in_microvolts(channels, lambda start, stop: table.spool.read(start, stop)[:, numeric])
     columns = {table.names[index]: partial(table.column, index) for index in others if not cells.numeric[index]}
-    return Recording(
-        path, "table", rate, details, table.spool.length, signal, stamps, breaks, {**columns}, notes=tuple(cells.notes)
+    recording = Recording(
+        path, "table", rate, details, table.spool.length, signal, stamps, breaks, {**columns}, notes=tuple(table.notes)
     )
+    if not bad_among(table.words).any():
+        return recording
+    markers = [
+        Column(table.names[index], "", table.whole_column(index)) for index in others if not cells.numeric[index]
+    ]
+    marked = Events(path, recording.times(np.arange(recording.length)), 1.0, markers).added_to(recording)
+    return replace(recording, annotations=marked.annotations)
 
 
-def label_series(path: Path, options: Options) -> dict[str, Callable[[], Series]]:
-    """Return each column as a series. With a `duration` column, a row lasts for that long and no longer."""
-    table = _Table(path, Options(decimal=options.decimal, time=options.time))
-    if table.time is None:
-        raise BadInput(f"{path} has no column of times among {listing(table.names)}. Name one time, or give --time.")
-    names = {canonical(name): index for index, name in enumerate(table.names) if index != table.time}
-    columns = {index: table.column(index, 0, table.spool.length) for index in names.values()}
-    durations = columns.pop(names["duration"]) if "duration" in names else None
-
-    def series(values: Array) -> Series:
-        if durations is None:
-            return Series.of(table.times, values)
-        return Series.of_intervals(table.times, table.times + durations, values)
-
-    columns = {index: values for index, values in columns.items() if canonical(table.names[index]) not in _COUNTERS}
-    named = {table.names[index]: values for index, values in columns.items()}
-    if numbers := [values for index, values in columns.items() if table.cells.numeric[index]]:
-        named.setdefault(ALL_LABELS, np.transpose(numbers))
-    return {name: partial(series, values) for name, values in named.items()}
+def _timing(table: _Table, given: float | None) -> tuple[float, Array | None, tuple[int, ...]]:
+    """Return the rate, the stamps and the breaks. Where the rate is known otherwise, useless times are ignored."""
+    path, declared = table.cells.path, declared_rate(table.cells.comments)
+    known = declared or given
+    if not table.clocks:
+        if not known:
+            raise BadInput(
+                f"{path} has no column of times, so its rate is unknown. Give --rate, or name one with --time."
+            )
+        return known, None, ()
+    try:
+        index, unit = table.clock()
+        if index in table.timeless_line:
+            raise BadInput(f"{path}, line {table.timeless_line[index]}, has no time. Fill it in, or remove the line.")
+        stamps = in_seconds(table.whole_column(index) * unit)
+        rate, breaks = timing_of(stamps, path)
+    except BadInput as error:
+        if not known:
+            more = "" if "--rate" in str(error) else " With --rate, the times are not needed."
+            raise BadInput(f"{error}{more}") from None
+        cause = str(error).rpartition(". ")[0]
+        table.notes.append(f"{cause}. So its rows are taken to follow on without gaps, from 0 s.")
+        return known, None, ()
+    even = evened(stamps)
+    if even:
+        table.notes.append(f"Its times come in bunches, up to {1000 * even.wait:.0f} ms apart, and are evened out.")
+    if declared and abs(rate / declared - 1) <= _RATE_TOLERANCE:
+        rate = declared
+    elif declared and not given:
+        table.notes.append(
+            f"Its comment gives {declared:g} Hz, but it is read at the {rate:g} Hz that its times show. "
+            "--rate overrules that."
+        )
+    if rate < _SLOWEST_RATE:
+        name = table.names[index]
+        table.notes.append(f"Its times are taken for seconds. If they are ms, call the column {name} (ms).")
+    return rate, stamps, breaks
 
 
 def with_labels(recording: Recording, path: Path, options: Options) -> Recording:
-    return replace(recording, series=recording.series | label_series(path, options))
+    """Times are on the recording's clock, but BIDS's onsets count from its first sample."""
+    bids = path.name.endswith("events.tsv")
+    events = None
+    if bids and not options.decimal:
+        with suppress(BadInput):  # without onsets it is a table like any other
+            events = Events.of_tsv(path)
+    events = events or _events(recording, path, options)
+    if not len(events.times):
+        raise BadInput(f"{path} has no rows of values under its header. Check that it was written to its end.")
+    first, last = recording.times(np.array([0, recording.length - 1])).tolist()
+    onsets = events.times[np.isfinite(events.times)] * events.unit
+    from_first = events.onsets and len(onsets) and np.median(onsets) <= last - first and (bids or onsets.max() < first)
+    return events.added_to(recording, first if from_first else 0.0)
+
+
+def _events(recording: Recording, path: Path, options: Options) -> Events:
+    table = _Table(path, Options(decimal=options.decimal, time=options.time), labels=True)
+    stems = [stem_and_unit(name)[0] for name in table.names]
+    clocks, names = table.clocks, table.names
+    if not table.asked and "onset" in stems and "duration" in stems:
+        table.clocks = [stems.index("onset")]
+    if table.clocks:
+        index, unit = table.clock()
+        times, onsets = table.whole_column(index), stems[index] == "onset"
+    elif table.spool.length == recording.length:
+        times, unit, onsets = recording.times(np.arange(recording.length)), 1.0, False
+        if not table.cells.has_header:  # ch1 would be the recording's own channel
+            names = [f"label{number}" for number in range(1, len(names) + 1)]
+    else:
+        raise BadInput(
+            f"{path} has no column of times among {listing(names)}, and its {table.spool.length} rows are not one "
+            f"for each of the {recording.length} samples. Call the column of times time, or name it with --time."
+        )
+    others = [index for index in range(len(names)) if index not in clocks]
+    columns = [Column(names[index], table.cells.units[index], table.whole_column(index)) for index in others]
+    notes = [note if path.name in note else f"{path.name}: {note}" for note in table.notes]
+    return Events(path, times, unit, columns, onsets, notes)
