@@ -11,13 +11,15 @@ from tests.signals import LABELS, RATE, calibrated, write_npz
 
 ELECTRODES = (
     "Cz|Fp1|EEG Fpz-Cz|EEG FP1-REF|POL G12|POL LAT3|ECoG_07|LTemp1|Temp3|ACC1|LACC2|LOC4|AIN2|STI1|E|E12|O2|PO2|A1"
-    "|ch1|1|EXG Channel 0|LFP_RIGHT_0|elec12|chan3|A-000|H'3|MEG 0113|Gr16|AMY2|PosT4|DC|Canal 5|電極1"
+    "|ch1|1|EXG Channel 0|LFP_RIGHT_0|elec12|chan3|A-000|H'3|MEG 0113|Gr16|AMY2|PosT4|Canal 5|電極1"
+    "|PreCG1|PreCG_L|ECoG_index_finger|LFP_Stim_L|G1-GND|Gyrus3|POW1"
 )
 OTHERS = (
     "POL EMG1|POL EKG1|POL DC01|POL $A1|POL E|EEG EKG1-REF|EEG LOC-REF|ECGL|HEOG|REOG|ChinEMG|EMG-flexor|Resp chest"
     "|Temp body|Sound|Event|Light|SaO2 finger|SpO2|OSAT|Pleth|PR|TRIG|Status|STI 014|HardwareMarker|Marker0|Timestamp"
     "|TimeStamp_s|Counter|Sample Index|Interpolate|Battery Level|Validation Indicator|Accel Channel 0|ACC_X|AccY"
     "|Gyroscope Z|Right AUX|ainp1|DC12|-|--|unused|N/A|Photic"
+    "|MKR1+|PULS+|RAW_CQ|EEG.CQ.AF3|Ergo-Left|A-VDD1|DIN-00|UPPT001|DC4-DC|LOC-A2|EEG RLeg1|POL BP1|ACC1_X|CursorPosX"
 )
 
 
@@ -45,9 +47,10 @@ def test_the_types_of_bids_and_mne_and_units():
     rest = "ppg megrefmag megrefgradaxial megrefgradplanar megother hlu fiterr gyro magn accel veog audio pd trig misc"
     rest += " sysclock adc dac ref other eyegaze pupil gsr temp resp stim ref_meg chpi bio eyetrack hbo nirscwamplitude"
     assert [kind for kind in [*brain, *rest.split()] if Channel("x", kind).neural] == brain
-    units = ["µV", "", "a.u.", "counts", "T", "0"]
-    assert [u for u in [*units, "N", "seconds", "m/s²", "°C", "%", "kOhm"] if Channel("x", "eeg", u).neural] == units
-    assert Channel("DC1", "seeg").neural
+    units = ["µV", "", "a.u.", "counts", "T", "0", "n/a"]
+    assert [u for u in [*units, "N", "seconds", "m/s²", "°C", "mA", "µV²/Hz"] if Channel("x", "eeg", u).neural] == units
+    assert all(Channel(label, "seeg").neural for label in ("DC1", "MCG1", "ERG1", "Cue1", "FrontalEyeField1"))
+    assert not Channel("Time", "ecog").neural
     assert not Channel("Trigger", "ecog").neural
 
 
