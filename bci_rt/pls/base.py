@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_array, check_is_fitted
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from bci_rt.arrays import Array, require_memory
 from bci_rt.errors import BadInput
@@ -39,6 +39,7 @@ class TensorPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
     n_factors_computed_ : how many there are to choose from.
     mode_sparsity_ : for each mode of X, the share of its slices that are exactly zero in `coef_`.
     sparsity_ : that of the last mode.
+    feature_names_in_ : the columns, only if X was a data frame that names them. Later frames must have the same.
     """
 
     max_factors: int
@@ -113,8 +114,23 @@ class TensorPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.moments_ = self._form()(modes, outputs, self.precision(modes))
         self.n_features_in_ = math.prod(shape)
 
+    def _first_block(self, X: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
+        """Check the first data of a fit, and keep their column names in place of any earlier ones."""
+        arrays = checked(X, y)
+        self._match_names(X, reset=True)
+        return arrays
+
+    def _next_block(self, X: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
+        self._match_names(X)
+        return checked(X, y)
+
+    def _match_names(self, X: ArrayLike, reset: bool = False) -> None:
+        if not isinstance(X, np.ndarray) or hasattr(self, "feature_names_in_"):
+            validate_data(self, X, reset=reset, skip_check_array=True, ensure_2d=False)  # the names alone
+
     def _flat(self, X: ArrayLike) -> Array:
         check_is_fitted(self, "coef_")
+        self._match_names(X)
         epochs = check_array(X, allow_nd=True, dtype=(np.float64, np.float32))
         self._require_shape(epochs)
         return epochs.reshape(len(epochs), -1)

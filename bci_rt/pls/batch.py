@@ -30,7 +30,7 @@ class NPLS(TensorPLS):
         self.max_factors, self.scale, self.tol, self.max_iter, self.dtype = max_factors, scale, tol, max_iter, dtype
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        X, y = checked(X, y)
+        X, y = self._first_block(X, y)
         self._start(X.shape[1:], y.shape[1:], len(X))
         self.moments_.add(*self._block(X, y), forgetting=1.0)
         self._factorise()
@@ -53,21 +53,26 @@ class IterativeNPLS(NPLS):
     """The model of `NPLS` from one pass over the data per factor, with one block in memory at a time."""
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        X, y = checked(X, y)
-        cuts = range(100, len(X), 100)
-        return self.fit_blocks(lambda: zip(np.split(X, cuts), np.split(y, cuts), strict=True))
+        epochs, targets = checked(X, y)
+        cuts = range(100, len(epochs), 100)
+        self.fit_blocks(lambda: zip(np.split(epochs, cuts), np.split(targets, cuts), strict=True))
+        self._match_names(X, reset=True)
+        return self
 
     def fit_blocks(self, blocks: Callable[[], Iterable[tuple[ArrayLike, ArrayLike]]]) -> Self:
         """Learn from data that need not fit in memory. Each call of `blocks` must give the same (X, Y) pairs."""
         moments = None
-        for X, y in (checked(*block) for block in blocks()):
+        for block in blocks():
             if moments is None:
+                X, y = self._first_block(*block)
                 self._start(X.shape[1:], y.shape[1:], len(X))
                 moments = self.moments_
+            else:
+                X, y = self._next_block(*block)
             moments.add(*self._block(X, y), forgetting=1.0)
         if not isinstance(moments, StreamedMoments):
             raise BadInput("There are no blocks to learn from.")
-        moments.blocks = lambda: (np.reshape(X, (-1, self.n_features_in_)) for X, _ in blocks())
+        moments.blocks = lambda: (np.asarray(X).reshape(-1, self.n_features_in_) for X, _ in blocks())
         try:
             self._factorise()
         finally:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
-from bci_rt.pls.base import TensorPLS, checked
+from bci_rt.pls.base import TensorPLS
 from bci_rt.pls.factors import Factors
 from bci_rt.pls.lagged import LaggedMoments
 from bci_rt.pls.moments import DenseMoments, Moments
@@ -42,11 +42,12 @@ class RecursivePLS(TensorPLS):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Start afresh and learn block by block. A single block is halved, so that validation has a say."""
-        X, y = checked(X, y)
+        X, y = self._first_block(X, y)
         self._start(X.shape[1:], y.shape[1:], self.block_size)
         size = self.block_size if len(X) > self.block_size else math.ceil(len(X) / 2)
         for start in range(0, len(X), size):
-            self.partial_fit(X[start : start + size], y[start : start + size])
+            block = self._block(X[start : start + size], y[start : start + size])
+            self._learn([Block(*block, self._past_weight())], ignore=False)
         return self
 
     def partial_fit(self, X: ArrayLike, y: ArrayLike) -> Self:
@@ -58,8 +59,11 @@ class RecursivePLS(TensorPLS):
 
         Features where `ignore` is true (it broadcasts to an epoch) get no weight in this update.
         """
-        arrays = [checked(X, y) for X, y in blocks]
-        if not hasattr(self, "moments_"):
+        fresh = not hasattr(self, "moments_")
+        arrays: list[tuple[Array, Array]] = []
+        for X, y in blocks:
+            arrays.append(self._first_block(X, y) if fresh and not arrays else self._next_block(X, y))
+        if fresh:
             self._start(arrays[0][0].shape[1:], arrays[0][1].shape[1:], len(arrays[0][0]))
         self._learn([Block(*self._block(X, y), self._past_weight()) for X, y in arrays], ignore)
         return self
@@ -68,6 +72,8 @@ class RecursivePLS(TensorPLS):
         """Return all that has been learned, as plain arrays (not copies)."""
         state = {"x_shape": np.array(self._x_shape), "y_shape": np.array(self._y_shape, int)}
         state |= {"x_gain": self._x_gain, "y_deviation": self._y_deviation, "n_factors": np.array(self.n_factors_)}
+        if hasattr(self, "feature_names_in_"):
+            state["feature_names"] = self.feature_names_in_.astype(str)
         groups = {"moments": self.moments_.arrays(), "validation": vars(self._validation)}
         groups |= {f"factors{index}": vars(factors) for index, factors in enumerate(self._factors)}
         return state | {f"{group}.{name}": a for group, arrays in groups.items() for name, a in arrays.items()}
@@ -82,6 +88,10 @@ class RecursivePLS(TensorPLS):
             for index in range(len(self._candidates))
         ]
         self._x_gain, self._y_deviation = state["x_gain"], state["y_deviation"]
+        if "feature_names" in state:
+            self.feature_names_in_: Array = state["feature_names"].astype(object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         self._publish(int(self._validation.choice), int(state["n_factors"]))
         return self
 
