@@ -18,7 +18,8 @@ WORKDIR /data
 RUN bci-rt demo --fast --minutes 0.4 --set model.max_factors=3 > /dev/null
 
 VOLUME /data
+# The empty ProxyHandler keeps the check from going to a proxy that Docker has put in the environment.
 HEALTHCHECK --interval=10s --start-period=30s \
-    CMD ["python3", "-c", "import urllib.request as web; web.urlopen('http://127.0.0.1:8550/healthz', timeout=5)"]
+    CMD ["python3", "-c", "import urllib.request as web; web.build_opener(web.ProxyHandler({})).open('http://127.0.0.1:8550/healthz', timeout=5)"]
 ENTRYPOINT ["bci-rt"]
 CMD ["run"]

@@ -49,9 +49,9 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="bci-rt")
+    except OSError as error:  # no daemon, a full disk, an address that is not up: another try may work
+        notice(f"Error: {error}")
+        sys.exit(1)
     except BadInput as error:
         notice(f"Error: {error}")
         sys.exit(2)
-    except OSError as error:  # no daemon, a full disk
-        notice(f"Error: {error}")
-        sys.exit(1)

@@ -45,9 +45,34 @@ def client_folder(folder: str | Path, name: str = OPERATOR) -> Path:
 def read_key(path: Path) -> tuple[bytes, bytes]:
     """Return the public and the secret key in a file. The secret is empty in a public file."""
     try:
+        path.stat()  # pyzmq takes a file in a closed folder for a missing one
         public, secret = zmq.auth.load_certificate(path)
         if len(public) != 40 or (path.suffix == ".key_secret" and len(secret or b"") != 40):
             raise ValueError
+    except PermissionError:
+        raise _not_permitted(path) from None
     except (OSError, ValueError, IndexError):
         raise BadInput(f"{path} is missing or holds no key. `bci-rt keys` makes keys.") from None
     return public, secret or b""
+
+
+class Authorised:
+    """The clients that may connect. pyzmq's own loader would read the folder's path as a glob pattern."""
+
+    def __init__(self, keys: Path) -> None:
+        folder = keys / "authorised"
+        try:
+            files = [path for path in folder.iterdir() if path.suffix == ".key" and not path.name.startswith(".")]
+        except PermissionError:
+            raise _not_permitted(folder) from None
+        except OSError:
+            raise BadInput(f"{folder} is missing. `bci-rt keys --client NAME` authorises a client.") from None
+        self._public_keys = {read_key(path)[0] for path in files}
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        """pyzmq asks this about each client that connects."""
+        return key in self._public_keys
+
+
+def _not_permitted(path: Path) -> BadInput:
+    return BadInput(f"This user may not read {path}. Give it the keys with chown -R, in a folder that it can reach.")

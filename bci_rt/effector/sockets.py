@@ -16,6 +16,10 @@ _QUEUE = 100  # messages per peer
 _KEEP_ALIVE = {"heartbeat_ivl": 1000, "heartbeat_timeout": 2000, "connect_timeout": 2000, "handshake_ivl": 3000}
 
 
+class AddressNotUp(BadInput, OSError):
+    """The machine lacks an address. It may be wrong, or the network may yet bring it up, so a retry makes sense."""
+
+
 def is_local(endpoint: str) -> bool:
     scheme, _, address = endpoint.partition("://")
     try:
@@ -73,15 +77,14 @@ class Server:
         if keys is not None:
             from zmq.auth.thread import ThreadAuthenticator
 
-            from bci_rt.effector.keys import read_key
+            from bci_rt.effector.keys import Authorised, read_key
 
             public, secret = read_key(Path(keys) / "daemon.key_secret")
-            for path in (Path(keys) / "authorised").glob("*.key"):
-                read_key(path)  # one that cannot be read would lock every client out
+            authorised = Authorised(Path(keys))
             self._options |= {"curve_publickey": public, "curve_secretkey": secret, "curve_server": True}
             self._guard = ThreadAuthenticator(self._context)
+            self._guard.configure_curve_callback("*", authorised)
             self._guard.start()
-            self._guard.configure_curve("*", Path(keys).resolve() / "authorised")
 
     def bind(self, kind: int, endpoint: str, setting: str) -> zmq.Socket:
         if self._guard is None and not is_local(endpoint):
@@ -98,13 +101,24 @@ class Server:
             socket.bind(endpoint.replace("//localhost:", "//127.0.0.1:"))
         except zmq.ZMQError as error:
             socket.close()
-            raise BadInput(
-                f"Cannot listen on {endpoint}: {zmq.strerror(error.errno or 0)}. "
-                f"Stop whatever uses it (another daemon?), or change {setting}."
-            ) from None
+            raise _cannot_listen(endpoint, setting, error.errno or 0) from None
         return socket
 
     def close(self) -> None:
         if self._guard:
             self._guard.stop()
         self._context.destroy()
+
+
+def _cannot_listen(endpoint: str, setting: str, code: int) -> BadInput:
+    start = f"Cannot listen on {endpoint}"
+    if code in (errno.EADDRNOTAVAIL, errno.ENODEV):
+        return AddressNotUp(
+            f"{start}: this machine has no such address or interface now. "
+            f"Bring the network up, or change {setting} to one of its IP addresses (not a host name)."
+        )
+    if code == errno.EADDRINUSE:
+        remedy = f"Stop whatever uses it (another daemon?), or change {setting}."
+    else:
+        remedy = f"Change {setting} to an address such as tcp://127.0.0.1:5550."
+    return BadInput(f"{start}: {zmq.strerror(code)}. {remedy}")

@@ -1,6 +1,7 @@
 """Encryption, and the LSL ends of the loop."""
 
 import time
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -8,7 +9,8 @@ import zmq
 
 from bci_rt import Effector
 from bci_rt.effector.control import NoAnswer, request
-from bci_rt.effector.sockets import Server
+from bci_rt.effector.keys import add_client
+from bci_rt.effector.sockets import Server, connect
 from bci_rt.errors import BadInput
 from bci_rt.sources.live import SourceUnavailable
 from bci_rt.sources.lsl import only_stream
@@ -30,6 +32,17 @@ def test_a_second_daemon_cannot_take_an_ipc_address(tmp_path, monkeypatch):
     with server.bind(zmq.ROUTER, "ipc://control", ""), pytest.raises(BadInput, match="in use"):
         server.bind(zmq.ROUTER, "ipc://control", "")
     server.close()
+
+
+@pytest.mark.parametrize("name", ["keys [lab]", "k*", "k???"])
+def test_a_key_folders_path_is_no_pattern(tmp_path, name):
+    own, neighbour = add_client(tmp_path / name, "exo"), add_client(tmp_path / "keys", "exo")
+    (neighbour / "daemon.key").write_bytes((own / "daemon.key").read_bytes())
+    with closing(Server(str(tmp_path / name))) as server, server.bind(zmq.PULL, "tcp://127.0.0.1:*", "") as pull:
+        for keys, heard in ((own, True), (neighbour, False)):
+            with connect(zmq.PUSH, pull.last_endpoint.decode(), keys) as push:
+                push.send(b"x")
+                assert bool(pull.poll(10_000 if heard else 200) and pull.recv()) == heard
 
 
 def test_the_tasks_stream_is_not_taken_for_the_signal(lsl):
