@@ -12,7 +12,10 @@ from bci_rt.arrays import Array
 from bci_rt.decoding.archive import is_archive
 from bci_rt.errors import BadInput
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.variables import Variable, recording_from
+from bci_rt.sources.readers.store_labels import with_labels_from
+from bci_rt.sources.readers.store_recording import recording_from
+from bci_rt.sources.readers.stores import Contents
+from bci_rt.sources.readers.variables import Variable
 from bci_rt.sources.recording import Recording
 from bci_rt.sources.spool import Spool
 
@@ -20,6 +23,14 @@ _BEST_COMPRESSION = 1100  # that deflate can reach
 
 
 def read(path: Path, options: Options) -> Recording:
+    return recording_from(path, "NumPy", _contents(path), options)
+
+
+def with_labels(recording: Recording, path: Path, options: Options) -> Recording:
+    return with_labels_from(recording, path, _contents(path), options)
+
+
+def _contents(path: Path) -> Contents:
     if is_archive(path):
         raise BadInput(f"{path} is a model or checkpoint, not a recording. Give a model with --model.")
     variables = {}
@@ -35,7 +46,7 @@ def read(path: Path, options: Options) -> Recording:
                 raise BadInput(f"{name} in {path} claims the shape {shape}, more than it holds. Use another copy.")
             if dtype.kind in "biufUS" and math.prod(shape):
                 variables[name] = _variable(path, entry.filename, shape or (1,), fortran, dtype)
-    return recording_from(path, "NumPy", variables, options)
+    return Contents(variables)
 
 
 def _header(file: IO[bytes]) -> tuple[Any, ...]:
