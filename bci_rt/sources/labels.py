@@ -20,6 +20,7 @@ __all__ = ["ANNOTATIONS", "Columns", "Labelling", "bad_stretches", "is_bad", "la
 
 ANNOTATIONS = "annotations"
 _LONGEST_HOLD_SECONDS = 60  # before the signal starts, for the last of a series of events
+_SESSION = "bci-rt session"  # the format whose states are those that the daemon used, however brief
 _INTERVALS = ("trials/", "epochs/")  # NWB's tables of events
 
 
@@ -112,7 +113,8 @@ def _states(recording: Recording, name: str, ends: Array) -> tuple[Series, Array
     if name not in recording.channels and name not in recording.columns:
         series = _series(recording, name, recording.times(ends))
         _require_one_column(series.values, name)
-        return with_pulses_held(series), recording.times(ends)
+        exact = recording.format == _SESSION
+        return series if exact else with_pulses_held(series), recording.times(ends)
     place = find([name], recording.channels, "--states") if name in recording.channels else None
     samples, values = [], []
     for start, block in recording.blocks(None if place else recording.columns[name]):

@@ -24,9 +24,11 @@ def with_pulses_held(series: Series) -> Series:
     rows = changes(series.values[:, 0])
     times, values = series.times[rows], series.values[rows, 0]
     lengths = np.diff(times, append=series.times[-1])
-    _, codes = np.unique(values, return_inverse=True)
-    totals = np.bincount(codes, lengths)
-    quiet = (codes == totals.argmax()) | ~is_known(values)
+    distinct, codes = np.unique(values, return_inverse=True)
+    usual = np.bincount(codes, lengths).argmax()
+    if values.dtype.kind == "U" and any(map(str.isalpha, distinct[usual])):
+        return series  # a trigger rests at a number or a blank; a word is a state
+    quiet = (codes == usual) | ~is_known(values)
     pulses = np.flatnonzero(np.diff(~quiet, prepend=False, append=False)).reshape(-1, 2)
     if len(pulses) < 2 or lengths[quiet].sum() <= _QUIET_SHARE * lengths.sum():
         return series

@@ -147,3 +147,8 @@ def test_held_codes_are_no_pulses_however_rare():
     found, notes = played(with_codes(codes), "code")
     assert found == ["idle"] * 5 + ["1"] + ["idle"] * 8 + ["2"] + ["idle"] * 5
     assert "pulses" not in notes
+
+
+def test_brief_events_inside_a_named_state_are_no_pulses():
+    found, _ = played(annotated((0, 20, "rest"), (5, 5.2, "twitch"), (9, 9.2, "twitch")))
+    assert found == ["idle"] * 20
