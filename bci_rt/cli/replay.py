@@ -90,6 +90,7 @@ def replay(
             checkpoint.save_checkpoint(save_checkpoint, tutor.learner, **facts)
     if save_checkpoint and share < 1:
         notice(f"The checkpoint has the first {share:.0%} of the recordings. With --train 1 it has all.")
+    notice(playlist.inputs)
     _print(result, as_json)
 
 

@@ -57,6 +57,7 @@ def study(
     notice(f"Studying {len(choices) + len(plan.rivals)} models in {out}. If it is interrupted, run it again.")
     with workers(jobs or -1, dask), progress_bar() as bar:
         results = run_study(playlist, settings, plan, out, bar)
+    notice(playlist.inputs)
     summary: dict[str, Any] = results.summary | {"report": str(write_report(results, out))}
     if as_json:
         print_json(summary)

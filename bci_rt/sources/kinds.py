@@ -4,8 +4,12 @@ import re
 
 from bci_rt.text import canonical
 
-_BRAIN = re.compile(r".*(eeg|ecog|lfp)|dbs|mua|neural|brain|ephys|meg(mag|gradaxial|gradplanar)?|mag|grad")
-_VAGUE = re.compile(r"|n|a|na|none|unknown|undefined|generic|signals?|data|raw|voltage|exg|electrodes?")
+_BRAIN = re.compile(
+    r".*(eeg|ecog|lfp)|dbs|mua|neural|brain|ephys|electrophysiology|meg(mag|gradaxial|gradplanar)?|mag|grad"
+)
+_VAGUE = re.compile(
+    r"|n|a|na|none|unknown|undefined|generic|signals?|data|raw|voltage|exg|electrodes?|amp(lifier)?|biosignals?"
+)
 
 # Words that no electrode is named by, wherever they stand.
 _WORDS = {
@@ -86,7 +90,8 @@ def may_be_source(name: str, kind: str) -> bool:
     """Whether a stream may be taken for the signal without being named: its type says so, or says nothing."""
     if is_brain(kind):
         return canonical(kind) != "mag"  # as a stream, that is a compass
-    return all(map(_VAGUE.fullmatch, _words(canonical(kind)))) and not objection(name)
+    other = _meaning(name, _WORDS) in ("a muscle", "the heart", "the eyes", "another sensor", "codes")
+    return all(map(_VAGUE.fullmatch, _words(canonical(kind)))) and not other
 
 
 def carries_codes(kind: str) -> bool:

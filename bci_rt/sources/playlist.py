@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from bci_rt.settings import Settings
 from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from, inputs_in_words, require_known
 from bci_rt.sources.filling import filled
 from bci_rt.sources.labels import Labelling, bad_stretches, read_columns
-from bci_rt.sources.recording import Recording
+from bci_rt.sources.recording import Recording, numbered
 from bci_rt.text import canonical
 
 _TICKS_PER_READ = 50
@@ -60,7 +60,7 @@ class Playlist:
     def __init__(
         self, recordings: Sequence[Recording], settings: Settings, wanted: Wanted, model: Model | None = None
     ) -> None:
-        self.recordings = recordings = [filled(recording) for recording in recordings]
+        self.recordings = recordings = [filled(_as_first_labelled(recording, model)) for recording in recordings]
         first = recordings[0]
         named = [*wanted.targets, *filter(None, [wanted.states])]
         if model:
@@ -95,8 +95,8 @@ class Playlist:
         self.excluded = [self._left_out(recording, settings) for recording in recordings]
         self._maps = [self._map(index, settings) for index in range(len(recordings))]
         in_use = set(layout.channels) - set(self.excluded[0])
-        self.notes = [inputs_in_words(first.details, in_use, settings.source, named)]
-        self.notes += [f"{recording.path}: {note}" for recording in recordings for note in recording.notes]
+        self.inputs = inputs_in_words(first.details, in_use, settings.source, named)
+        self.notes = [f"{recording.path}: {note}" for recording in recordings for note in recording.notes]
         self.notes += label_notes
         if seconds := sum(bad.sum() for bad in self._bad) * layout.features.step_ms / 1000:
             self.notes.append(f"{seconds:.1f} s are marked as bad, and are neither learned nor scored.")
@@ -145,6 +145,21 @@ class Playlist:
             return ChannelMap(recording.details, recording.rate, self.model, settings.source, self.excluded[index])
         except BadInput as error:
             raise BadInput(f"{recording.path}: {error}") from None
+
+
+def _as_first_labelled(recording: Recording, model: Model | None) -> Recording:
+    """A model in version 1 of its format knows the channels of some formats only by their place, as ch1 and so on."""
+    places = numbered(len(recording.details))
+    if not model or model.profile or not set(model.layout.channels) <= set(places):
+        return recording
+    if not recording.format.startswith(("NWB", "MATLAB")) or recording.channels == places:
+        return recording
+    details = tuple(
+        replace(channel, label=place) if place in model.layout.channels else channel
+        for channel, place in zip(recording.details, places, strict=True)
+    )
+    note = "The model was made before these channels' labels were read, so they are matched by their order."
+    return replace(recording, details=details, notes=(*recording.notes, note))
 
 
 def _tick_starts(recording: Recording, ends: Array) -> tuple[Array, Array]:

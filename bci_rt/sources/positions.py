@@ -32,7 +32,7 @@ def electrode_positions(layout: Layout, file: str | Path | None = None) -> Posit
 
 def _from_table(path: Path, layout: Layout) -> Positions:
     """Electrodes whose position is n/a are drawn in a row below the others."""
-    from bci_rt.sources.readers.tsv import Tsv, numbers_in, words_in
+    from bci_rt.sources.readers.tables.tsv import Tsv, numbers_in, words_in
 
     if not path.is_file():
         raise BadInput(f"The table of positions {path} does not exist. Check the path.")

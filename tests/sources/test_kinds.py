@@ -1,13 +1,16 @@
 """Which channels and streams are brain signal."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import scipy.io
 
 from bci_rt.errors import BadInput
 from bci_rt.settings import load_settings
 from bci_rt.sources.channels import Channel, ChannelMap, choose_layout
 from bci_rt.sources.kinds import may_be_source
-from tests.signals import LABELS, RATE, calibrated, write_npz
+from tests.signals import LABELS, RATE, calibrated, tuned, write_npz
 
 ELECTRODES = (
     "Cz|Fp1|EEG Fpz-Cz|EEG FP1-REF|POL G12|POL LAT3|ECoG_07|LTemp1|Temp3|ACC1|LACC2|LOC4|AIN2|STI1|E|E12|O2|PO2|A1"
@@ -84,3 +87,16 @@ def test_inspect_and_replay_say_which_channels_are_inputs_and_why_and_the_users_
     found = cli("inspect", path, "--rate=800", "--json").json
     assert (found["rate"], found["duration"]) == (800, 4)
     assert "gives its rate as 400 Hz" in found["notes"][0]
+
+
+def test_a_model_of_the_first_format_still_finds_channels_whose_labels_were_not_read(tmp_path, cli):
+    samples, target = tuned(10)
+    chanlocs = np.array([(label,) for label in LABELS], [("labels", "O")])
+    eeg = {"data": samples.T, "srate": float(RATE), "nbchan": 8.0, "trials": 1.0, "pnts": 4000.0, "chanlocs": chanlocs}
+    scipy.io.savemat(tmp_path / "r.mat", {"EEG": eeg, "move": target})
+    model = calibrated()[1]
+    layout = model.layout.model_copy(update={"channels": tuple(f"ch{number}" for number in range(1, 9))})
+    replace(model, layout=layout, profile=None).save(tmp_path / "m.npz")
+    result = cli("replay", tmp_path / "r.mat", "--target=move", "--model", tmp_path / "m.npz", "--json")
+    assert result.json["cosine"]["mean"] > 0.8
+    assert "matched by their order" in result.err

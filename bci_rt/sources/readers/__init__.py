@@ -9,12 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from bci_rt.errors import BadInput
+from bci_rt.sources.readers.header_rate import usable_rate
 from bci_rt.sources.readers.locating import locate
 from bci_rt.sources.readers.options import Options
 from bci_rt.sources.readers.second_file import labelled_by
 from bci_rt.sources.recording import Recording, Series
-
-_SAME_RATE = 1e-4  # a difference that rounding explains
 
 
 def read_recording(path: str | Path, labels: str | Path | None = None, **options: Any) -> Recording:
@@ -23,12 +22,12 @@ def read_recording(path: str | Path, labels: str | Path | None = None, **options
     `labels` is a second file, of any format, with targets or states. `options` settle a file that is ambiguous:
     `signal`, `rate`, `time`, `time_axis`, `names` and `decimal`, as in docs/recordings.md.
     """
-    from bci_rt.sources.readers.bids import with_sidecars
+    from bci_rt.sources.readers.tables.bids import with_sidecars
 
     chosen = Options(**options)
     file, module = locate(Path(path))
     with _explained(file):
-        recording = with_sidecars(_at_rate(import_module(f"{__name__}.{module}").read(file, chosen), chosen.rate))
+        recording = with_sidecars(_at_rate(import_module(f"{__name__}.{module}").read(file, chosen), chosen))
     if labels is not None:
         recording = _with_labels(recording, Path(labels), chosen)
     return replace(
@@ -39,13 +38,11 @@ def read_recording(path: str | Path, labels: str | Path | None = None, **options
     )
 
 
-def _at_rate(recording: Recording, rate: float | None) -> Recording:
+def _at_rate(recording: Recording, options: Options) -> Recording:
     """The user's rate wins. What the file timed by its own stays at the same samples."""
-    if not rate or rate == recording.rate:
+    rate, notes = usable_rate(recording.path, recording.rate, options)
+    if rate == recording.rate:
         return recording
-    notes = recording.notes
-    if abs(rate / recording.rate - 1) > _SAME_RATE:
-        notes += (f"The file gives its rate as {recording.rate:g} Hz. It is read at {rate:g} Hz, as --rate says.",)
     stretch = recording.rate / rate if recording.stamps is None else 1.0
 
     def stretched(load: Callable[[], Series]) -> Series:
@@ -57,13 +54,13 @@ def _at_rate(recording: Recording, rate: float | None) -> Recording:
         rate=rate,
         series={name: partial(stretched, load) for name, load in recording.series.items()},
         annotations=tuple(a._replace(start=stretch * a.start, stop=stretch * a.stop) for a in recording.annotations),
-        notes=notes,
+        notes=(*recording.notes, *notes),
     )
 
 
 def _with_labels(recording: Recording, path: Path, options: Options) -> Recording:
     """A format's module may have `with_labels` of its own. Any other file is read as a second recording."""
-    file, name = locate(path) if path.suffix or path.is_dir() else (path, "table")
+    file, name = locate(path) if path.suffix or path.is_dir() else (path, "tables.table")
     module = import_module(f"{__name__}.{name}")
     with _explained(file):
         if hasattr(module, "with_labels"):

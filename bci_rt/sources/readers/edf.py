@@ -17,7 +17,7 @@ from bci_rt.errors import BadInput, listing
 from bci_rt.sources.channels import Channel, find, microvolts_per, unfit
 from bci_rt.sources.readers.edf_codes import Coding, coding_of
 from bci_rt.sources.readers.edf_records import RECORDS_AT_ONCE, Records, decoded
-from bci_rt.sources.readers.header_rate import usable_rate
+from bci_rt.sources.readers.header_rate import believable, usable_rate
 from bci_rt.sources.readers.options import Options
 from bci_rt.sources.recording import Recording, Series, in_microvolts, numbered
 
@@ -45,7 +45,8 @@ def read(path: Path, options: Options) -> Recording:
     names, counts = _distinct(labels), [signal.samples_per_data_record for signal in signals]
     per_record = counts[find([options.signal], names, "--signal")[0]] if options.signal else _usual(counts, channels)
     declared = per_record / records.seconds if records.seconds else math.nan
-    rate, notes = usable_rate(path, declared, options)
+    # All that the file times is on one clock, so a rate that merely differs is overruled later, for all of it.
+    rate, notes = (declared, []) if believable(declared) else usable_rate(path, declared, options)
     seconds = records.seconds if rate == declared else per_record / rate
     starts, annotations = records.timeline(seconds)
     jumps = 1 + np.flatnonzero(np.abs(np.diff(starts) - seconds) > 0.5 / rate)

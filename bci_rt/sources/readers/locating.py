@@ -9,17 +9,16 @@ _SUFFIXES = {
     "xdf": (".xdf",),
     "edf": (".edf", ".bdf"),
     "mne_raw": (".vhdr", ".fif", ".fif.gz"),
-    "bci2000": (".dat",),
+    "amplifiers.bci2000": (".dat",),
     "nwb": (".nwb",),
-    "matlab": (".mat",),
-    "eeglab": (".set",),
-    "numpy_archive": (".npz",),
-    "table": (".csv", ".tsv", ".txt"),
-    "blackrock": (".ns1", ".ns2", ".ns3", ".ns4", ".ns5", ".ns6", ".nev", ".nf3", ".nf6"),
-    "nihon_kohden": (".eeg",),
-    "micromed": (".trc",),
-    "tdt": (".tsq", ".tev", ".sev"),
-    "intan": (".rhd", ".rhs"),
+    "arrays.matlab": (".mat", ".set"),
+    "arrays.numpy_archive": (".npz",),
+    "tables.table": (".csv", ".tsv", ".txt"),
+    "amplifiers.blackrock": (".ns1", ".ns2", ".ns3", ".ns4", ".ns5", ".ns6", ".nev", ".nf3", ".nf6"),
+    "amplifiers.nihon_kohden": (".eeg",),
+    "amplifiers.micromed": (".trc",),
+    "amplifiers.tdt": (".tsq", ".tev", ".sev"),
+    "amplifiers.intan": (".rhd", ".rhs"),
 }
 # Files that stand for the one with the same stem and another suffix.
 _COMPANIONS = {".vmrk": ".vhdr", ".fdt": ".set", ".pnt": ".eeg", ".21e": ".eeg", ".log": ".eeg", ".tbk": ".tsq"}
@@ -59,13 +58,13 @@ def _in_folder(folder: Path) -> tuple[Path, str]:
     if (folder / "session.json").is_file():
         return folder / "recording.xdf", "session"
     if any(folder.glob("ECoG_ch*.mat")):
-        return folder, "neurotycho"
+        return folder, "arrays.neurotycho"
     recordings = defaultdict(list)
     for file in sorted(folder.rglob("*")):
         if file.name.startswith("._") or file.is_dir():  # macOS leaves such a twin beside each file it copies
             continue
         module = _module(file)
-        if module in (None, "table") or _header_of(file):  # in a folder, tables accompany a recording
+        if module in (None, "tables.table") or _header_of(file):  # in a folder, tables accompany a recording
             continue
         recordings[module, _recording_of(file, module)].append(file)
     if len(recordings) != 1:
@@ -80,7 +79,7 @@ def _recording_of(file: Path, module: str | None) -> Path:
     if file.suffix.lower() == ".sev":  # named by store and channel, it belongs to the index in its folder
         index = min(file.parent.glob("*.[tT][sS][qQ]"), default=None)
         return index.with_suffix("") if index else file.parent
-    return file.with_suffix("") if module in ("blackrock", "tdt") else file
+    return file.with_suffix("") if module in ("amplifiers.blackrock", "amplifiers.tdt") else file
 
 
 def _header_of(path: Path) -> Path | None:
@@ -97,7 +96,7 @@ def _header_of(path: Path) -> Path | None:
 
 def _module(path: Path) -> str | None:
     module = next((module for module, suffixes in _SUFFIXES.items() if path.name.lower().endswith(suffixes)), None)
-    if module == "nihon_kohden":
+    if module == "amplifiers.nihon_kohden":
         if not path.exists():  # a link to a file that was not fetched
             return None
         with path.open("rb") as file:

@@ -11,10 +11,18 @@ from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing, suggestion
 from bci_rt.sources.channels import Channel
 from bci_rt.sources.event_names import bad_among
-from bci_rt.sources.readers.cells import COUNTERS, MISSING, SECONDS_PER, TIME_NAMES, Cells, NotANumber, stem_and_unit
-from bci_rt.sources.readers.comments import declared_rate
-from bci_rt.sources.readers.events import ALL_LABELS, Column, Events
 from bci_rt.sources.readers.options import Options
+from bci_rt.sources.readers.tables.cells import (
+    COUNTERS,
+    MISSING,
+    SECONDS_PER,
+    TIME_NAMES,
+    Cells,
+    NotANumber,
+    stem_and_unit,
+)
+from bci_rt.sources.readers.tables.comments import declared_rate
+from bci_rt.sources.readers.tables.events import ALL_LABELS, Column, Events
 from bci_rt.sources.recording import Recording, in_microvolts, numbered, timing_of
 from bci_rt.sources.spool import Spool
 from bci_rt.sources.stamps import evened, in_seconds

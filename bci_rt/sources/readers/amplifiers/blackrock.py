@@ -12,10 +12,10 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.sources.channels import Channel, microvolts_per
+from bci_rt.sources.readers.amplifiers.neo_raw import neo_module, segments_of
+from bci_rt.sources.readers.amplifiers.streams import Segment, Stream, choose_signal, recording_of
 from bci_rt.sources.readers.locating import beside
-from bci_rt.sources.readers.neo_raw import neo_module, segments_of
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.streams import Segment, Stream, choose_signal, recording_of
 from bci_rt.sources.recording import Annotation, Recording, Series
 
 _STREAMS = ("ns1", "ns2", "ns3", "ns4", "ns5", "ns6")

@@ -9,7 +9,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
-from bci_rt.sources.readers.stores import Store
+from bci_rt.sources.readers.arrays.stores import Store
 from bci_rt.sources.recording import Read, Recording, Series
 
 Load = Callable[[], Series]

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from bci_rt.sources.channels import Channel
-from bci_rt.sources.readers import matlab_file as mat
-from bci_rt.sources.readers.stores import Store, usable_rate
-from bci_rt.sources.readers.variables import inside
+from bci_rt.sources.readers.arrays import matlab_file as mat
+from bci_rt.sources.readers.arrays.stores import Store
+from bci_rt.sources.readers.arrays.variables import inside
+from bci_rt.sources.readers.header_rate import believable
 from bci_rt.sources.recording import Read, numbered
 
 SAMPLES = "Data"
@@ -36,7 +37,7 @@ def store(path: Path, name: str, struct: mat.Struct) -> Store:
         channels,
         lengths,
         read,
-        usable_rate(mat.number(tags["SamplingFreq"])),
+        believable(mat.number(tags["SamplingFreq"])),
         tuple(starts[kept].tolist()) if timed else None,
         toolbox="Blackrock",
         why_no_rate=f"no usable {inside(name, 'MetaTags.SamplingFreq')}",

@@ -10,9 +10,10 @@ import numpy as np
 
 from bci_rt.errors import BadInput
 from bci_rt.sources.channels import Channel
-from bci_rt.sources.readers import matlab_file as mat
-from bci_rt.sources.readers.stores import Store, usable_rate
-from bci_rt.sources.readers.variables import inside
+from bci_rt.sources.readers.arrays import matlab_file as mat
+from bci_rt.sources.readers.arrays.stores import Store
+from bci_rt.sources.readers.arrays.variables import inside
+from bci_rt.sources.readers.header_rate import believable
 from bci_rt.sources.recording import Annotation, numbered
 from bci_rt.text import canonical
 
@@ -63,7 +64,7 @@ def store(path: Path, name: str, struct: mat.Struct) -> Store:
         channels,
         tuple(stop - start for start, stop in pairwise(edges)),
         read,
-        usable_rate(mat.number(struct["srate"])),
+        believable(mat.number(struct["srate"])),
         toolbox="EEGLAB",
         why_no_rate=f"no usable {inside(name, 'srate')}",
         events=tuple(events),

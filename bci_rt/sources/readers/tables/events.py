@@ -11,8 +11,8 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.sources.event_names import bad_among, bad_in_column
-from bci_rt.sources.readers.cells import COUNTERS, SECONDS_PER, stem_and_unit
-from bci_rt.sources.readers.tsv import Tsv, numbers_in, words_in
+from bci_rt.sources.readers.tables.cells import COUNTERS, SECONDS_PER, stem_and_unit
+from bci_rt.sources.readers.tables.tsv import Tsv, numbers_in, words_in
 from bci_rt.sources.recording import Annotation, Recording, Series
 from bci_rt.sources.stamps import unix_unit
 from bci_rt.text import canonical

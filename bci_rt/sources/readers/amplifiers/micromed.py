@@ -7,9 +7,9 @@ import numpy as np
 
 from bci_rt.errors import BadInput
 from bci_rt.sources.channels import Channel
-from bci_rt.sources.readers.neo_raw import neo_module, segments_of
+from bci_rt.sources.readers.amplifiers.neo_raw import neo_module, segments_of
+from bci_rt.sources.readers.amplifiers.streams import Stream, choose_signal, recording_of
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.streams import Stream, choose_signal, recording_of
 from bci_rt.sources.recording import Annotation, Recording, Series
 
 _UNITS = {"1": "V", "percent": "%", "dimensionless": ""}  # from Neo's names

@@ -17,9 +17,9 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.sources.channels import Channel
+from bci_rt.sources.readers.amplifiers.streams import Segment, Stream, choose_signal, recording_of
 from bci_rt.sources.readers.locating import beside
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.streams import Segment, Stream, choose_signal, recording_of
 from bci_rt.sources.recording import Recording, Series
 
 _ENTRY = np.dtype(

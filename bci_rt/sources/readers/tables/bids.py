@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from bci_rt.errors import BadInput, listing
-from bci_rt.sources.readers.events import Events
-from bci_rt.sources.readers.tsv import Tsv, words_in
+from bci_rt.sources.readers.tables.events import Events
+from bci_rt.sources.readers.tables.tsv import Tsv, words_in
 from bci_rt.sources.recording import Recording
 from bci_rt.text import canonical
 

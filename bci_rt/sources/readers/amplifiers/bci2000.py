@@ -13,7 +13,7 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing
 from bci_rt.sources.channels import Channel
-from bci_rt.sources.readers.bci2000_units import gains, hertz, quantity
+from bci_rt.sources.readers.amplifiers.bci2000_units import gains, hertz, quantity
 from bci_rt.sources.readers.header_rate import usable_rate
 from bci_rt.sources.readers.options import Options
 from bci_rt.sources.recording import Read, Recording, numbered

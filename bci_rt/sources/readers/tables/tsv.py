@@ -10,7 +10,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing
-from bci_rt.sources.readers.cells import GROUPED, MISSING, PADDING, name_and_unit
+from bci_rt.sources.readers.tables.cells import GROUPED, MISSING, PADDING, name_and_unit
 from bci_rt.text import canonical, code_page_notes, encoding_of
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.sources.channels import microvolts_per
-from bci_rt.sources.readers.comments import is_remark, openbci_names
+from bci_rt.sources.readers.tables.comments import is_remark, openbci_names
 from bci_rt.text import canonical, encoding_of
 
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})

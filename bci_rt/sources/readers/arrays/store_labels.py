@@ -7,11 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from bci_rt.errors import BadInput, listing
+from bci_rt.sources.readers.arrays.plain_store import PlainStores, is_timing
+from bci_rt.sources.readers.arrays.store_series import (
+    Load,
+    beginning,
+    on_clock_of,
+    refused,
+    series_beside,
+    series_of,
+    shifted,
+)
+from bci_rt.sources.readers.arrays.stores import Contents, Store
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.plain_store import PlainStores, is_timing
-from bci_rt.sources.readers.store_series import Load, beginning, on_clock_of, refused, series_beside, series_of, shifted
-from bci_rt.sources.readers.stores import Contents, Store
-from bci_rt.sources.readers.table import ALL_LABELS
+from bci_rt.sources.readers.tables.table import ALL_LABELS
 from bci_rt.sources.recording import Read, Recording, Series
 
 _SAME_RATE = 1e-4

@@ -14,9 +14,9 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.sources.channels import Channel
+from bci_rt.sources.readers.amplifiers.streams import Segment, Stream, choose_signal, recording_of
 from bci_rt.sources.readers.locating import beside
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.streams import Segment, Stream, choose_signal, recording_of
 from bci_rt.sources.recording import Annotation, Recording
 
 _DC_CODES, _MARK_CODES = range(42, 74), (76, 77)

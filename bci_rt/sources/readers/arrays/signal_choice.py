@@ -7,8 +7,8 @@ import numpy as np
 
 from bci_rt.errors import BadInput, listing
 from bci_rt.sources import kinds
-from bci_rt.sources.readers.stores import Contents
-from bci_rt.sources.readers.variables import Variable, field_of, look_up, struct_of
+from bci_rt.sources.readers.arrays.stores import Contents
+from bci_rt.sources.readers.arrays.variables import Variable, field_of, look_up, struct_of
 from bci_rt.text import canonical
 
 _USUAL = ("signal", "data", "ecog", "eeg", "trial")

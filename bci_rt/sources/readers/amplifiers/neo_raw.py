@@ -7,7 +7,7 @@ from typing import Any
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
-from bci_rt.sources.readers.streams import Segment
+from bci_rt.sources.readers.amplifiers.streams import Segment
 
 
 def neo_module(name: str, path: Path) -> Any:

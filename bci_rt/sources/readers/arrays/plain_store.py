@@ -11,10 +11,11 @@ from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing
 from bci_rt.sources import kinds
 from bci_rt.sources.channels import Channel
+from bci_rt.sources.readers.arrays.stores import Contents, Store
+from bci_rt.sources.readers.arrays.variables import Variable, field_of, inside, look_up, struct_of
+from bci_rt.sources.readers.header_rate import believable
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.stores import Contents, Store, usable_rate
-from bci_rt.sources.readers.table import TIME_NAMES
-from bci_rt.sources.readers.variables import Variable, field_of, inside, look_up, struct_of
+from bci_rt.sources.readers.tables.table import TIME_NAMES
 from bci_rt.sources.recording import numbered
 from bci_rt.sources.stamps import in_seconds
 
@@ -144,7 +145,7 @@ class PlainStores:
         given = {float(self._variables[name].flat()[0]) for name in names}
         if len(given) == 1:
             rate = given.pop()
-            return usable_rate(rate), f"{rate:g} Hz in {names[0]}"
+            return believable(rate), f"{rate:g} Hz in {names[0]}"
         return None, f"different rates in {listing(names)}" if given else f"no variable called {' or '.join(_RATE[:3])}"
 
     def _matching(self, usual: tuple[str, ...], fits: Callable[[Variable], bool]) -> list[str]:

@@ -11,9 +11,10 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.sources.channels import Channel
-from bci_rt.sources.readers import matlab_file as mat
-from bci_rt.sources.readers.stores import Store, usable_rate
-from bci_rt.sources.readers.variables import inside
+from bci_rt.sources.readers.arrays import matlab_file as mat
+from bci_rt.sources.readers.arrays.stores import Store
+from bci_rt.sources.readers.arrays.variables import inside
+from bci_rt.sources.readers.header_rate import believable
 from bci_rt.sources.recording import Read, timing_of
 from bci_rt.text import canonical
 
@@ -41,10 +42,10 @@ def store(path: Path, name: str, struct: mat.Struct) -> Store:
 
     time_axes = mat.entries(struct.get("time"))
     times = mat.numbers(time_axes[min(kept[0], len(time_axes) - 1)]) if time_axes else np.zeros(0)
-    declared, shown = usable_rate(mat.number(struct.get("fsample"))), math.nan
+    declared, shown = believable(mat.number(struct.get("fsample"))), math.nan
     with suppress(BadInput):
         shown, _ = timing_of(times, path)
-    rate, why_no_rate = declared or usable_rate(shown), f"no usable {inside(name, 'fsample')} or time"
+    rate, why_no_rate = declared or believable(shown), f"no usable {inside(name, 'fsample')} or time"
     in_seconds = rate is not None and abs(shown / rate - 1) <= _SAME_RATE
     if declared and not in_seconds and not _other_unit(shown, declared):
         rate, why_no_rate = None, f"{declared:g} Hz in {inside(name, 'fsample')} and {shown:g} Hz in its time"

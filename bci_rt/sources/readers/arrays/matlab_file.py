@@ -17,9 +17,9 @@ import pymatreader
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
+from bci_rt.sources.readers.arrays.stores import joined
+from bci_rt.sources.readers.arrays.variables import Variable
 from bci_rt.sources.readers.hdf5 import attribute, require_stored
-from bci_rt.sources.readers.stores import joined
-from bci_rt.sources.readers.variables import Variable
 from bci_rt.sources.recording import Read
 
 Struct = Mapping[str, Any]

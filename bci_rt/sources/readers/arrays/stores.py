@@ -10,10 +10,8 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.sources.channels import Channel
-from bci_rt.sources.readers.variables import Variable
+from bci_rt.sources.readers.arrays.variables import Variable
 from bci_rt.sources.recording import Annotation, Read, Series
-
-_HIGHEST_RATE = 1e6
 
 
 @dataclass(frozen=True)
@@ -72,10 +70,6 @@ class Contents:
     stores: dict[str, Store] = field(default_factory=dict)
     faults: dict[str, BadInput] = field(default_factory=dict)  # of the stores that cannot be read
     series: dict[str, Callable[[], Series]] = field(default_factory=dict)  # on the file's clock
-
-
-def usable_rate(rate: float) -> float | None:
-    return rate if 0 < rate <= _HIGHEST_RATE else None
 
 
 def joined(pieces: Sequence[Read], lengths: Sequence[int]) -> Read:

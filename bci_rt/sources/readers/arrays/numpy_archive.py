@@ -11,11 +11,11 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.decoding.archive import is_archive
 from bci_rt.errors import BadInput
+from bci_rt.sources.readers.arrays.store_labels import with_labels_from
+from bci_rt.sources.readers.arrays.store_recording import recording_from
+from bci_rt.sources.readers.arrays.stores import Contents
+from bci_rt.sources.readers.arrays.variables import Variable
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.store_labels import with_labels_from
-from bci_rt.sources.readers.store_recording import recording_from
-from bci_rt.sources.readers.stores import Contents
-from bci_rt.sources.readers.variables import Variable
 from bci_rt.sources.recording import Recording
 from bci_rt.sources.spool import Spool
 

@@ -6,12 +6,13 @@ from pathlib import Path
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
+from bci_rt.sources.readers.arrays.plain_store import PlainStores
+from bci_rt.sources.readers.arrays.signal_choice import choose_signal
+from bci_rt.sources.readers.arrays.store_series import Load, beginning, refused, series_beside, series_of, shifted
+from bci_rt.sources.readers.arrays.stores import Contents, Store
+from bci_rt.sources.readers.arrays.variables import field_of
+from bci_rt.sources.readers.header_rate import usable_rate
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.plain_store import PlainStores
-from bci_rt.sources.readers.signal_choice import choose_signal
-from bci_rt.sources.readers.store_series import Load, beginning, refused, series_beside, series_of, shifted
-from bci_rt.sources.readers.stores import Contents, Store
-from bci_rt.sources.readers.variables import field_of
 from bci_rt.sources.recording import Read, Recording, in_microvolts, timing_of
 
 _NOTABLE_SECONDS = 0.01
@@ -21,6 +22,9 @@ def recording_from(path: Path, form: str, contents: Contents, options: Options) 
     name, plain = choose_signal(path, contents, options.signal), PlainStores(path, contents)
     store = contents.stores.get(name) or plain.signal(name, options, rows_usual=form == "NumPy")
     store = _as_told(path, name, store, plain, options)
+    if store.rate and store.stamps is None:
+        rate, overruled = usable_rate(path, store.rate, options)
+        store = replace(store, rate=rate, notes=(*store.notes, *overruled))
     rate, stamps, breaks = _timing(path, store, options)
     # Without timestamps, the recording's clock starts at the first sample.
     origin, notes = (store.start if stamps is None else 0.0), store.notes

@@ -10,14 +10,14 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
-from bci_rt.sources.readers import blackrock_struct, eeglab_struct, fieldtrip_struct, tdt_struct
-from bci_rt.sources.readers import matlab_file as mat
+from bci_rt.sources.readers.arrays import blackrock_struct, eeglab_struct, fieldtrip_struct, tdt_struct
+from bci_rt.sources.readers.arrays import matlab_file as mat
+from bci_rt.sources.readers.arrays.plain_store import is_timing
+from bci_rt.sources.readers.arrays.store_labels import with_labels_from
+from bci_rt.sources.readers.arrays.store_recording import recording_from
+from bci_rt.sources.readers.arrays.stores import Contents
+from bci_rt.sources.readers.arrays.variables import Variable, inside
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.plain_store import is_timing
-from bci_rt.sources.readers.store_labels import with_labels_from
-from bci_rt.sources.readers.store_recording import recording_from
-from bci_rt.sources.readers.stores import Contents
-from bci_rt.sources.readers.variables import Variable, inside
 from bci_rt.sources.recording import Recording
 
 _TOOLBOXES = (fieldtrip_struct, eeglab_struct, tdt_struct, blackrock_struct)

@@ -9,9 +9,10 @@ import numpy as np
 
 from bci_rt.errors import BadInput
 from bci_rt.sources.channels import Channel
-from bci_rt.sources.readers import matlab_file as mat
-from bci_rt.sources.readers.stores import Store, usable_rate
-from bci_rt.sources.readers.variables import field_of, inside, struct_of
+from bci_rt.sources.readers.arrays import matlab_file as mat
+from bci_rt.sources.readers.arrays.stores import Store
+from bci_rt.sources.readers.arrays.variables import field_of, inside, struct_of
+from bci_rt.sources.readers.header_rate import believable
 from bci_rt.sources.recording import Series, numbered
 
 SAMPLES = "data"
@@ -41,7 +42,7 @@ def store(path: Path, name: str, struct: mat.Struct) -> Store:
         tuple(Channel(label, unit="V" if volts else "") for label in numbered(width)),
         lengths,
         read,
-        usable_rate(mat.number(struct["fs"])),
+        believable(mat.number(struct["fs"])),
         tuple(starts[kept].tolist()) if timed else None,
         toolbox="TDT",
         why_no_rate=f"no usable {inside(name, 'fs')}",

@@ -1,0 +1,1 @@
+"""The files that amplifiers' own programs write."""

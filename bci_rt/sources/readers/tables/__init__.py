@@ -1,0 +1,1 @@
+"""Tables of text: signals, labels and the sidecars of BIDS."""
