@@ -53,8 +53,8 @@ def open_playlist(
     model: Path | None = None,
 ) -> tuple["Settings", "Playlist"]:
     """A session brings its own settings, target and states, unless the user gives others."""
+    from bci_rt.sources.labels import ALL_LABELS
     from bci_rt.sources.playlist import Playlist, Wanted
-    from bci_rt.sources.readers.tables.table import ALL_LABELS
     from bci_rt.storage.replay import recorded_labels
     from bci_rt.storage.resuming import model_with_limits
     from bci_rt.storage.session import SETTINGS, for_recording, read_manifest

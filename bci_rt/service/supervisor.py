@@ -4,10 +4,9 @@ import math
 import os
 import signal
 import socket as plain_socket
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +33,7 @@ from bci_rt.storage.inputs import SHUTTING_DOWN
 from bci_rt.storage.rescue import rescue
 from bci_rt.storage.resuming import forget_old_histories
 from bci_rt.storage.session import create_session, declared_origin, safety_beside
+from bci_rt.threads import repeating
 
 _RESTART_SECONDS = 1.0  # the least time between two starts of one process
 _SILENT_SECONDS = 0.5  # beyond a tick, after which the application process's last report is out of date
@@ -106,9 +106,9 @@ class Supervisor:
                 if signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP:  # honour nohup
                     stack.callback(signal.signal, number, signal.signal(number, self._interrupt))
             self._models, self._recorder, events = Reader(shared.in_use), Recorder(shared), Events(shared.logs)
-            stack.enter_context(_repeating(lambda: print_events(events, self._log_level), 0.1))
+            stack.enter_context(repeating(lambda: print_events(events, self._log_level), 0.1))
             stack.callback(self._finish_session)
-            stack.enter_context(_repeating(self._recorder.step, 0.25))
+            stack.enter_context(repeating(self._recorder.step, 0.25))
             self._control = stack.enter_context(closing(Control(socket, shared, self._orders, self.status)))
             _log.info("session started", folder=str(self.folder), control=effector.control, console=self.address)
             _log.info("limits", **self._settings.safety.model_dump(exclude_none=True))
@@ -254,22 +254,3 @@ def _listen(port: int) -> plain_socket.socket:
             f"The console cannot listen on port {port}: {os.strerror(error.errno or 0)}. "
             "Stop whatever uses it, or change console.port (0 picks a free one)."
         ) from None
-
-
-@contextmanager
-def _repeating(work: Callable[[], None], interval: float) -> Iterator[None]:
-    """Do something in a thread every `interval` seconds, and once more at the end."""
-    done = threading.Event()
-
-    def loop() -> None:
-        while not done.wait(interval):
-            work()
-        work()
-
-    thread = threading.Thread(target=loop, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join(timeout=10)  # a dead disk or terminal must not keep the daemon alive

@@ -13,13 +13,13 @@ _VAGUE = re.compile(
 
 # Words that no electrode is named by, wherever they stand.
 _WORDS = {
-    "a muscle": r".*emg.*|chin|submental",
+    "a muscle": r".*emg.*|chin|submental|[bt]r?iceps|deltoid|flexor|extensor",
     "the heart": r"(?!p?recg).*e[ck]g.*|ppg|pleth?.*|pulse?|heart.*|hrv|bvp",  # PreCG is the precentral gyrus
-    "the eyes": r".*eog.*|eyetrack.*|eyegaze|gaze.*|pupil.*",
+    "the eyes": r".*eog.*|[hv]eo[lrud]?|eyetrack.*|eyegaze|gaze.*|pupil.*",
     "another sensor": r"resp.*|breath.*|airflow|snore|thermistor|temperature|osat|oxi?met.*|gsr|f?nirs.*|ergo"
-    r"|accel.*|acc[xyz]|gyr(o.*|[xyz])?|magn.*|mag[xyz]|mocap|motion|orientation|quat.*|joystick|glove|cursor.*"
+    r"|accel.*|acc[xyz]|gyro.*|gyr[xyz]|magn.*|mag[xyz]|mocap|motion|orientation|quat.*|joystick|.*glove|cursor.*"
     r"|audio|sound|microphone|photic|photo.*|diode|video|pressure",
-    "codes": r".*trig(ger)?s?|.*markers?|mkr|events?|evt|status|stimul(us|i)|annotations?|ttl|sync.*|digital|digin"
+    "codes": r".*trig(ger)?s?|.*markers?|mkr|trg|events?|evt|status|stimul(us|i)|annotations?|ttl|sync.*|digital|digin"
     r"|keyboard|buttons?|uppt",
     "bookkeeping": r".*counter|.*timestamps?|.*clock|sclk|sequence|packets?|package|interpolated?|battery|rssi"
     r"|(raw)?cq|quality|validation|impedances?|checksum|vdd",
@@ -32,23 +32,29 @@ _WEAK_WORDS = {
     "the heart": r"mcg|beat|ibi",
     "the eyes": r"erg|eyes?",
     "another sensor": r"eda|hb[or]|imu|position|force|light|mic|chest|thorax|abdo(men)?|nasal|c?flow|ptaf|effort|xyz",
-    "codes": r"marks?|stim|cues?|din|dout|labels?|targets?|class|state|code",
-    "bookkeeping": r"count|time|index|frame|epoch|hsi|func|serial|bursts|suppr",
+    "codes": r"marks?|stim|cues?|din|dio|dig|dout|labels?|targets?|class|state|code",
+    "bookkeeping": r"count|(up)?time|ticks|n?samples?|index|frame|epoch|hsi|func|serial|bursts|suppr",
     "an auxiliary input": r"other",
     "nothing": r"gnd|ground|drl|cms|vref|reference",
 }
 _LABELS = {  # whole ones, as words and numbers: ACC1 lies in the cingulate, and LOC4 in the occipital lobe
     "the eyes": r"(loc|roc|luc|rlc)( [am] [12])?",
     "the heart": r"hr|pr|rate",
-    "another sensor": r"(.* )?(acc|mag|pos)( \d+)? [xyz]\b.*|acc|temp( [a-z]+)*|thor|abd|co 2( wave)?|mot q \d",
+    "another sensor": r"(.* )?(acc|gyr|mag|pos)( \d+)? [xyz]\b.*|[xyz] dir"
+    r"|acc|temp( [a-z]+)*|thor|abd|co 2( wave)?|mot q \d",
     "codes": r"sti( \d{3})?|di",
     "bookkeeping": r"sample( (number|num|no|id))?|seq|(eq|pow) [a-z].*",
     "an auxiliary input": r"dc( \d+( dc)?)?",
     "nothing": r"|nc|n c|n a|none|null|not used|off|ref|0 v",
 }
+_OTHER_STREAMS = {
+    "another sensor": r"acc|accel.*|gyro.*|mag|imu|force|mouse|eyelink|impedances?|aux|fft|psd|bands?|(band)?power"
+}
 _GASES = re.compile(r"\b(s[ap]|etc)o2")
 _INTRACRANIAL = re.compile(r"ecog|[is]eeg|lfp|dbs")
-_DRESSING = re.compile(r"^(pol|eeg) +(?=\S)|(?<=\w)-(ref|le|gnd)$", re.IGNORECASE)  # of clinical exports
+_DRESSING = re.compile(
+    r"^(pol|eeg) +(?=\S)|(?<=\w)-(v?ref|reference|le|gnd|ground|cms)$", re.IGNORECASE
+)  # of clinical exports
 _NIHON_KOHDEN = re.compile(r"POL (E|\$.*|BP\d)")  # its own references and bipolar inputs
 _TYPES = re.compile(  # of BIDS, MNE and XDF, that have none of the words above
     r"meg(ref|other).*|ref|hlu|fiterr|pd|temp|acc|bio|chpi|syst|exci|ias|gof|dipole|ornt|pos|vel|angaccel|jntang"
@@ -88,14 +94,16 @@ def is_brain(kind: str) -> bool:
 
 def may_be_source(name: str, kind: str) -> bool:
     """Whether a stream may be taken for the signal without being named: its type says so, or says nothing."""
-    if is_brain(kind):
-        return canonical(kind) != "mag"  # as a stream, that is a compass
-    other = _meaning(name, _WORDS) in ("a muscle", "the heart", "the eyes", "another sensor", "codes")
-    return all(map(_VAGUE.fullmatch, _words(canonical(kind)))) and not other
+    words, named = _words(canonical(kind)), _meaning(name, _WORDS, _OTHER_STREAMS)
+    if is_brain(kind):  # some writers type all their streams as EEG, and an amplifier's name may list its extras
+        alone = _meaning(name, _OTHER_STREAMS) and not is_brain(name)
+        return not alone and not _meaning(kind, _OTHER_STREAMS)
+    return all(map(_VAGUE.fullmatch, words)) and named in (None, "bookkeeping", "nothing")
 
 
-def carries_codes(kind: str) -> bool:
-    return _meaning(kind, _WORDS, _WEAK_WORDS) == "codes"
+def carries_codes(name: str) -> bool:
+    """Whether a label, or a stream's type, says so."""
+    return objection(name) == "labelled as codes"
 
 
 def is_electric(label: str, kind: str) -> bool:

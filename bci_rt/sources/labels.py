@@ -16,9 +16,19 @@ from bci_rt.sources.recording import Read, Recording
 from bci_rt.sources.series import Series, as_rows
 from bci_rt.text import canonical
 
-__all__ = ["ANNOTATIONS", "Columns", "Labelling", "bad_stretches", "is_bad", "label_names", "read_columns"]
+__all__ = [
+    "ALL_LABELS",
+    "ANNOTATIONS",
+    "Columns",
+    "Labelling",
+    "bad_stretches",
+    "is_bad",
+    "label_names",
+    "read_columns",
+]
 
 ANNOTATIONS = "annotations"
+ALL_LABELS = "labels"  # names all the numeric columns of a file of labels
 _LONGEST_HOLD_SECONDS = 60  # before the signal starts, for the last of a series of events
 _SESSION = "bci-rt session"  # the format whose states are those that the daemon used, however brief
 _INTERVALS = ("trials/", "epochs/")  # NWB's tables of events
@@ -45,7 +55,7 @@ def _bad_markers(recording: Recording) -> Iterator[tuple[float, float]]:
     """Only the series that hold events are loaded, since others may be as large as the signal."""
     streams = [each["name"] for each in recording.streams if not each["rate"] or "marker" in canonical(each["type"])]
     for name, load in recording.series.items():
-        if name in streams or name.startswith(_INTERVALS):
+        if name in streams or name in recording.given or name.startswith(_INTERVALS):
             with suppress(BadInput):  # it is reported to the user who names it
                 series = load()
                 words, ends = series.values[:, 0], np.append(series.times[1:], np.inf)
@@ -78,9 +88,13 @@ def _known_name(recording: Recording, name: str, option: str) -> str:
     return names[find([name], names, option)[0]]
 
 
+def _is_channel(recording: Recording, name: str) -> bool:
+    return name in recording.channels and name not in recording.given
+
+
 def _targets(recording: Recording, names: Sequence[str], ends: Array) -> tuple[Array, list[str]]:
     # All channels are read in one pass over the file.
-    channels = [name for name in names if name in recording.channels]
+    channels = [name for name in names if _is_channel(recording, name)]
     places = find(channels, recording.channels, "--target")
     rows = _rows_at(recording, lambda start, stop: recording.read(start, stop)[:, places], ends) if places else None
     values, notes = [np.zeros((len(ends), 0))], []
@@ -110,12 +124,12 @@ def _rows_at(recording: Recording, read: Read, samples: Array) -> Array:
 
 def _states(recording: Recording, name: str, ends: Array) -> tuple[Series, Array]:
     """Return the states, and the times of the ticks on their time base. Every sample counts, or pulses are missed."""
-    if name not in recording.channels and name not in recording.columns:
+    if not _is_channel(recording, name) and name not in recording.columns:
         series = _series(recording, name, recording.times(ends))
         _require_one_column(series.values, name)
         exact = recording.format == _SESSION
         return series if exact else with_pulses_held(series), recording.times(ends)
-    place = find([name], recording.channels, "--states") if name in recording.channels else None
+    place = find([name], recording.channels, "--states") if _is_channel(recording, name) else None
     samples, values = [], []
     for start, block in recording.blocks(None if place else recording.columns[name]):
         rows = block[:, place] if place else block.reshape(len(block), -1)

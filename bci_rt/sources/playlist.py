@@ -14,11 +14,12 @@ from bci_rt.errors import BadInput
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from, inputs_in_words, require_known
 from bci_rt.sources.filling import filled
-from bci_rt.sources.labels import Labelling, bad_stretches, read_columns
+from bci_rt.sources.labels import ALL_LABELS, Labelling, bad_stretches, read_columns
 from bci_rt.sources.recording import Recording, numbered
 from bci_rt.text import canonical
 
 _TICKS_PER_READ = 50
+_SLOWEST_RATE = 2  # Hz, at which the longest tick has its two samples
 _MARKED_BAD = "a stretch that the recording marks as bad"
 
 
@@ -63,6 +64,9 @@ class Playlist:
         self.recordings = recordings = [filled(_as_first_labelled(recording, model)) for recording in recordings]
         first = recordings[0]
         named = [*wanted.targets, *filter(None, [wanted.states])]
+        named += sorted(first.given) if ALL_LABELS in named else []
+        if first.rate < _SLOWEST_RATE:
+            raise BadInput(f"{first.path} seems to run at {first.rate:g} Hz, so its times are no seconds. Give --rate.")
         if model:
             model.layout.require_features(settings.features)
             if inputs := excluded_from(model.layout, named):

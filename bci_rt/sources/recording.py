@@ -55,12 +55,14 @@ class Recording:
     streams: tuple[dict[str, Any], ...] = ()  # of a file that holds several
     notes: tuple[str, ...] = ()  # what the user should know: damage, or parts that were left out
     switches: tuple[Switches, ...] = (Switches(),)
+    origin: float = 0.0  # the file's own time at which the recording's is 0
+    given: frozenset[str] = frozenset()  # the names from a second file of labels. They beat a channel's
 
     def __post_init__(self) -> None:
         if not self.length or not self.details:
             raise BadInput(f"{self.path} holds no samples. Check that it was written or copied to its end.")
         if not 0 < self.rate <= 1e6:
-            raise BadInput(f"{self.path} gives its rate as {self.rate:g} Hz. Correct its header.")
+            raise BadInput(f"{self.path} gives its rate as {self.rate:g} Hz. Give the right one with --rate.")
         if self.stamps is not None:  # a reader may pass on Unix milliseconds, or the times at which packets arrived
             object.__setattr__(self, "stamps", sample_times(self.stamps))
 

@@ -1,8 +1,9 @@
 """The reaching task in real time, on the far side of a daemon's sockets."""
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 
 from bci_rt.effector.client import Effector
@@ -12,6 +13,7 @@ from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
 from bci_rt.settings import Settings
 from bci_rt.task.reaching import Task
+from bci_rt.threads import repeating
 
 _ASKING_SECONDS = 0.2
 Watch = Callable[[Task], None]
@@ -41,7 +43,11 @@ class Runner:
     def run(self, task: Task, seconds: float, watch: Watch) -> None:
         """Follow commands for this long, counted from the first active one."""
         end, heard = task.seconds + seconds, None
-        with Effector(self._addresses.commands, self._addresses.feedback, self._keys) as effector, self._asking():
+        with (
+            Effector(self._addresses.commands, self._addresses.feedback, self._keys) as effector,
+            closing(Connection(self._addresses.control, self._keys)) as connection,
+            repeating(partial(self._ask, connection), _ASKING_SECONDS),  # so that the avatar never waits for an answer
+        ):
             while task.seconds < end and not self.leave.is_set():
                 command, status = effector.receive(0.15), self._status
                 if command is None or status is None:
@@ -54,24 +60,9 @@ class Runner:
                 effector.send_feedback(**task.feedback())
                 watch(task)
 
-    @contextmanager
-    def _asking(self) -> Iterator[None]:
-        """Keep the status fresh in a thread, so that the avatar never waits for an answer."""
-        done = threading.Event()
-
-        def ask() -> None:
-            with closing(Connection(self._addresses.control, self._keys)) as connection:
-                while not done.wait(_ASKING_SECONDS):
-                    with suppress(NoAnswer, BadInput):
-                        self._status = Status.model_validate(connection.request("status", timeout=1))
-
-        thread = threading.Thread(target=ask, daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join()
+    def _ask(self, connection: Connection) -> None:
+        with suppress(NoAnswer, BadInput):
+            self._status = Status.model_validate(connection.request("status", timeout=1))
 
 
 def _require_limbs(daemons: dict[str, int], own: dict[str, int]) -> None:

@@ -15,14 +15,15 @@ from tests.signals import LABELS, RATE, calibrated, tuned, write_npz
 ELECTRODES = (
     "Cz|Fp1|EEG Fpz-Cz|EEG FP1-REF|POL G12|POL LAT3|ECoG_07|LTemp1|Temp3|ACC1|LACC2|LOC4|AIN2|STI1|E|E12|O2|PO2|A1"
     "|ch1|1|EXG Channel 0|LFP_RIGHT_0|elec12|chan3|A-000|H'3|MEG 0113|Gr16|AMY2|PosT4|Canal 5|電極1"
-    "|PreCG1|PreCG_L|ECoG_index_finger|LFP_Stim_L|G1-GND|Gyrus3|POW1"
+    "|PreCG1|PreCG_L|ECoG_index_finger|LFP_Stim_L|G1-GND|Gyrus3|AngGyr1|Fz-CMS|POW1"
 )
 OTHERS = (
     "POL EMG1|POL EKG1|POL DC01|POL $A1|POL E|EEG EKG1-REF|EEG LOC-REF|ECGL|HEOG|REOG|ChinEMG|EMG-flexor|Resp chest"
     "|Temp body|Sound|Event|Light|SaO2 finger|SpO2|OSAT|Pleth|PR|TRIG|Status|STI 014|HardwareMarker|Marker0|Timestamp"
     "|TimeStamp_s|Counter|Sample Index|Interpolate|Battery Level|Validation Indicator|Accel Channel 0|ACC_X|AccY"
     "|Gyroscope Z|Right AUX|ainp1|DC12|-|--|unused|N/A|Photic"
-    "|MKR1+|PULS+|RAW_CQ|EEG.CQ.AF3|Ergo-Left|A-VDD1|DIN-00|UPPT001|DC4-DC|LOC-A2|EEG RLeg1|POL BP1|ACC1_X|CursorPosX"
+    "|VEO|TRG|x_dir|Biceps|MKR1+|PULS+|RAW_CQ|EEG.CQ.AF3"
+    "|Ergo-Left|A-VDD1|DIN-00|UPPT001|DC4-DC|LOC-A2|EEG RLeg1|POL BP1|ACC1_X|CursorPosX"
 )
 
 
@@ -59,9 +60,22 @@ def test_the_types_of_bids_and_mne_and_units():
 
 def test_only_a_stream_of_brain_signal_or_of_no_stated_kind_is_picked():
     kinds = ["ECoG", "EEG", "sEEG", "LFP", "", "signal"]
-    others = ["Accelerometer", "ACC", "EMG", "Markers", "MoCap", "Gaze", "EEG-Quality", "Force", "Kinect", "MAG"]
+    others = [
+        "Accelerometer",
+        "ACC",
+        "EMG",
+        "Markers",
+        "MoCap",
+        "Gaze",
+        "EEG-Quality",
+        "EEG_FFT",
+        "Force",
+        "Kinect",
+        "MAG",
+    ]
     assert [kind for kind in [*kinds, *others] if may_be_source("amp", kind)] == kinds
-    assert not may_be_source("Wrist accelerometer", "")
+    assert not any(may_be_source(name, kind) for name in ("Wrist accelerometer", "Muse-ACC") for kind in ("", "EEG"))
+    assert may_be_source("EEG and ACC", "EEG")
 
 
 def test_repeated_labels_are_no_inputs_and_the_remedy_for_having_none_works():

@@ -8,11 +8,15 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
+from bci_rt.sources.event_names import is_cue, is_join
 from bci_rt.sources.readers.header_rate import usable_rate
 from bci_rt.sources.readers.locating import locate
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.second_file import labelled_by
+from bci_rt.sources.readers.second_file import giving_way, labelled_by
 from bci_rt.sources.recording import Recording, Series
 
 
@@ -27,9 +31,10 @@ def read_recording(path: str | Path, labels: str | Path | None = None, **options
     chosen = Options(**options)
     file, module = locate(Path(path))
     with _explained(file):
-        recording = with_sidecars(_at_rate(import_module(f"{__name__}.{module}").read(file, chosen), chosen))
+        recording = with_sidecars(_at_rate(_read(file, module, chosen, labels is not None), chosen))
     if labels is not None:
-        recording = _with_labels(recording, Path(labels), chosen)
+        recording = giving_way(recording, _with_labels(recording, Path(labels), chosen))
+    recording = _with_joins(recording)
     return replace(
         recording,
         read=_guarded(recording.read, file),
@@ -38,9 +43,31 @@ def read_recording(path: str | Path, labels: str | Path | None = None, **options
     )
 
 
+def _read(file: Path, module: str, options: Options, labelled: bool) -> Recording:
+    read = import_module(f"{__name__}.{module}").read
+    try:
+        return read(file, options)
+    except BadInput as error:
+        if not (labelled and str(error).startswith("--time:")):
+            raise
+    return read(file, replace(options, time=None))  # it names the times of the labels
+
+
+def _with_joins(recording: Recording) -> Recording:
+    """Events that say where recordings were joined are breaks, in whatever format they come."""
+    breaks = set(recording.breaks)
+    if joins := [mark.start for mark in recording.annotations if is_join(mark.text)]:
+        places = np.searchsorted(recording.times(np.arange(recording.length)), np.subtract(joins, 0.5 / recording.rate))
+        breaks |= {place for place in places.tolist() if 0 < place < recording.length}
+    cues = tuple(mark for mark in recording.annotations if is_cue(mark.text))
+    return replace(recording, breaks=tuple(sorted(breaks)), annotations=cues)
+
+
 def _at_rate(recording: Recording, options: Options) -> Recording:
     """The user's rate wins. What the file timed by its own stays at the same samples."""
     rate, notes = usable_rate(recording.path, recording.rate, options)
+    if recording.stamps is not None and options.rate:
+        recording = replace(recording, stamps=_in_seconds(recording.stamps, rate))
     if rate == recording.rate:
         return recording
     stretch = recording.rate / rate if recording.stamps is None else 1.0
@@ -56,6 +83,12 @@ def _at_rate(recording: Recording, options: Options) -> Recording:
         annotations=tuple(a._replace(start=stretch * a.start, stop=stretch * a.stop) for a in recording.annotations),
         notes=(*recording.notes, *notes),
     )
+
+
+def _in_seconds(stamps: Array, rate: float) -> Array:
+    """Times that are ten times off the user's rate are in another unit."""
+    step = float(np.median(np.diff(stamps))) * rate if len(stamps) > 1 else 1.0
+    return stamps / step if step > 0 and not 0.1 < step < 10 else stamps
 
 
 def _with_labels(recording: Recording, path: Path, options: Options) -> Recording:

@@ -19,6 +19,7 @@ from bci_rt.sources.readers.edf_codes import Coding, coding_of
 from bci_rt.sources.readers.edf_records import RECORDS_AT_ONCE, Records, decoded
 from bci_rt.sources.readers.header_rate import believable, usable_rate
 from bci_rt.sources.readers.options import Options
+from bci_rt.sources.readers.second_file import annotated_by, labelled_by
 from bci_rt.sources.recording import Recording, Series, in_microvolts, numbered
 
 # The first word of a standard label, "Type Specification"
@@ -30,7 +31,7 @@ def read(path: Path, options: Options) -> Recording:
     """The signal is the largest group of channels with one rate, or the group of the channel `--signal`."""
     records = Records(path)
     if not records.places:
-        raise BadInput(f"{path} holds annotations only, and no signal. Give the file of the signal that they describe.")
+        raise BadInput(f"{path} holds annotations only, and no signal. Give it as --labels, with the signal's file.")
     signals = records.signals(0, 1)
     labels = [records.label(column) for column in range(len(signals))]
     if not any(labels):
@@ -93,6 +94,13 @@ def read(path: Path, options: Options) -> Recording:
         annotations=tuple(annotations),
         notes=tuple(notes),
     )
+
+
+def with_labels(recording: Recording, path: Path, options: Options) -> Recording:
+    records = Records(path)
+    if records.places:
+        return labelled_by(recording, read(path, Options()))
+    return annotated_by(recording, records.timeline(0.0)[1], path)
 
 
 def _channel(label: str, signal: Any) -> Channel:

@@ -4,7 +4,6 @@ Amplifiers store a code as it is, whatever calibration their header gives that c
 edfio calibrate it like any other value. Only the stored values tell which was done.
 """
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from bci_rt.arrays import Array
+from bci_rt.sources.kinds import carries_codes
 from bci_rt.text import canonical
 
-_LABEL = re.compile(r"(?<![a-z])(status|trig(ger)?s?|markers?|events?)(?![a-z])|^stim? ?\d*$")
 _CODE_BITS = 0xFFFF  # BioSemi has the amplifier's flags above these
 _FINEST_AMPLIFIER_STEP = 0.01  # µV; BioSemi's is 1/32
 _MOST_LEVELS = 32  # of a channel that changes at nearly every sample and still holds codes
@@ -37,7 +36,7 @@ class Coding:
 def coding_of(label: str, signal: Any, pieces: Iterable[Array], bdf: bool) -> Coding | None:
     """Return None for a channel that measures something. `pieces` are its stored integers."""
     status = canonical(label) == "status" or canonical(signal.transducer_type) == "triggers and status"
-    if not status and not _LABEL.search(canonical(label)):
+    if not status and not carries_codes(label):
         return None
     levels, restless = _levels(pieces)
     step, zero = _calibration(signal)

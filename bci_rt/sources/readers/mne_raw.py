@@ -15,15 +15,12 @@ from mne.io.constants import FIFF
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.sources.channels import Channel, microvolts_per
-from bci_rt.sources.event_names import is_bad
+from bci_rt.sources.event_names import is_bad, is_cue
 from bci_rt.sources.readers.options import Options
+from bci_rt.sources.readers.second_file import annotated_by, labelled_by
 from bci_rt.sources.recording import Annotation, Recording, Series, in_microvolts
 from bci_rt.text import canonical
 
-# Where the signal does not follow on. A marker that is converted to another format gains a type before its own.
-_JOINS = re.compile(r"(.*/)?(new segment.*|(bad|edge) boundary.*|boundary/?|dc correction/.*)", re.IGNORECASE)
-# What the recorder says about itself. As a state, it would end the cue before it.
-_HOUSEKEEPING = re.compile(r"(comment/)?(syncstatus/.*|time 0/.*|acticap .*|no usb connection.*)", re.IGNORECASE)
 _CODE = re.compile(r"[A-Z]? *(\d+)")  # such as "S  1"
 _BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 _FIF_UNITS = {
@@ -68,14 +65,8 @@ def read(path: Path, options: Options) -> Recording:
         return values
 
     details, signal = in_microvolts(channels, samples)
-    rate, annotations, breaks = raw.info["sfreq"], [], set()
-    for mark in raw.annotations:
-        start, text = mark["onset"] - raw.first_time, str(mark["description"])
-        if _JOINS.fullmatch(text):
-            breaks.add(round(start * rate))
-        elif not _HOUSEKEEPING.fullmatch(text):
-            lasting = mark["duration"] if mark["duration"] * rate > 1.5 else 0  # a marker of one sample is an instant
-            annotations.append(Annotation(start, start + lasting, text))
+    rate = raw.info["sfreq"]
+    annotations = _annotations(raw.annotations, raw.first_time, rate)
     if raw.n_times:
         signal(raw.n_times - 1, raw.n_times)  # a tail that cannot be read shows now, not at the end of a replay
     return Recording(
@@ -85,11 +76,24 @@ def read(path: Path, options: Options) -> Recording:
         details,
         int(raw.n_times),
         signal,
-        breaks=tuple(sorted(n for n in breaks if 0 < n < raw.n_times)),
         series=_by_type(annotations, raw.ch_names),
         annotations=tuple(annotations),
         notes=tuple(notes),
     )
+
+
+def with_labels(recording: Recording, path: Path, options: Options) -> Recording:
+    """MNE also saves annotations on their own, in a file whose name says so."""
+    if not re.search(r"annot\.fif(\.gz)?$", path.name):
+        return labelled_by(recording, read(path, Options()))
+    with mne.use_log_level("error"):
+        return annotated_by(recording, _annotations(mne.read_annotations(path), 0.0, recording.rate), path)
+
+
+def _annotations(marks: Any, first_time: float, rate: float) -> list[Annotation]:
+    """A marker of one sample is an instant."""
+    starts, lengths = marks.onset - first_time, marks.duration * (marks.duration * rate > 1.5)
+    return [Annotation(*mark) for mark in zip(starts, starts + lengths, map(str, marks.description), strict=True)]
 
 
 def _by_type(annotations: Sequence[Annotation], labels: Sequence[str]) -> dict[str, Callable[[], Series]]:
@@ -97,7 +101,7 @@ def _by_type(annotations: Sequence[Annotation], labels: Sequence[str]) -> dict[s
     groups = defaultdict(list)
     for annotation in annotations:
         kind, _, description = annotation.text.partition("/")
-        if kind and description.strip() and not is_bad(annotation.text):
+        if kind and description.strip() and is_cue(annotation.text) and not is_bad(annotation.text):
             groups[kind].append(annotation._replace(text=description.strip()))
     taken = {"annotations", *map(canonical, labels)}
     return {kind: partial(_series, marks) for kind, marks in groups.items() if canonical(kind) not in taken}

@@ -6,6 +6,7 @@ schema. The few fields that a time series needs have not changed.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -52,20 +53,7 @@ def read(path: Path, options: Options) -> Recording:
     if contents.broken:
         notes.append(_broken_links(contents))
 
-    series: dict[str, Callable[[], Series]] = {
-        name: partial(_series, other, timing.origin) for name, other in _by_name(contents, place).items()
-    }
-    annotations = []
-    for title, table in _interval_tables(file).items():
-        starts, stops = (table[name][:] - timing.origin for name in ("start_time", "stop_time"))
-        if title == "invalid_times":
-            annotations += [Annotation(a, b, "bad: invalid time") for a, b in zip(starts, stops, strict=True)]
-            continue
-        bad = nwb_tables.bad_intervals(table)
-        annotations += [Annotation(a, b, f"bad: in {title}") for a, b in zip(starts[bad], stops[bad], strict=True)]
-        for name, column in nwb_tables.columns(table).items():
-            if name not in ("id", "start_time", "stop_time"):
-                series[f"{title}/{name}"] = partial(_intervals, starts, stops, column)
+    series, annotations = _labels(file, contents, place, timing.origin)
     details, samples = in_microvolts(channels, signal.read)
     return Recording(
         path,
@@ -79,7 +67,35 @@ def read(path: Path, options: Options) -> Recording:
         series=series,
         annotations=tuple(annotations),
         notes=(*notes, *timing.notes),
+        origin=timing.origin,
     )
+
+
+def with_labels(recording: Recording, path: Path, options: Options) -> Recording:
+    """It needs no signal. Its times are on the clock of the recording's own file."""
+    file = h5py.File(path)
+    series, annotations = _labels(file, contents_of(file), "", recording.origin)
+    return replace(recording, series=recording.series | series, annotations=(*recording.annotations, *annotations))
+
+
+def _labels(
+    file: h5py.File, contents: Contents, signal: str, origin: float
+) -> tuple[dict[str, Callable[[], Series]], list[Annotation]]:
+    series: dict[str, Callable[[], Series]] = {
+        name: partial(_series, other, origin) for name, other in _by_name(contents, signal).items()
+    }
+    annotations = []
+    for title, table in _interval_tables(file).items():
+        starts, stops = (table[name][:] - origin for name in ("start_time", "stop_time"))
+        if title == "invalid_times":
+            annotations += [Annotation(a, b, "bad: invalid time") for a, b in zip(starts, stops, strict=True)]
+            continue
+        bad = nwb_tables.bad_intervals(table)
+        annotations += [Annotation(a, b, f"bad: in {title}") for a, b in zip(starts[bad], stops[bad], strict=True)]
+        for name, column in nwb_tables.columns(table).items():
+            if name not in ("id", "start_time", "stop_time"):
+                series[f"{title}/{name}"] = partial(_intervals, starts, stops, column)
+    return series, annotations
 
 
 def _signal_place(path: Path, contents: Contents, asked: str | None) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.sources.channels import Channel
+from bci_rt.sources.event_names import bad_in_column, is_flag
 from bci_rt.sources.readers.nwb_contents import dataset
 from bci_rt.sources.recording import numbered
 from bci_rt.text import canonical
@@ -59,6 +60,8 @@ def bad_intervals(table: h5py.Group) -> Array:
     for name, column in columns(table).items():
         if _subject(name) in ("bad", "good") and column.shape == bad.shape:
             bad |= _marked_bad(_subject(name), column)
+        elif is_flag(name) and column.shape == bad.shape:
+            bad |= bad_in_column(name, _texts(column))
         elif _subject(name) in _VERDICTS and column.shape == bad.shape:
             bad |= np.char.lower(_texts(column)) == "bad"
     return bad

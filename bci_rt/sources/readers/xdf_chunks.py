@@ -34,7 +34,11 @@ def whole_chunks(file: IO[bytes], path: Path, notes: list[str]) -> Iterator[tupl
             length = _count(file)
             if length < 2 or (stop := file.tell() + length) > size:
                 raise ValueError
-            _check(file.read(length), streams, path)
+            chunk = file.read(length)
+            tag = int.from_bytes(chunk[:2], "little")
+            if tag == FILE_HEADER and start != len(MAGIC):
+                raise ValueError
+            _check(tag, chunk, streams, path)
         except BadInput:
             raise
         except (ValueError, KeyError, struct.error, ElementTree.ParseError):
@@ -42,12 +46,14 @@ def whole_chunks(file: IO[bytes], path: Path, notes: list[str]) -> Iterator[tupl
             where = "is cut short: its last" if stop == size else f"is damaged at byte {start}:"
             notes.append(f"The file {where} {stop - start} bytes hold no whole chunk, and were left out.")
         else:
+            if not FILE_HEADER <= tag <= STREAM_FOOTER:
+                notes.append(f"A chunk of an unknown kind at byte {start} was passed over. It may be damaged samples.")
             yield start, stop
         file.seek(stop)
 
 
-def _check(chunk: bytes, streams: dict[bytes, _Stream], path: Path) -> None:
-    tag, stream = int.from_bytes(chunk[:2], "little"), chunk[2:6]
+def _check(tag: int, chunk: bytes, streams: dict[bytes, _Stream], path: Path) -> None:
+    stream = chunk[2:6]
     if tag == STREAM_HEADER:
         header = ElementTree.fromstring(chunk[6:].decode(errors="replace"))
         channels, kind = int(header.findtext("channel_count", "")), header.findtext("channel_format", "")

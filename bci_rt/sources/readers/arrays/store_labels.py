@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bci_rt.errors import BadInput, listing
+from bci_rt.sources.labels import ALL_LABELS
 from bci_rt.sources.readers.arrays.plain_store import PlainStores, is_timing
 from bci_rt.sources.readers.arrays.store_series import (
     Load,
@@ -19,14 +20,12 @@ from bci_rt.sources.readers.arrays.store_series import (
 )
 from bci_rt.sources.readers.arrays.stores import Contents, Store
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.tables.table import ALL_LABELS
 from bci_rt.sources.recording import Read, Recording, Series
 
 _SAME_RATE = 1e-4
 
 
 def with_labels_from(recording: Recording, path: Path, contents: Contents, options: Options) -> Recording:
-    """What the second file holds takes the place of anything by the same name in the first."""
     first = beginning(recording)
     columns, series, numeric = _plain_labels(recording, path, contents, options, first)
 
@@ -61,7 +60,7 @@ def with_labels_from(recording: Recording, path: Path, contents: Contents, optio
         series[ALL_LABELS] = partial(_together, recording, path, numeric, columns, dict(series))
     return replace(
         recording,
-        columns={name: read for name, read in recording.columns.items() if name not in series} | columns,
+        columns=recording.columns | columns,
         series=recording.series | series,
         annotations=tuple(annotations),
         notes=notes,

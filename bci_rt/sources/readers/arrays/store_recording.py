@@ -11,7 +11,7 @@ from bci_rt.sources.readers.arrays.signal_choice import choose_signal
 from bci_rt.sources.readers.arrays.store_series import Load, beginning, refused, series_beside, series_of, shifted
 from bci_rt.sources.readers.arrays.stores import Contents, Store
 from bci_rt.sources.readers.arrays.variables import field_of
-from bci_rt.sources.readers.header_rate import usable_rate
+from bci_rt.sources.readers.header_rate import believable, usable_rate
 from bci_rt.sources.readers.options import Options
 from bci_rt.sources.recording import Read, Recording, in_microvolts, timing_of
 
@@ -29,7 +29,7 @@ def recording_from(path: Path, form: str, contents: Contents, options: Options) 
     # Without timestamps, the recording's clock starts at the first sample.
     origin, notes = (store.start if stamps is None else 0.0), store.notes
     if abs(origin) > _NOTABLE_SECONDS:
-        notes += (f"{name} starts at {origin:g} s. Times in a file of labels count from there, as 0.",)
+        notes += (f"{name} starts at {origin:g} s. Its own times count from there, as 0.",)
     if not options.signal and len(contents.stores) > 1:
         notes += (f"{name} is taken as the signal. --signal names another.",)
     details, read = in_microvolts(store.channels, store.read)
@@ -44,6 +44,7 @@ def recording_from(path: Path, form: str, contents: Contents, options: Options) 
         breaks,
         annotations=store.annotations(rate),
         notes=notes,
+        origin=origin,
     )
 
     columns, series = _plain_labels(recording, name, store, contents, plain, origin)
@@ -87,6 +88,8 @@ def _timing(path: Path, store: Store, options: Options) -> tuple[float, Array | 
     if store.stamps is not None:
         try:
             shown, breaks = timing_of(store.stamps, path)
+            if options.rate and not believable(shown):
+                return options.rate, None, store.breaks
             return shown, store.stamps, tuple(sorted({*breaks, *store.breaks}))
         except BadInput:
             if not options.rate:

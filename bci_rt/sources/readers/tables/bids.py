@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bci_rt.errors import BadInput, listing
+from bci_rt.sources.channels import Channel
 from bci_rt.sources.readers.tables.events import Events
 from bci_rt.sources.readers.tables.tsv import Tsv, words_in
 from bci_rt.sources.recording import Recording
@@ -39,13 +40,17 @@ def with_sidecars(recording: Recording) -> Recording:
 def _with_channels(recording: Recording, path: Path) -> Recording:
     table = Tsv(path, "name")
     names = table.column("name")
-    rows = list(zip(words_in(table.column("type")).tolist(), table.column("status"), strict=True))
+    rows = list(
+        zip(words_in(table.column("type")).tolist(), table.column("status"), table.column("units"), strict=True)
+    )
     by_name = dict(zip(map(canonical, names), rows, strict=True)) | dict(zip(names, rows, strict=True))
     details, unlisted = [], []
     for channel in recording.details:
         if not (row := by_name.get(channel.label) or by_name.get(canonical(channel.label))):
             unlisted.append(channel.label)
-        kind, status = map(canonical, row or ("", ""))
+        kind, status, unit = map(canonical, row or ("", "", ""))
+        if not kind and Channel("x", unit=unit).objection:  # the samples' scale is the recording's own affair
+            kind = "misc"
         details.append(replace(channel, kind=kind or channel.kind, bad=channel.bad or status == "bad"))
     notes = [f"{path.name} does not list {listing(unlisted)}.", *table.notes_on(names)] if unlisted else []
     return _noted(replace(recording, details=tuple(details)), *notes)

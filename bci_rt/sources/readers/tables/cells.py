@@ -16,6 +16,7 @@ from bci_rt.sources.readers.tables.comments import is_remark, openbci_names
 from bci_rt.text import canonical, encoding_of
 
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
+WORDS_TOO = frozenset({"null", "none"})  # among words, these may name a state
 SECONDS_PER = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9}
 TIME_NAMES = ("time", "times", "t", "timestamp", "timestamps", "time_stamp", "seconds", "onset")
 COUNTERS = ("", "index", "sample", "sample index", "unnamed: 0")

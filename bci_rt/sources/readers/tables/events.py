@@ -10,14 +10,15 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
-from bci_rt.sources.event_names import bad_among, bad_in_column
+from bci_rt.sources.event_names import bad_among, bad_in_column, is_cue, is_flag, is_join, names_events
+from bci_rt.sources.labels import ALL_LABELS
 from bci_rt.sources.readers.tables.cells import COUNTERS, SECONDS_PER, stem_and_unit
 from bci_rt.sources.readers.tables.tsv import Tsv, numbers_in, words_in
 from bci_rt.sources.recording import Annotation, Recording, Series
 from bci_rt.sources.stamps import unix_unit
 from bci_rt.text import canonical
 
-ALL_LABELS = "labels"  # names all the numeric columns of a file of labels
+_ENDS = ("offset", "end", "stop", "end_time", "stop_time")
 _WHOLE = re.compile(r"(?<=\d)\.0*$")
 _TOO_LONG = 10  # times the usual step between rows, for a duration to be in seconds
 
@@ -63,25 +64,44 @@ class Events:
         if duration is not None:
             columns = [each for each in columns if each is not duration]
             durations = self._durations(duration, starts, unit, notes)
-        texts = [each for each in columns if each.values.dtype.kind == "U"]
-        bad = np.zeros(len(starts), bool)
-        for each in texts:
-            bad |= bad_in_column(each.name, each.values) if len(texts) > 1 else bad_among(each.values)
+        elif self.onsets and (end := next((each for each in columns if self._are_ends(each)), None)):
+            columns = [each for each in columns if each is not end]
+            durations = (numbers_in(end.values.astype(str).tolist()) - self.times) * unit
+        texts = [each for each in columns if each.values.dtype.kind == "U" and not is_flag(each.name)]
+        bad, remarks, joins = np.zeros(len(starts), bool), np.zeros(len(starts), bool), list[Annotation]()
+        for each in columns:
+            sole = len(texts) == 1 and each is texts[0]
+            bad |= bad_among(each.values) if sole else bad_in_column(each.name, each.values)
+            if each.values.dtype.kind == "U" and (sole or names_events(each.name)):
+                for word in (word for word in np.unique(each.values).tolist() if not is_cue(word)):
+                    remarks |= each.values == word
+                    joins += [Annotation(at, at, word) for at in starts[each.values == word] if is_join(word)]
+        if remarks.any():  # on the recording itself, which are no events
+            bad, starts = bad[~remarks], starts[~remarks]
+            durations = None if durations is None else durations[~remarks]
+            columns = [replace(each, values=each.values[~remarks]) for each in columns]
 
+        texts = [each for each in columns if each.values.dtype.kind == "U"]
         named = {each.name: _typed(np.where(bad, "", each.values)) for each in texts}
         named = {each.name: named.get(each.name, each.values) for each in columns}
         load = partial(self._series, starts, durations, bad)
         series: dict[str, Callable[[], Series]] = {name: partial(load, values) for name, values in named.items()}
-        numeric = {name: values for name, values in named.items() if _mostly_numbers(values)}
+        numeric = {name: values for name, values in named.items() if _mostly_numbers(values) and not is_flag(name)}
         if numeric and as_target:
             series.setdefault(ALL_LABELS, lambda: load(self._side_by_side(numeric)))
-        end = float(recording.times(np.array([recording.length - 1]))[0])
+        last = float(recording.times(np.array([recording.length - 1]))[0])
         return replace(
             recording,
             series=recording.series | series if as_target else series | recording.series,
-            annotations=(*recording.annotations, *self._bad_marks(starts, durations, bad, end)),
+            annotations=(*recording.annotations, *joins, *self._bad_marks(starts, durations, bad, last)),
             notes=(*recording.notes, *notes),
         )
+
+    def _are_ends(self, column: Column) -> bool:
+        if stem_and_unit(column.name)[0] not in _ENDS:
+            return False
+        ends = numbers_in(column.values.astype(str).tolist())
+        return bool((ends > self.times).any() and not (ends < self.times).any())
 
     def _durations(self, column: Column, starts: Array, time_unit: float, notes: list[str]) -> Array:
         values = column.values

@@ -17,19 +17,21 @@ from bci_rt.sources.readers.tables.cells import (
     MISSING,
     SECONDS_PER,
     TIME_NAMES,
+    WORDS_TOO,
     Cells,
     NotANumber,
     stem_and_unit,
 )
 from bci_rt.sources.readers.tables.comments import declared_rate
-from bci_rt.sources.readers.tables.events import ALL_LABELS, Column, Events
+from bci_rt.sources.readers.tables.events import Column, Events
 from bci_rt.sources.recording import Recording, in_microvolts, numbered, timing_of
 from bci_rt.sources.spool import Spool
 from bci_rt.sources.stamps import evened, in_seconds
 from bci_rt.text import canonical, code_page_notes
 
-__all__ = ["ALL_LABELS", "TIME_NAMES", "read", "with_labels"]
+__all__ = ["TIME_NAMES", "read", "with_labels"]
 
+_STARTS = ("onset", "start", "start_time", "begin")
 _RATE_TOLERANCE = 0.02
 _SLOWEST_RATE = 2  # Hz; below it, the times are hardly seconds
 
@@ -97,7 +99,7 @@ class _Table:
             self.spool.append(columns.T)
 
     def _code(self, text: str) -> int:
-        return self._words.setdefault("" if text.casefold() in MISSING else text, len(self._words))
+        return self._words.setdefault("" if text.casefold() in MISSING - WORDS_TOO else text, len(self._words))
 
 
 def read(path: Path, options: Options) -> Recording:
@@ -177,6 +179,13 @@ def with_labels(recording: Recording, path: Path, options: Options) -> Recording
     first, last = recording.times(np.array([0, recording.length - 1])).tolist()
     onsets = events.times[np.isfinite(events.times)] * events.unit
     from_first = events.onsets and len(onsets) and np.median(onsets) <= last - first and (bids or onsets.max() < first)
+    if recording.origin and len(onsets) and np.median(in_seconds(onsets)) > max(last, recording.origin):
+        return events.added_to(recording, -recording.origin)  # on the file's own clock
+    if events.onsets and first and not bids:
+        counted = (
+            "the first sample" if from_first else f"0 on the recording's clock, {first:g} s before its first sample"
+        )
+        events.notes.append(f"The onsets in {path.name} are counted from {counted}.")
     return events.added_to(recording, first if from_first else 0.0)
 
 
@@ -186,9 +195,11 @@ def _events(recording: Recording, path: Path, options: Options) -> Events:
     clocks, names = table.clocks, table.names
     if not table.asked and "onset" in stems and "duration" in stems:
         table.clocks = [stems.index("onset")]
+    elif not table.clocks and table.spool.length != recording.length:
+        clocks = table.clocks = [index for index, stem in enumerate(stems) if stem in _STARTS][:1]
     if table.clocks:
         index, unit = table.clock()
-        times, onsets = table.whole_column(index), stems[index] == "onset"
+        times, onsets = table.whole_column(index), stems[index] in _STARTS
     elif table.spool.length == recording.length:
         times, unit, onsets = recording.times(np.arange(recording.length)), 1.0, False
         if not table.cells.has_header:  # ch1 would be the recording's own channel

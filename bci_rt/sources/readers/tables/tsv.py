@@ -10,7 +10,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing
-from bci_rt.sources.readers.tables.cells import GROUPED, MISSING, PADDING, name_and_unit
+from bci_rt.sources.readers.tables.cells import GROUPED, MISSING, PADDING, WORDS_TOO, name_and_unit
 from bci_rt.text import canonical, code_page_notes, encoding_of
 
 
@@ -49,7 +49,9 @@ def numbers_in(cells: list[str]) -> Array:
 
 
 def words_in(cells: list[str]) -> Array:
-    return np.array(["" if cell.casefold() in MISSING else cell for cell in cells], str)
+    others = [cell for cell in set(cells) if cell.casefold() not in MISSING]
+    missing = MISSING - WORDS_TOO if np.isnan(numbers_in(others)).any() else MISSING
+    return np.array(["" if cell.casefold() in missing else cell for cell in cells], str)
 
 
 def _rows_from_header(path: Path, lines: list[str], key: str) -> list[list[str]]:
