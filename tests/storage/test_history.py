@@ -109,12 +109,12 @@ def test_a_rewind_outlasts_the_learners_restart_and_the_night_with_other_setting
 
 def test_the_history_keeps_within_its_room_and_all_that_it_lists_is_exact(tmp_path, monkeypatch):
     monkeypatch.setattr(history, "_REDO_SECONDS", 0)
-    lab, largest = Lab(tmp_path, "storage.history_mb=0.7"), 0
+    lab, largest = Lab(tmp_path, "storage.history_mb=0.62"), 0
     for block in range(44):
         lab.learn([block])
         largest = max(largest, sum(path.stat().st_size for path in (lab.shared.folder / "history").iterdir()))
         assert lab.shared.progress.latest()["oldest"] <= max(0, block - 6)  # a bad minute's blocks can be undone
-    assert 0.5e6 < largest <= 0.7e6
+    assert 0.5e6 < largest <= 0.62e6
     oldest = lab.shared.progress.latest()["oldest"]
     assert oldest > 1
     assert f"no model 1. It has the models {oldest} to 44" in lab.rewind(1)
