@@ -131,7 +131,7 @@ class History:
             order = list(snapshots)
             # Without a snapshot, the way from the one before gets longer. That matters less the older it is.
             detours = {
-                version: (after - before) / (order[-1] - version)
+                version: (after - before) / (order[-1] - version) ** 0.5
                 for before, version, after in zip(order, order[1:], order[2:], strict=False)
                 if version in frames
             }
