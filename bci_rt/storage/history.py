@@ -29,6 +29,8 @@ FORMAT, FORMAT_VERSION = "bci-rt frames", 1
 _SNAPSHOT, _FRAMES = ".npz", ".frames.npz"
 _REDO_SECONDS = 4.0  # of updates between two snapshots, which is the most that a recent rewind takes
 _FEWEST_SNAPSHOTS = 4  # that must fit, or the last minutes could not be undone
+_REDONE_ALWAYS, _REDONE_PER_UNDONE = 12, 2  # updates, that a thinned history may cost a rewind
+_LONGEST_DETOUR = 2 / 3  # of the history, since all between two snapshots is forgotten at once
 _MOST_FRAMES = 6000  # in one step; without labels they could pile up for hours
 
 
@@ -131,11 +133,11 @@ class History:
             order = list(snapshots)
             # Without a snapshot, the way from the one before gets longer. That matters less the older it is.
             detours = {
-                version: (after - before) / (order[-1] - version) ** 0.5
+                version: (after - before) / (_REDONE_ALWAYS + _REDONE_PER_UNDONE * (order[-1] - after))
                 for before, version, after in zip(order, order[1:], order[2:], strict=False)
-                if version in frames
+                if version in frames and after - before <= _LONGEST_DETOUR * (order[-1] - order[0])
             }
-            if detours and len(order) >= _FEWEST_SNAPSHOTS and sum(snapshots.values()) > self._room / 2:
+            if min(detours.values(), default=2) <= 1:
                 self._path(min(detours, key=detours.__getitem__), _SNAPSHOT).unlink()
             elif len(order) > 1:
                 self._forget_before(order[1])
