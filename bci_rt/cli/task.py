@@ -2,6 +2,7 @@
 
 import math
 import secrets
+import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Annotated, Any
@@ -42,7 +43,9 @@ def task(
         notice(f"The participant's page is at {status.console}avatar")
     notice("Trials run while the daemon is armed. Ctrl-C ends the task.")
     seconds = 60 * minutes if minutes else math.inf
-    with learning_curve(seconds) as watch, suppress(KeyboardInterrupt):
+    for ending in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(ending, lambda *_: runner.leave.set())
+    with learning_curve(seconds) as watch:
         runner.run(reaching, seconds, watch)
     origin = reaching.command.origin if reaching.command else status.origin
     print_scores(
