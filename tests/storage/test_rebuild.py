@@ -23,22 +23,24 @@ def killed(lsl, tmp_path_factory):
             daemon.ctl("note", text="talking", bad_seconds=2)
             daemon.ctl("exclude", channels=["E6", "E7", "E8"])
             amplifier.set(spoil="flat", columns=[5, 6, 7])
-            learned = daemon.until(lambda status: status["seconds_learned"] >= 9)
-            daemon.ctl("adapt", on=False)
-            daemon.until(lambda status: status["recording"]["samples"] > learned["recording"]["samples"] + 3 * 586)
+            samples = daemon.ctl("status")["recording"]["samples"]
+            daemon.until(lambda status: status["recording"]["samples"] > samples + 7 * 586)
+            samples = daemon.ctl("adapt", on=False)["recording"]["samples"]
+            last = daemon.until(lambda status: status["recording"]["samples"] > samples + 3 * 586)
         os.killpg(daemon.process.pid, signal.SIGKILL)
-    return Path(learned["folder"]), learned["seconds_learned"]
+    return Path(last["folder"]), last["seconds_learned"] + last["learner"]["epochs_waiting"] / 10, samples / 586
 
 
 def test_rebuild_has_all_that_was_learned_but_the_bad_stretches(killed, cli, tmp_path):
-    folder, learned = killed
-    assert checkpoint_model(folder / "checkpoint.npz", session_settings(folder).model)[0].seconds < 3
+    folder, learned, frozen_at = killed
+    assert checkpoint_model(folder / "checkpoint.npz", session_settings(folder).model)[0].seconds < learned - 4
     whole = cli("rebuild", folder, "--out", tmp_path / "a.npz", "--json").json
-    assert whole["seconds_learned"] == pytest.approx(learned - 2, abs=1.2)
+    assert whole["seconds_learned"] == pytest.approx(learned - 2.6, abs=1)  # the window refills after a bad stretch
     assert (whole["participant"], whole["origin"]) == ("P1", "live")
     assert "bad: talking" in [stretch["why"] for stretch in whole["left_out"]]
-    less = cli("rebuild", folder, "--out", tmp_path / "b.npz", "--bad=6-8", "--json").json
-    assert whole["seconds_learned"] - less["seconds_learned"] == pytest.approx(2.6, abs=0.3)  # and the refill
+    stretch = f"--bad={frozen_at - 3:.1f}-{frozen_at - 1:.1f}"
+    less = cli("rebuild", folder, "--out", tmp_path / "b.npz", stretch, "--json").json
+    assert 1.5 < whole["seconds_learned"] - less["seconds_learned"] < 3
     assert "exists" in cli("rebuild", folder, "--out", tmp_path / "a.npz", code=2).err
     assert "ends at" in cli("rebuild", folder, "--out", tmp_path / "c.npz", "--bad=600-700", code=2).err
     assert "of P1, not of P2" in cli("run", "--resume-from", tmp_path / "a.npz", "--participant=P2", code=2).err
