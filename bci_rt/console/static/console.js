@@ -23,8 +23,8 @@ const scene = new Scene();
 let status = null, model = null, drawnFor = null;
 
 function banner(kind, word, reason) {
-  document.body.dataset.status = kind;
-  document.title = `${word} · bci-rt`;
+  if (document.body.dataset.status !== kind) document.body.dataset.status = kind;
+  write(document.querySelector("title"), `${word} · bci-rt`);
   write($("status"), word);
   write($("reason"), reason);
 }

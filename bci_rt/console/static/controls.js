@@ -6,7 +6,7 @@ import {act} from "./link.js";
 const $ = id => document.getElementById(id);
 const PHASES = ["watch", "assist", "test"], BAD_SECONDS = 60;
 const ANEW = "This begins a new calibration, which replaces the model in use once it is about as good. Click again to go on.";
-let status = null, rewinding = false;
+let status = null, rewinding = false, drawn;
 
 export async function order(action, done = () => "") {
   try {
@@ -27,6 +27,12 @@ const speeds = limits => (typeof limits === "number" ? [limits] : Object.values(
 // Without a status, the connection is lost.
 export function showControls(next, feedback) {
   status = next;
+  const shown = status && JSON.stringify([
+    rewinding, status.status, status.model > 0, status.adapting, status.paused, status.phase, status.safety,
+    feedback?.reaching?.phase, document.activeElement.id,
+  ]);
+  if (shown === drawn) return; // the browser shares its cores with the decoder
+  drawn = shown;
   for (const control of document.querySelectorAll("nav :is(button, select, input):not(.view)")) {
     control.disabled = !status || (control.classList.contains("learned") && (!status.model || rewinding));
   }
@@ -74,6 +80,7 @@ function limit(input, action) {
   input.onchange = () => {
     order({op: "limit", ...action(input.valueAsNumber)});
     input.blur();
+    drawn = undefined; // so that a value that is refused goes back
   };
 }
 

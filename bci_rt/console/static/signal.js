@@ -6,12 +6,14 @@ import {fitted} from "./stage.js";
 
 const $ = id => document.getElementById(id);
 const AT_ONCE = 64, GAP = -128, EDGE = 64; // traces; and in their bytes, a gap and the edge of a row
+const INKS = {"": "#1c2430", "▲": "#b83a00", "✕": "#aab4c1"}; // of a sound, a faulty and an excluded channel
+const PIXELS = {"": 0xffa36200, "▲": 0xff003ab8, "✕": 0xffc1b4aa}; // alpha, blue, green, red
 const SIGNS = {good: "✓", doubtful: "!", bad: "✕"};
 
 // `known()` gives the status and the channels' labels, or nothing.
 export function startSignalView(known) {
   const open = () => document.body.dataset.view === "signal";
-  poll(() => open() && known()?.status.source && `/traces?first=${$("first").value || 0}`, 120, reply => traces(reply, known()));
+  poll(() => open() && known()?.status.source && `/traces?first=${$("first").value || 0}`, 180, reply => traces(reply, known()));
   poll(() => "/signal", 1000, reply => {
     checklist(reply?.preflight);
     if (open()) measures(reply?.measures, known());
@@ -34,26 +36,36 @@ function checklist(preflight) {
 
 function traces(reply, known) {
   const pen = fitted($("traces")), {width, height} = pen.canvas;
-  if (!reply || !known) return;
+  if (!reply || !known || !width || !height) return;
   const levels = Int8Array.from(atob(reply.levels), letter => letter.charCodeAt(0));
   const labels = known.labels.slice(Number($("first").value || 0)).slice(0, levels.length / (2 * reply.columns));
   const panes = labels.length > 16 ? 2 : 1, rows = Math.ceil(labels.length / panes);
   const pitch = height / (rows + 1), margin = 52 * devicePixelRatio, step = (width / panes - margin - 8) / reply.room;
-  Object.assign(pen, {font: `${Math.min(12 * devicePixelRatio, 0.85 * pitch)}px system-ui`, textAlign: "right", textBaseline: "middle"});
-  labels.forEach((label, index) => {
-    const left = Math.floor(index / rows) * width / panes + margin, middle = (index % rows + 1) * pitch;
-    const faulty = Object.hasOwn(known.status.faulty_now, label), excluded = known.status.excluded.includes(label);
-    pen.fillStyle = excluded ? "#aab4c1" : faulty ? "#b83a00" : "#1c2430";
-    pen.fillText(`${excluded ? "✕" : faulty ? "▲" : ""}${label.slice(-7)}`, left - 5, middle, margin - 6);
-    if (!excluded && !faulty) pen.fillStyle = "#0062a3";
-    const at = 2 * index * reply.columns, start = left + step * (reply.room - reply.columns), scale = pitch / 2 / EDGE;
-    for (let column = 0; column < reply.columns; column++) { // whole pixels, which cost no smoothing
-      const low = levels[at + 2 * column], high = levels[at + 2 * column + 1], x = Math.round(start + step * column);
+  const {faulty_now, excluded} = known.status, scale = pitch / 2 / EDGE;
+  const rowsShown = labels.map((label, index) => ({
+    label,
+    left: Math.floor(index / rows) * width / panes + margin,
+    middle: (index % rows + 1) * pitch,
+    sign: excluded.includes(label) ? "✕" : Object.hasOwn(faulty_now, label) ? "▲" : "",
+  }));
+  // Pixels are set directly: ten thousand small shapes would take a core from the decoder.
+  const image = pen.createImageData(width, height), pixels = new Uint32Array(image.data.buffer);
+  rowsShown.forEach(({left, middle, sign}, index) => {
+    const at = 2 * index * reply.columns, start = left + step * (reply.room - reply.columns);
+    for (let column = 0; column < reply.columns; column++) {
+      const low = levels[at + 2 * column], high = levels[at + 2 * column + 1];
       if (low === GAP) continue;
-      const top = Math.round(middle - scale * high), size = Math.max(1, Math.round(scale * (high - low)));
-      pen.fillRect(x, top, Math.round(start + step * (column + 1)) - x, size);
+      const top = Math.round(middle - scale * high), bottom = Math.max(top + 1, Math.round(middle - scale * low));
+      const from = Math.round(start + step * column), to = Math.round(start + step * (column + 1));
+      for (let y = top; y < bottom; y++) for (let x = from; x < to; x++) pixels[y * width + x] = PIXELS[sign];
     }
   });
+  pen.putImageData(image, 0, 0);
+  Object.assign(pen, {font: `${Math.min(12 * devicePixelRatio, 0.85 * pitch)}px system-ui`, textAlign: "right", textBaseline: "middle"});
+  for (const {label, left, middle, sign} of rowsShown) {
+    pen.fillStyle = INKS[sign];
+    pen.fillText(sign + label.slice(-7), left - 5, middle, margin - 6);
+  }
   const lost = (100 * known.status.recent_lost_share).toFixed(1);
   write($("scale"), `the last ${reply.seconds} s, ${Math.round(2 * reply.edge_uv)} µV a row · ${lost}% of the last minute's samples lost`);
 }
