@@ -1,11 +1,49 @@
 """What a model expects of its input."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PositiveInt,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 
 from bci_rt.errors import BadInput
 from bci_rt.settings import DEFAULT_BANDS_HZ, FeatureSettings
+from bci_rt.text import canonical
+
+
+class Source(BaseModel):
+    """Where a signal comes from, as far as its stream or file says."""
+
+    model_config = ConfigDict(frozen=True)
+
+    name: str = ""
+    host: str = ""
+    source_id: str = ""
+    channels: PositiveInt | None = None  # how many it has in all, if some of them are known only by their place
+
+    def __str__(self) -> str:
+        host = f" on {self.host}" if self.host else ""
+        return self.name + host + (f" (source id {self.source_id})" if self.source_id else "")
+
+    @property
+    def full_names(self) -> list[str]:
+        """The names that may tell it from another stream of the same name."""
+        return [f"{self.name}@{fact}" for fact in (self.host, self.source_id) if fact]
+
+    def differences(self, other: "Source") -> set[str]:
+        """Return the facts that both state, and in which they differ."""
+        pairs = {key: (value, getattr(other, key)) for key, value in self}
+        return {key for key, (a, b) in pairs.items() if a and b and canonical(str(a)) != canonical(str(b))}
+
+    def is_twin_of(self, other: "Source") -> bool:
+        """Whether it has the other's name on another computer. A source id says less: many change at each start."""
+        return self.differences(other) & {"name", "host"} == {"host"}
 
 
 class Layout(BaseModel):
@@ -16,12 +54,21 @@ class Layout(BaseModel):
     channels: Annotated[tuple[str, ...], Field(min_length=1)]
     rate: Annotated[float, Field(gt=0, le=1e6)]
     features: FeatureSettings
+    source: Source | None = None  # of the calibration
+    targets: tuple[str, ...] | None = None  # the columns that it learned, if it was calibrated on recordings
 
     @classmethod
-    def of(cls, channels: tuple[str, ...], rate: float, features: FeatureSettings) -> Self:
+    def of(
+        cls, channels: tuple[str, ...], rate: float, features: FeatureSettings, source: Source | None = None
+    ) -> Self:
         if not 0 < rate <= 1e6:
             raise BadInput(f"The signal's rate is given as {rate:g} Hz. Correct it at the source.")
-        return cls(channels=channels, rate=rate, features=features.resolved(rate, len(channels)))
+        return cls(channels=channels, rate=rate, features=features.resolved(rate, len(channels)), source=source)
+
+    @model_serializer(mode="wrap")
+    def _without_unknowns(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """A model that states no source and no targets keeps its bytes, by which sessions name it."""
+        return {key: value for key, value in dump(self).items() if value is not None}
 
     @model_validator(mode="after")
     def _is_resolved(self) -> Self:
@@ -48,6 +95,16 @@ class Layout(BaseModel):
         if asked.bands_hz is None and self.bands != DEFAULT_BANDS_HZ:
             return f"At {self.rate:g} Hz, the default bands above {self.bands[-1]:g} Hz are left out."
         return None
+
+    def differences(self, other: "Layout") -> list[str]:
+        """Return what keeps a model of this layout from taking over a signal that was checked against the other."""
+        found = [name for name in ("channels", "rate", "features") if getattr(self, name) != getattr(other, name)]
+        if self.source and other.source:
+            if "channels" in self.source.differences(other.source):
+                found.append(f"count of unlabelled channels ({self.source.channels}, not {other.source.channels})")
+            if self.source.is_twin_of(other.source):
+                found.append(f"source ({self.source}, not {other.source})")
+        return found
 
     def require_features(self, wanted: FeatureSettings) -> None:
         """Refuse settings that ask for other features than a model was calibrated on."""

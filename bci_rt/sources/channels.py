@@ -1,6 +1,7 @@
 """Channels by label, kind and unit: the same rules for a live stream and a file."""
 
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.layout import Layout
+from bci_rt.decoding.layout import Layout, Source
 from bci_rt.decoding.model import Model
 from bci_rt.errors import BadInput, listing, suggestion
 from bci_rt.settings import Settings, SourceSettings
@@ -30,6 +31,21 @@ def microvolts_per(unit: str) -> float | None:
     return None
 
 
+class Unlabelled(str):
+    """The name of a channel that has no label. It says only where the channel stands: ch1 is whichever comes first."""
+
+    __slots__ = ()
+
+
+def numbered(count: int) -> list[str]:
+    return [Unlabelled(f"ch{number}") for number in range(1, count + 1)]
+
+
+def _number_in(name: str) -> int:
+    """Return the place that a name such as ch7 stands for, or 0."""
+    return int(name[2:]) if re.fullmatch(r"ch\d{1,9}", name) else 0
+
+
 @dataclass(frozen=True)
 class Channel:
     label: str
@@ -37,6 +53,13 @@ class Channel:
     unit: str = ""
     bad: bool = False
     scale: float = 1.0  # that takes the values as they are sent to `unit`
+    source: Source | None = None  # where the stream or file says more of itself than its channels show
+
+    @classmethod
+    def recorded(cls, label: str, source: Source | None) -> Self:
+        """Return a channel of a session's recording, which stands for that of the session's source."""
+        by_place = source and source.channels and _number_in(label)
+        return cls(Unlabelled(label) if by_place else label, "ecog", "µV", source=source)
 
     @classmethod
     def described(cls, number: int, fact: Callable[[str], str]) -> Self:

@@ -21,6 +21,7 @@ class Series:
     values: Array  # (n, columns) of numbers, or (n, 1) of text; NaN or "" is unknown
     held: bool = False  # each value lasts until the next, however long that is
     notes: tuple[str, ...] = ()  # for the user who names it
+    labels: tuple[str, ...] = ()  # of the columns, where the file gives them
 
     def at(self, times: Array, interpolate: bool) -> Array:
         """Return the values at some times: unknown outside the series and inside its gaps."""
