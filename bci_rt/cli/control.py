@@ -43,17 +43,15 @@ def ctl(
     overrides: Set = None,
     as_json: Json = False,
 ) -> None:
-    from bci_rt.effector import wire
     from bci_rt.effector.control import patience, request
 
-    if config or overrides:
-        from bci_rt.effector.keys import client_folder
-
-        effector = settings_from([config], overrides).effector
-        endpoint = endpoint or effector.control
-        keys = keys or (client_folder(effector.keys) if effector.keys else None)
     op, fields = _OPS.get(operation, operation.value), _fields(operation, arguments or [])
-    status = request(op, endpoint or wire.CONTROL, keys, patience(op), **fields)
+    try:
+        status = request(op, *_address(op, endpoint, keys, config, overrides), patience(op), **fields)
+    except (OSError, BadInput):
+        if op == "stop":
+            notice("THE STOP DID NOT GET THROUGH. Use the effector's hardware stop.")
+        raise
     if as_json:
         print_json(status)
         return
@@ -72,6 +70,25 @@ def ctl(
 
 
 ctl.__doc__ = _OPERATIONS
+
+
+def _address(
+    op: str, endpoint: str | None, keys: Path | None, config: Path | None, overrides: list[str] | None
+) -> tuple[str, Path | None]:
+    """Return the control socket and the keys for it."""
+    from bci_rt.effector import wire
+
+    if not (config or overrides):
+        return endpoint or wire.CONTROL, keys
+    from bci_rt.effector.keys import client_folder
+    from bci_rt.settings.loading import load_effector_settings
+
+    # A mistake in another section of the file must not keep a stop from being sent.
+    if op == "stop":
+        effector = load_effector_settings(config, overrides or ())
+    else:
+        effector = settings_from([config], overrides).effector
+    return endpoint or effector.control, keys or (client_folder(effector.keys) if effector.keys else None)
 
 
 def _fields(operation: str, arguments: list[str]) -> dict[str, Any]:

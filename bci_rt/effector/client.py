@@ -10,6 +10,7 @@ from typing import Any, Self
 import zmq
 from pydantic import TypeAdapter, ValidationError
 
+from bci_rt.clock import uptime
 from bci_rt.decoding.values import Command
 from bci_rt.effector import wire
 from bci_rt.effector.sockets import connect
@@ -38,7 +39,7 @@ class Effector:
         commands: str = wire.COMMANDS,
         feedback: str = wire.FEEDBACK,
         keys: str | Path | None = None,
-        clock: Callable[[], float] = time.monotonic,
+        clock: Callable[[], float] = uptime,
         *,
         live_only: bool = False,
     ) -> None:
@@ -65,9 +66,12 @@ class Effector:
         """Return the next fresh command, or None after `timeout` seconds. No command is returned twice."""
         deadline = time.monotonic() + timeout
         while self._commands.poll(math.ceil(1000 * max(0.0, deadline - time.monotonic()))):
-            with suppress(wire.Malformed, ValidationError, KeyError, TypeError):
+            self._expires = -math.inf  # any message ends the command before it, since it may be a stop
+            try:
                 if command := self._accept(wire.decode(self._commands.recv_multipart(), max_bytes=1 << 20)):
                     return command
+            except (wire.Malformed, ValidationError, KeyError, TypeError):
+                self._refusal = "the last command could not be read"
             if time.monotonic() >= deadline:
                 break
         return None

@@ -22,6 +22,12 @@ class NoAnswer(ConnectionError):
     """The daemon did not reply."""
 
 
+def is_reachable(endpoint: str, keys: str | Path | None, timeout: float = 5.0) -> bool:
+    """Return whether a client with these keys is admitted. No request is sent."""
+    with connect(zmq.DEALER, endpoint, keys, immediate=True) as probe:
+        return bool(probe.poll(round(1000 * timeout), zmq.POLLOUT))
+
+
 class Connection:
     """For many requests. One that gets no answer is withdrawn, so a later daemon can never act on it."""
 

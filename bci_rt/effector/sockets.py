@@ -3,9 +3,12 @@
 import errno
 import ipaddress
 import socket as plain_socket
+import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
 import zmq
 
 from bci_rt.errors import BadInput
@@ -31,6 +34,19 @@ def is_local(endpoint: str) -> bool:
 def _host(address: str) -> str:
     host = address.rpartition(":")[0].strip("[]")
     return "127.0.0.1" if host == "localhost" else host
+
+
+def _to_connect_to(endpoint: str) -> str:
+    """A daemon can listen on a wildcard or on an interface's name, but a client needs an address."""
+    if not endpoint.startswith("tcp://"):
+        return endpoint
+    host, _, port = endpoint.removeprefix("tcp://").rpartition(":")
+    if host in ("*", "0.0.0.0"):
+        return f"tcp://127.0.0.1:{port}"
+    for address in psutil.net_if_addrs().get(host, []):
+        if address.family == plain_socket.AF_INET:  # the first one, which is the one that ZeroMQ binds
+            return f"tcp://{address.address}:{port}"
+    return endpoint
 
 
 def _answers(path: str) -> bool:
@@ -60,7 +76,7 @@ def connect(kind: int, endpoint: str, keys: str | Path | None = None, **options:
     for name, value in {"linger": 0, "ipv6": "[" in endpoint, **options}.items():
         setattr(socket, name, value)
     try:
-        socket.connect(endpoint.replace("//*:", "//127.0.0.1:").replace("//0.0.0.0:", "//127.0.0.1:"))
+        socket.connect(_to_connect_to(endpoint))
     except zmq.ZMQError:
         socket.close()
         raise BadInput(f"{endpoint} is not an address. Write one such as tcp://127.0.0.1:5552.") from None
@@ -73,6 +89,7 @@ class Server:
     def __init__(self, keys: str | None) -> None:
         self._options: dict[str, Any] = {"maxmsgsize": _DISCONNECT_BYTES, "rcvhwm": _QUEUE, "sndhwm": _QUEUE}
         self._context = zmq.Context()
+        self._sockets: list[zmq.Socket] = []
         self._guard = None
         if keys is not None:
             from zmq.auth.thread import ThreadAuthenticator
@@ -87,13 +104,39 @@ class Server:
             self._guard.start()
 
     def bind(self, kind: int, endpoint: str, setting: str) -> zmq.Socket:
+        self._sockets.append(self._bound(kind, endpoint, setting))
+        return self._sockets[-1]
+
+    def inbox(self, endpoint: str, setting: str) -> zmq.Socket:
+        """Return a socket that receives what clients push. While it is not read, new messages are dropped.
+
+        libzmq aborts the process if a heartbeat waits behind a full queue and its connection is then reset.
+        So the queue from the network has no limit, and a thread empties it into one that has.
+        """
+        network = self._bound(zmq.PULL, endpoint, setting, rcvhwm=0)
+        relay, inbox = self._context.socket(zmq.PUB), self._context.socket(zmq.SUB)
+        relay.sndhwm = inbox.rcvhwm = _QUEUE
+        relay.linger = 0
+        relay.bind(f"inproc://{endpoint}")
+        inbox.subscribe(b"")
+        inbox.connect(f"inproc://{endpoint}")
+
+        def forward() -> None:
+            with network, relay, suppress(zmq.ContextTerminated):
+                zmq.proxy(network, relay)  # in C, so that a flood takes no time from Python's threads
+
+        threading.Thread(target=forward, daemon=True).start()
+        self._sockets.append(inbox)
+        return inbox
+
+    def _bound(self, kind: int, endpoint: str, setting: str, **options: Any) -> zmq.Socket:
         if self._guard is None and not is_local(endpoint):
             raise BadInput(
                 f"{setting} = {endpoint} is open to other machines, which needs encryption. "
                 "Run `bci-rt keys`, and set effector.keys to the folder that it makes."
             )
         socket = self._context.socket(kind)
-        for name, value in {"linger": 200, "ipv6": "[" in endpoint, **self._options}.items():
+        for name, value in {"linger": 200, "ipv6": "[" in endpoint, **self._options, **options}.items():
             setattr(socket, name, value)
         try:
             if endpoint.startswith("ipc://") and _answers(endpoint.removeprefix("ipc://")):
@@ -107,7 +150,9 @@ class Server:
     def close(self) -> None:
         if self._guard:
             self._guard.stop()
-        self._context.destroy()
+        for socket in self._sockets:
+            socket.close()
+        self._context.term()  # waits for an inbox's thread to close its own
 
 
 def _cannot_listen(endpoint: str, setting: str, code: int) -> BadInput:

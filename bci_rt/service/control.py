@@ -1,7 +1,7 @@
 """Answering control requests. None waits for another: a slow `save` cannot hold up a `stop`."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
@@ -23,6 +23,7 @@ from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
 from bci_rt.sources.readers.session_marks import NOTE, ORDER
 
 MAX_WAITING = 100  # requests that are being answered; beyond it, only `stop` is taken
+_MOST_PER_STEP = 16  # requests. Clients take turns, so a flood from one keeps no other's stop waiting
 _CONFIRM_SECONDS = 0.5  # how long a reply waits for a command that shows the order's effect
 _log = structlog.get_logger()
 
@@ -57,14 +58,13 @@ class Control:
         self._shared.orders.put(asdict(self.orders))
 
     def step(self, timeout: float) -> None:
-        asked = self._socket.poll(5 if self._waiting else round(1000 * timeout))
+        self._socket.poll(5 if self._waiting else round(1000 * timeout))
         if self._pulse.missed():
             self._no_arm_until = time.monotonic() + STALL_SECONDS
             self.order(stopped=self.orders.stopped or STALLED)
-        if asked:
-            frames = self._socket.recv_multipart()
-            body = 2 + frames[1:].index(b"") if b"" in frames[1:] else 1
-            self._take(_Waiting(frames[:body]), frames[body:])
+        # Of an arm and a stop that have waited together, nobody knows which came first. The stop wins.
+        for waiting, request in sorted(self._receive(), key=lambda each: each[1].op == "stop"):
+            self._take(waiting, request)
         if self._waiting:
             confirmed = latest_report(self._shared.report).serial
             self._waiting = [waiting for waiting in self._waiting if not self._settle(waiting, confirmed)]
@@ -72,9 +72,21 @@ class Control:
     def close(self) -> None:
         self._disk.shutdown()
 
-    def _take(self, waiting: _Waiting, message: list[bytes]) -> None:
+    def _receive(self) -> Iterator[tuple[_Waiting, Request]]:
+        """Yield the requests that have come, and refuse those that are malformed."""
+        for _ in range(_MOST_PER_STEP):
+            if not self._socket.poll(0):
+                return
+            frames = self._socket.recv_multipart()
+            body = 2 + frames[1:].index(b"") if b"" in frames[1:] else 1
+            waiting = _Waiting(frames[:body])
+            try:
+                yield waiting, parse(Request, wire.decode(frames[body:]))
+            except wire.Malformed as error:
+                self._refuse(waiting, error)
+
+    def _take(self, waiting: _Waiting, request: Request) -> None:
         try:
-            request = parse(Request, wire.decode(message))
             if len(self._waiting) >= MAX_WAITING and request.op != "stop":
                 raise wire.Malformed("too many requests are waiting")
             if request.op == "describe":
@@ -82,8 +94,7 @@ class Control:
                 return
             self._begin(waiting, request)
         except (wire.Malformed, BadInput) as error:
-            self.rejected += isinstance(error, wire.Malformed)
-            self._reply(waiting, {"ok": False, "error": str(error)})
+            self._refuse(waiting, error)
             return
         if len(self._waiting) < MAX_WAITING:
             self._waiting.append(waiting)
@@ -150,7 +161,7 @@ class Control:
             ):
                 return False
         except Exception as error:  # whatever a file does to the reader, the daemon goes on
-            self._reply(waiting, {"ok": False, "error": str(error)})
+            self._refuse(waiting, error)
             return True
         if confirmed < waiting.serial and time.monotonic() < waiting.deadline:
             return False
@@ -187,6 +198,11 @@ class Control:
                 "Make room before ending the session."
             )
         return True
+
+    def _refuse(self, waiting: _Waiting, error: Exception) -> None:
+        if isinstance(error, wire.Malformed):
+            self.rejected += 1
+        self._reply(waiting, {"ok": False, "error": str(error)})
 
     def _reply(self, waiting: _Waiting, fields: dict[str, Any]) -> None:
         with suppress(zmq.Again):

@@ -29,7 +29,7 @@ class Listener:
     """Knows what the user is trying to do. Feedback is aged from its arrival, so no clocks need agree."""
 
     def __init__(self, server: Server, settings: Settings, now: float) -> None:
-        self._socket = server.bind(zmq.PULL, settings.effector.feedback, "effector.feedback")
+        self._socket = server.inbox(settings.effector.feedback, "effector.feedback")
         self._settings, self._limbs = settings, settings.task.limbs
         self._link = Link(self._open_lsl, patience=5, may_rest=True) if settings.effector.lsl_feedback else None
         self._label: Label | None = None

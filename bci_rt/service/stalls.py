@@ -1,23 +1,21 @@
 """Noticing that this process, or another, has stood still."""
 
-import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 import psutil
+
+from bci_rt.clock import uptime
 
 STALL_SECONDS = 1.0
 STALLED = "the daemon stalled, or was suspended"
 _IDLE_SECONDS, _BUSY_SECONDS = 15.0, 120.0
-# Unlike the monotonic clock, this one runs on while the machine sleeps.
-_sleepless = partial(time.clock_gettime, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_REALTIME))
 
 
 class Pulse:
     """For a loop that comes round many times a second. After a stall, what waited may be meant no longer."""
 
-    def __init__(self, clock: Callable[[], float] = _sleepless) -> None:
+    def __init__(self, clock: Callable[[], float] = uptime) -> None:
         self._clock, self._last = clock, clock()
 
     def missed(self) -> bool:

@@ -15,6 +15,8 @@ import zmq
 
 from bci_rt.decoding.checkpoint import checkpoint_model
 from bci_rt.decoding.model import Model
+from bci_rt.effector.control import is_reachable
+from bci_rt.effector.keys import OPERATOR, client_folder
 from bci_rt.effector.sockets import Server
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
@@ -26,7 +28,7 @@ from bci_rt.service.report import latest_report
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Orders, Shared, latest_progress
 from bci_rt.service.stalls import Watchdog
-from bci_rt.settings import Settings
+from bci_rt.settings import EffectorSettings, Settings
 from bci_rt.sources.channels import excluded_from
 from bci_rt.sources.live import Stream
 from bci_rt.storage.inputs import SHUTTING_DOWN
@@ -89,6 +91,7 @@ class Supervisor:
             effector = self._settings.effector
             server = stack.enter_context(closing(Server(effector.keys)))
             socket = server.bind(zmq.ROUTER, effector.control, "effector.control")
+            _require_a_way_to_stop(effector)
             with server.bind(zmq.PUB, effector.commands, "effector.commands"):  # fail before a session is made
                 server.bind(zmq.PULL, effector.feedback, "effector.feedback").close()
             listener = stack.enter_context(_listen(self._settings.console.port))
@@ -243,6 +246,20 @@ class Supervisor:
 
     def _interrupt(self, *_: object) -> None:
         self.interrupted = True
+
+
+def _require_a_way_to_stop(effector: EffectorSettings) -> None:
+    """Connect as the console and `ctl --config` will. A daemon that they cannot stop must not run."""
+    keys = client_folder(effector.keys) if effector.keys else None
+    if is_reachable(effector.control, keys):
+        return
+    remedy = "Set effector.control to an IP address of this machine, such as tcp://127.0.0.1:5552."
+    if keys:
+        remedy += (
+            f" If it is one, the keys of {OPERATOR} are not accepted: delete {keys} and any "
+            f"{effector.keys}/authorised/{OPERATOR}.key, and run `bci-rt keys {effector.keys}`."
+        )
+    raise BadInput(f"The console cannot reach the daemon at {effector.control}, so its STOP would be lost. {remedy}")
 
 
 def _listen(port: int) -> plain_socket.socket:

@@ -1,7 +1,7 @@
 """From a TOML file and `section.key=value` overrides to settings, and back."""
 
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,31 +9,45 @@ import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from bci_rt.errors import BadInput, suggestion
-from bci_rt.settings.schema import Settings
+from bci_rt.settings.schema import EffectorSettings, Settings
 from bci_rt.text import canonical, code_page_notes, encoding_of, read_text
 
 _SECTIONS = {name: type(value) for name, value in Settings() if isinstance(value, BaseModel)}
 _KEYS = [f"{name}.{key}" for name, section in _SECTIONS.items() for key in section.model_fields]
+_Entry = tuple[list[str], Any]  # the parts of a setting's name, and its value
 
 
 def load_settings(path: Path | None = None, overrides: Iterable[str] = (), defaults: Iterable[str] = ()) -> Settings:
     """Read settings. Overrides beat the file, and the file beats `defaults`, which are written alike."""
+    return _validated([*map(_parse, defaults), *_read(path), *map(_parse, overrides)])
+
+
+def load_effector_settings(path: Path | None, overrides: Iterable[str]) -> EffectorSettings:
+    """Read the section [effector] alone, whatever is wrong in the others."""
+    entries = [*_read(path), *map(_parse, overrides)]
+    return _validated((name, value) for name, value in entries if canonical(name[0]) == "effector").effector
+
+
+def _read(path: Path | None) -> Iterator[_Entry]:
+    if path is None:
+        return
+    try:
+        document = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise BadInput(f"{path} is not valid TOML: {error}. Correct that line.") from None
+    if document.pop("version", 1) != 1:
+        raise BadInput(f"{path} is not in version 1 of the settings format. Upgrade bci-rt.")
+    for section, table in document.items():
+        if isinstance(table, dict):
+            yield from (([section, key], value) for key, value in table.items())
+        else:
+            yield [section], table
+
+
+def _validated(entries: Iterable[_Entry]) -> Settings:
     values: dict[str, Any] = {}
-    for assignment in defaults:
-        _assign(values, *_parse(assignment))
-    if path is not None:
-        try:
-            document = tomllib.loads(read_text(path))
-        except tomllib.TOMLDecodeError as error:
-            raise BadInput(f"{path} is not valid TOML: {error}. Correct that line.") from None
-        if document.pop("version", 1) != 1:
-            raise BadInput(f"{path} is not in version 1 of the settings format. Upgrade bci-rt.")
-        for section, table in document.items():
-            entries = table.items() if isinstance(table, dict) else [(None, table)]
-            for key, value in entries:
-                _assign(values, [section] if key is None else [section, key], value)
-    for assignment in overrides:
-        _assign(values, *_parse(assignment))
+    for name, value in entries:
+        _assign(values, name, value)
     try:
         return Settings.model_validate(values)
     except ValidationError as error:
@@ -51,7 +65,7 @@ def dump_settings(settings: Settings) -> str:
     return tomli_w.dumps(settings.model_dump(exclude_none=True))
 
 
-def _parse(assignment: str) -> tuple[list[str], Any]:
+def _parse(assignment: str) -> _Entry:
     name, equals, text = assignment.partition("=")
     if not equals:
         raise BadInput(f"--set {assignment} has no value. Write it as section.key=value.")

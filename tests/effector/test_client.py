@@ -61,6 +61,16 @@ def test_a_doubtful_command_moves_nothing(rig, changes):
     assert rig.client.delta("hand", 2, timeout=0.2) == rig.client.velocity("hand", 2) == STILL
 
 
+@pytest.mark.parametrize("changes", [{"session": "restarted"}, {"v": 2}, {"model": None}])
+def test_a_stop_that_cannot_be_obeyed_as_a_command_still_ends_the_movement(rig, changes):
+    rig.send(ttl_ms=10_000)
+    assert rig.client.delta("hand", 2, timeout=5) == [0.1, 0]
+    rig.send(status="stopped", **changes)
+    assert rig.client.receive(0.2) is None
+    assert rig.client.velocity("hand", 2) == STILL
+    assert rig.client.reason
+
+
 def test_each_limb_gets_its_part_of_every_command_once(rig):
     for step in (1, 2, 3):
         rig.send(delta={"hand": [step, 0], "wrist": [-step]})
