@@ -63,7 +63,8 @@ class Layout(BaseModel):
     ) -> Self:
         if not 0 < rate <= 1e6:
             raise BadInput(f"The signal's rate is given as {rate:g} Hz. Correct it at the source.")
-        return cls(channels=channels, rate=rate, features=features.resolved(rate, len(channels)), source=source)
+        features = features.decimated(rate).resolved(rate, len(channels))
+        return cls(channels=channels, rate=rate, features=features, source=source)
 
     @model_serializer(mode="wrap")
     def _without_unknowns(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
@@ -107,8 +108,8 @@ class Layout(BaseModel):
         return found
 
     def require_features(self, wanted: FeatureSettings) -> None:
-        """Refuse settings that ask for other features than a model was calibrated on."""
-        for key, value in wanted.model_dump(exclude_defaults=True).items():
+        """Refuse settings that ask for other features than a model was calibrated on. It keeps its own decimation."""
+        for key, value in wanted.model_dump(exclude_defaults=True, exclude={"decimation"}).items():
             if value != (own := getattr(self.features, key)):
                 raise BadInput(
                     f"features.{key} is set to {value}, but the model was calibrated with {own}. "

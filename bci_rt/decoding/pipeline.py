@@ -67,7 +67,7 @@ class Pipeline:
     def restart(self, cause: str) -> None:
         """Begin a new run: the next sample does not follow on from the last."""
         self.ticker.restart()
-        self.intake.conditioner.gains.doubt()
+        self.intake.conditioner.begin_run()
         self.discard(cause)
 
     def discard(self, cause: str) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.features.baseline import LEVEL, OWN, PICKUP, Baseline, middle
+from bci_rt.features.decimation import DELAY, Decimator
 from bci_rt.features.gains import Gains
 from bci_rt.features.gaps import Bridge
 from bci_rt.features.notch import Notch
@@ -38,14 +39,16 @@ class Conditioner:
     """
 
     def __init__(self, features: FeatureSettings, rate: float, channels: int, artefact_ratio: float) -> None:
-        self.bridge, self.gains = Bridge(rate, channels), Gains(channels)
+        self.bridge, self.gains = Bridge(rate, channels, features.factor), Gains(channels)
+        self._decimator = Decimator(features.factor, channels) if features.factor > 1 else None
         self.inspector, self._artefact = Inspector(rate, channels, artefact_ratio), math.log(artefact_ratio)
-        self._notch = Notch(features.notch_hz, rate) if features.notch_hz else None
+        self._notch = Notch(features.notch_hz, rate / features.factor) if features.notch_hz else None
         self._average = features.reference == "average"
         self._signal = np.zeros(channels)  # its newest sample
         self.sound = np.ones(channels, bool)  # which channels were fit to use in the last tick
         self.faults = 0  # how many of the watched ones were not
-        self.memory = self._notch.memory if self._notch else 0  # samples
+        self.memory = self._notch.memory if self._notch else 0  # samples, after any decimation
+        self.memory += 2 * DELAY if self._decimator else 0
         self.signature = np.zeros((3, channels))  # of the last tick, with the gains taken out
 
     def expect(self, baseline: Baseline) -> None:
@@ -68,19 +71,33 @@ class Conditioner:
             artefact=self._artefact if baseline.shares_a_signal else math.inf,
         )
 
+    def begin_run(self) -> None:
+        """The next sample does not follow on from the last, and may come with other gains."""
+        self.gains.doubt()
+        if self._decimator:
+            self._decimator.restart()
+
     def restart(self) -> None:
+        """Forget the signal so far. The decimator runs on, or the guards would be blind while it fills."""
         self.bridge.restart()
         if self._notch:
             self._notch.restart()
 
     def condition(self, samples: Array, suspect: Array) -> Array:
-        """Return a tick's signal (n, channels). The `suspect` channels stay out of the reference."""
+        """Return a tick's signal (n, channels), decimated. The `suspect` channels stay out of the reference."""
         inspector, expected, logs = self.inspector, self._expected, self.gains.logs
-        changes, arrived = self.bridge.cross(samples, inspector.watched)
+        lost = self.bridge.find_lost(samples, inspector.watched)
+        arrived, measured = _arrived(samples, lost)
+        decimated = None
+        if self._decimator:
+            samples, lost = self._decimator.apply(samples, lost)
+            decimated, enough = _arrived(samples, lost)
+            measured = measured and enough
+        changes = self.bridge.cross(samples, lost)
         if self.faults:  # their first change starts from a bad sample
             changes[0] *= self.sound
-        if measured := 2 * len(arrived) > len(samples):
-            inspector.inspect(arrived)
+        if measured:
+            inspector.inspect(arrived, decimated)
             self.faults = _compare(inspector.levels, inspector.watched, expected, inspector.verdicts, self.sound)
         if self._notch:
             changes = self._notch.apply(changes * self.sound)
@@ -93,6 +110,12 @@ class Conditioner:
         if measured:
             self.gains.follow(self.signature, self.sound)
         return signal
+
+
+def _arrived(samples: Array, lost: Array) -> tuple[Array, bool]:
+    """Return the samples that are not lost, and whether they are enough to judge the channels by."""
+    arrived = samples[~lost] if np.count_nonzero(lost) else samples
+    return arrived, 2 * len(arrived) > len(samples)
 
 
 @kernel

@@ -9,18 +9,40 @@ from bci_rt.arrays import Array
 from bci_rt.jit import kernel
 from bci_rt.settings import FeatureSettings
 
+_SIGMAS = 3  # at which a wavelet is cut
 _LANES = 32  # loops are padded to a multiple of this, so that none ends in a slow scalar tail
 _GROUP = 4  # taps applied per pass over a tick
+_MOST_TAPS_PER_SECOND = 4e9  # about half of one core
 
 
 def wavelet(frequency: float, rate: float, cycles: float) -> Array:
     """Return a complex Morlet wavelet, cut at three sigma, with zero mean and gain 1 for a sine."""
-    sigma = cycles / (2 * math.pi * frequency)
-    half = int(3 * sigma * rate)
+    sigma = _sigma(frequency, cycles)
+    half = int(_SIGMAS * sigma * rate)
     time = np.arange(-half, half + 1) / rate
     envelope, carrier = np.exp(-0.5 * (time / sigma) ** 2), np.exp(2j * math.pi * frequency * time)
     taps = envelope * (carrier - np.average(carrier.real, weights=envelope))
     return taps * 2 / abs(np.vdot(carrier, taps))
+
+
+def overload(settings: FeatureSettings, rate: float, channels: int) -> str | None:
+    """Return a notice if a model's filters are too much work to run live."""
+
+    def too_slow(factor: int) -> bool:
+        taps = sum(2 * _SIGMAS * _sigma(band, settings.cycles) * rate / factor for band in settings.bands_hz or ())
+        return taps * channels * rate / factor > _MOST_TAPS_PER_SECOND
+
+    if not too_slow(settings.factor):
+        return None
+    if too_slow(settings.model_copy(update={"decimation": None}).decimated(rate).factor):
+        remedy = "calibrate with fewer channels, or without the lowest or the highest of features.bands_hz"
+    else:
+        remedy = "calibrate anew or `bci-rt rebuild` its session, with features.decimation unset"
+    return f"the model filters {channels} channels at {rate / settings.factor:g} Hz, too much to run live: {remedy}"
+
+
+def _sigma(frequency: float, cycles: float) -> float:
+    return cycles / (2 * math.pi * frequency)
 
 
 class FilterBank:
@@ -32,6 +54,7 @@ class FilterBank:
 
     def __init__(self, settings: FeatureSettings, rate: float, channels: int) -> None:
         settings = settings.resolved(rate, channels)
+        rate /= settings.factor
         wavelets = [wavelet(band, rate, settings.cycles) for band in settings.bands_hz or ()]
         # The real part is even and the imaginary part odd, so the first half of each says it all.
         self._delays = np.array([len(taps) // 2 for taps in wavelets])

@@ -12,7 +12,7 @@ VERDICTS = ("good", "not a number", "flat", "clipped", "noisy", "faint")
 
 _STUCK_SECONDS = 0.04  # this long without a change is flat; a third of a tick at its extremes is clipped
 _FEWEST = 8  # samples, for both of those: fewer happen by chance in a coarsely quantised signal
-_LARGEST = 1e12  # µV; nothing beyond it is a measurement
+LARGEST_UV = 1e12  # nothing beyond it is a measurement
 _ADAPTATION = 0.03  # per tick, of the usual level while no model gives one
 
 
@@ -38,10 +38,14 @@ class Inspector:
         self._fixed = levels > 0
         self._usual = np.where(self._fixed, levels, self._usual)
 
-    def inspect(self, samples: Array) -> int:
-        """Set `levels` and `verdicts` from one tick (n, channels). Return how many channels are not good."""
+    def inspect(self, samples: Array, decimated: Array | None = None) -> int:
+        """Set `levels` and `verdicts` from one tick (n, channels). Return how many channels are not good.
+
+        The levels are those of the `decimated` samples, if there are any: noise far above the bands does no harm.
+        """
+        decimated = samples[:0] if decimated is None else decimated
         return _inspect(
-            samples, self.watched, self._last, self._repeats, self._longest,
+            samples, decimated, self.watched, self._last, self._repeats, self._longest,
             self._usual, self._fixed, self._ratio, self.levels, self.verdicts,
         )  # fmt: skip
 
@@ -49,6 +53,7 @@ class Inspector:
 @kernel
 def _inspect(
     samples: Array,
+    decimated: Array,
     watched: Array,
     last: Array,
     repeats: Array,
@@ -65,6 +70,8 @@ def _inspect(
         if watched[channel]:
             signal = samples[:, channel]
             verdict, level, repeats[channel] = _shape(signal, last[channel], repeats[channel], longest)
+            if len(decimated) and level > 0:
+                level = _shape(decimated[:, channel], last[channel], 0, longest)[1]
             last[channel], levels[channel] = signal[-1], level
             if verdict == GOOD and level > 0:
                 change = level / usual[channel] if usual[channel] > 0 else 1.0
@@ -82,7 +89,7 @@ def _shape(signal: Array, previous: float, repeats: int, longest: int) -> tuple[
     low = high = before = signal[0]
     squares, stuck = 0.0, False
     for value in signal:
-        if not abs(value) < _LARGEST:
+        if not abs(value) < LARGEST_UV:
             return INVALID, 0.0, 0
         repeats = repeats + 1 if value == previous else 1
         stuck |= repeats >= longest

@@ -20,6 +20,7 @@ from bci_rt.decoding.values import PAUSED, Command, Origin
 from bci_rt.effector.publisher import Publisher, as_fields
 from bci_rt.effector.sockets import Server
 from bci_rt.errors import BadInput
+from bci_rt.features.decimation import Decimator
 from bci_rt.service.child import Leaving
 from bci_rt.service.link import Link
 from bci_rt.service.listener import Listener
@@ -223,6 +224,7 @@ class Application:
         noise = np.random.default_rng(0).normal(size=(2000, 1))
         Pipeline(placeholder(self._settings), self._settings).push(noise, noise[:, 0])
         Lookout.warm_up()
+        Decimator.warm_up()
         Continuity(1000, math.inf).breaks(noise[:, 0])
         if self._settings.features.notch_hz:
             import scipy.signal  # noqa: F401

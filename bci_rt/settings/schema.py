@@ -1,8 +1,9 @@
 """Every setting, with its type, range and default. docs/settings.md explains them."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_serializer, model_validator
 
 from bci_rt.errors import BadInput, suggestion
 from bci_rt.text import canonical
@@ -11,6 +12,8 @@ IDLE = "idle"
 MODES = ("time", "band", "channel")  # of an epoch
 DEFAULT_BANDS_HZ = tuple(float(band) for band in range(10, 151, 10))
 HIGHEST_BAND = 0.45  # of the rate
+PASSBAND = 0.25  # of a decimated rate: what the filter against aliasing leaves as it is
+_LOWEST_DECIMATED_RATE = 1000  # Hz, unless the user chooses the factor
 
 
 def _word(value: Any) -> Any:
@@ -56,9 +59,36 @@ class FeatureSettings(Section):
     reference: Annotated[Literal["average", "none"], Word] | None = None
     compression: Annotated[Literal["sqrt", "none"], Word] = "sqrt"
     notch_hz: Annotated[float, Field(ge=10)] | None = None
+    decimation: Annotated[int, Field(ge=1, le=1000)] | None = None  # if unset: chosen for a new model
+
+    @model_serializer(mode="wrap")
+    def _without_unset_decimation(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """A model that does not decimate must keep its bytes, since sessions name it by them."""
+        return {key: value for key, value in dump(self).items() if (key, value) != ("decimation", None)}
+
+    @property
+    def factor(self) -> int:
+        """How many of the source's samples make one for the filters."""
+        return self.decimation or 1
+
+    def decimated(self, rate: float) -> Self:
+        """Choose the decimation of a new calibration, unless the user has."""
+        factor = self.decimation or min(1000, int(rate / max(_LOWEST_DECIMATED_RATE, self._rate_needed())))
+        return self.model_copy(update={"decimation": factor if factor > 1 else None})
+
+    def _rate_needed(self) -> float:
+        """Return the lowest decimated rate whose passband holds the notch, and each wavelet up to three sigma."""
+        highest = max(self.bands_hz or DEFAULT_BANDS_HZ) * (1 + 3 / self.cycles)
+        return max(highest, self.notch_hz or 0) / PASSBAND
 
     def resolved(self, rate: float, channels: int) -> Self:
         """Fill in the defaults that depend on the signal, and refuse what it cannot carry."""
+        if self.factor > 1 and rate / self.factor < self._rate_needed():
+            raise BadInput(
+                f"features.decimation = {self.factor} leaves {rate / self.factor:g} Hz of {rate:g} Hz, but these "
+                f"features need {self._rate_needed():g} Hz. Remove that setting, and a factor that fits is chosen."
+            )
+        rate /= self.factor
         limit = HIGHEST_BAND * rate
         bands = self.bands_hz or tuple(band for band in DEFAULT_BANDS_HZ if band <= limit)
         if not bands or max(bands) > limit:
@@ -156,7 +186,7 @@ class StorageSettings(Section):
 class SimulationSettings(Section):
     seed: Annotated[int, Field(ge=0)] = 0
     channels: Annotated[int, Field(ge=8, le=1024)] = 64
-    rate: Annotated[float, Field(ge=400, le=30_000)] = 586
+    rate: Annotated[float, Field(ge=400, le=50_000)] = 586
     tuning: Share = 0.5
     drift: Share = 0.05
     artefacts_per_minute: Annotated[float, Field(ge=0, le=60)] = 0.2

@@ -25,7 +25,7 @@ def digest(content: bytes) -> str:
 
 def placeholder(settings: Settings) -> Model:
     """Return the model that holds the effector still until a source has shown its channels."""
-    features = settings.features.model_copy(update={"bands_hz": None, "reference": None, "notch_hz": None})
+    features = settings.features.model_copy(update=dict.fromkeys(["bands_hz", "reference", "notch_hz", "decimation"]))
     return Model.untrained(Layout.of(("",), 1000, features), settings.task.limbs, settings.task.gated)
 
 

@@ -34,6 +34,6 @@ def test_hum_carries_on_in_phase_across_a_gap_whatever_the_offset_does():
     hum = np.sin(2 * np.pi * np.outer(np.arange(300) / 1000, [50, 60])).astype("float32")
     samples, bridge = hum + 100 * (np.arange(300) >= 210)[:, None].astype("float32"), Bridge(1000, 2)
     samples[190:210] = np.nan
-    changes = np.vstack([bridge.cross(tick, np.ones(2, bool))[0] for tick in np.split(samples, 3)])
+    changes = np.vstack([bridge.cross(tick, bridge.find_lost(tick, np.ones(2, bool))) for tick in np.split(samples, 3)])
     np.testing.assert_allclose(changes.cumsum(axis=0), hum, atol=1e-4)
     assert (bridge.lost, bridge.fault) == (20, None)
