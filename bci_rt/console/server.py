@@ -5,7 +5,6 @@ import secrets
 import socket
 import time
 from collections.abc import Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import datetime
 from functools import partial
@@ -18,6 +17,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from bci_rt.console.feed import Feed
 from bci_rt.console.metrics import Metrics
 from bci_rt.console.preflight import preflight
+from bci_rt.console.relay import Relay
 from bci_rt.decoding.layout import Layout
 from bci_rt.effector import control
 from bci_rt.effector.messages import ARGUMENTS
@@ -54,7 +54,7 @@ class Console:
     def __init__(self, shared: Shared, port: int) -> None:
         self._endpoint, self._folder = shared.settings.effector.control, shared.folder
         self._hosts = {f"127.0.0.1:{port}", f"localhost:{port}"}
-        self._stopping = ThreadPoolExecutor(4)  # so that a stop waits behind no other work
+        self._relay = Relay(self._request)
         self._token = secrets.token_urlsafe()
         self._feed, self._registry = Feed(shared), CollectorRegistry()
         self._registry.register(Metrics(self._feed))
@@ -65,6 +65,7 @@ class Console:
             "/": partial(self._page, "index.html"),
             "/avatar": partial(self._page, "participant.html"),
             "/live": self._live,
+            "/stop": self._stop,
             "/signal": self._signal,
             "/traces": self._traces,
             "/metrics": self._metrics,
@@ -122,8 +123,24 @@ class Console:
                     await asyncio.sleep(_LOOK_SECONDS)
                 live, model = self._feed.live(), self._feed.model
                 news = {"model": model} if model is not described else {}
-                await page.send_json({"token": self._token, "live": live, **news})
+                await page.send_json({"token": self._token, "time": self._relay.clock(), "live": live, **news})
                 described = model
+        return page
+
+    async def _stop(self, request: web.Request) -> web.WebSocketResponse:
+        """Each message is a stop, and is answered when the daemon has taken it, or has failed to."""
+        page = web.WebSocketResponse(max_msg_size=64, compress=False)
+        await page.prepare(request)
+        with suppress(ConnectionError):
+            async for message in page:
+                if message.type != web.WSMsgType.TEXT:
+                    continue
+                try:
+                    await self._relay.order("stop")
+                except (BadInput, control.NoAnswer) as error:
+                    await page.send_json({"error": str(error)})
+                else:
+                    await page.send_json({"error": None})
         return page
 
     async def _action(self, request: web.Request) -> web.Response:
@@ -133,17 +150,21 @@ class Console:
             return web.json_response({"error": "The token is missing or old. Reload the page."}, status=403)
         try:
             op, arguments = self._order(await request.json())
-            ask = partial(control.request, op, self._endpoint, self._feed.keys, control.patience(op), **arguments)
-            await asyncio.get_running_loop().run_in_executor(self._stopping if op == "stop" else None, ask)
+            await self._relay.order(op, **arguments)
         except (ValueError, OverflowError) as error:
             return web.json_response({"error": str(error)}, status=400)
         except control.NoAnswer as error:
             return web.json_response({"error": str(error)}, status=503)
         return web.json_response(arguments)
 
+    def _request(self, op: str, **arguments: Any) -> None:
+        control.request(op, self._endpoint, self._feed.keys, control.patience(op), **arguments)
+
     def _order(self, action: Any) -> tuple[str, dict[str, Any]]:
         """A page never names a file: models are saved in the session's folder, and loaded by version."""
         match action:
+            case {"op": "arm", "clicked": float(clicked) | int(clicked)}:
+                return "arm", {"clicked": clicked}
             case {"op": "arm" | "stop" as op}:
                 return op, {}
             case {"op": "adapt" | "pause" as op, "on": bool(on)}:

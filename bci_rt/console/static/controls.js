@@ -1,20 +1,20 @@
 // The operator's controls. None opens a dialog, which would block the Escape key.
 
 import {write} from "./charts.js";
-import {act} from "./link.js";
+import {act, serverTime} from "./link.js";
+import {stopIsReady} from "./stop.js";
 
 const $ = id => document.getElementById(id);
 const PHASES = ["watch", "assist", "test"], BAD_SECONDS = 60;
 const ANEW = "This begins a new calibration, which replaces the model in use once it is about as good. Click again to go on.";
-let status = null, rewinding = false, drawn;
+let status = null, rewinding = false, drawn, armPressed;
 
 export async function order(action, done = () => "") {
   try {
     say("");
     say(done(await act(action)));
   } catch (error) {
-    const advice = action.op === "stop" ? " Use the effector's own emergency stop." : "";
-    say(`Could not ${action.op}: ${error.message}${advice}`, "bad");
+    say(`Could not ${action.op}: ${error.message}`, "bad");
   }
 }
 
@@ -29,14 +29,14 @@ export function showControls(next, feedback) {
   status = next;
   const shown = status && JSON.stringify([
     rewinding, status.status, status.model > 0, status.adapting, status.paused, status.phase, status.safety,
-    feedback?.reaching?.phase, document.activeElement.id,
+    feedback?.reaching?.phase, document.activeElement.id, stopIsReady(),
   ]);
   if (shown === drawn) return; // the browser shares its cores with the decoder
   drawn = shown;
   for (const control of document.querySelectorAll("nav :is(button, select, input):not(.view)")) {
     control.disabled = !status || (control.classList.contains("learned") && (!status.model || rewinding));
   }
-  $("arm").disabled = status?.status !== "stopped";
+  $("arm").disabled = status?.status !== "stopped" || !stopIsReady();
   if (!status) return;
   write($("adapt"), status.adapting ? "Learning is on: freeze" : "Learning is off: turn on");
   write($("pause"), status.paused ? "Go on" : "Pause");
@@ -84,12 +84,13 @@ function limit(input, action) {
   };
 }
 
-addEventListener("keydown", event => event.key === "Escape" && order({op: "stop"}), true);
 addEventListener("click", event => event.detail && event.target.closest("button")?.blur()); // a stray Space must not repeat it
-$("stop").onclick = () => order({op: "stop"});
-$("arm").onclick = () => {
+// An arm says when it was pressed, and the server refuses one that is older than the last STOP.
+$("arm").onpointerdown = () => (armPressed = serverTime());
+$("arm").onpointerleave = () => $("arm").blur();
+$("arm").onclick = event => {
   $("arm").blur();
-  order({op: "arm"});
+  order({op: "arm", clicked: event.detail ? armPressed : serverTime()});
 };
 $("adapt").onclick = () => learn({op: "adapt", on: !status.adapting});
 for (const phase of PHASES) $(phase).onclick = () => (phase === "test" ? order : learn)({op: "phase", phase});

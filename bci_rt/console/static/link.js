@@ -3,7 +3,10 @@
 const PATIENCE_MS = 700;
 const RETRY_MS = 400;
 const PATIENT = ["rewind", "save", "load"];
-let token = "";
+let token = "", frameTime = 0;
+
+// When the last frame was sent, by the server's clock.
+export const serverTime = () => frameTime;
 
 export function follow(onFrame, onLost) {
   const socket = new WebSocket(`ws://${location.host}/live`);
@@ -27,7 +30,7 @@ export function follow(onFrame, onLost) {
   socket.onmessage = ({data}) => {
     if (Date.now() - asked > PATIENCE_MS) return lose(); // this page slept, and the frame is old
     const frame = JSON.parse(data);
-    token = frame.token;
+    [token, frameTime] = [frame.token, frame.time];
     ask();
     onFrame(frame);
   };

@@ -1,7 +1,7 @@
 // The participant's page: one instruction, the limbs and the target, at the screen's own rate.
 
 import {write} from "./charts.js";
-import {act, follow} from "./link.js";
+import {follow} from "./link.js";
 import {Scene} from "./scene.js";
 import {drawLimbs} from "./stage.js";
 
@@ -40,7 +40,6 @@ function draw(now) {
   requestAnimationFrame(draw);
 }
 
-addEventListener("keydown", event => event.key === "Escape" && act({op: "stop"}).catch(() => {}), true);
 $("full").onclick = () => document.documentElement.requestFullscreen();
 follow(show, () => say("lost", "No connection", ""));
 requestAnimationFrame(draw);

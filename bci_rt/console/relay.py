@@ -1,0 +1,65 @@
+"""Passes the pages' requests to the daemon, so that nothing delays a stop and no earlier arm undoes it."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+from bci_rt.errors import BadInput
+
+_ARM_SECONDS = 2.0  # after which a click on Arm has expired
+_SLOW = ("save", "load", "rewind")
+
+
+class Relay:
+    """`request(op, **arguments)` asks the daemon, and blocks until it answers."""
+
+    def __init__(self, request: Callable[..., object], clock: Callable[[], float] = time.monotonic) -> None:
+        self._request, self.clock = request, clock
+        self._urgent_threads, self._other_threads = ThreadPoolExecutor(4), ThreadPoolExecutor(8)
+        self._arming, self._last_stop = asyncio.Lock(), -math.inf
+        self._slow_ops: set[str] = set()
+
+    async def order(self, op: str, **arguments: Any) -> None:
+        if op == "stop":
+            await self._stop()
+        elif op == "arm":
+            await self._arm(arguments.get("clicked", self.clock()))
+        elif op in _SLOW:
+            await self._ask_alone(op, **arguments)
+        else:
+            await self._ask(op, **arguments)
+
+    async def _stop(self) -> None:
+        self._last_stop = self.clock()
+        if self._arming.locked():  # that arm may reach the daemon after this stop, so another stop follows it
+            await self._ask("stop")
+            async with self._arming:
+                pass
+        await self._ask("stop")
+
+    async def _arm(self, clicked: float) -> None:
+        """`clicked` is the time, by `clock`, of the last frame that the page had when Arm was pressed."""
+        async with self._arming:
+            if clicked <= self._last_stop:
+                raise BadInput("STOP was pressed after this click. Arm again if you mean to.")
+            if self.clock() - clicked > _ARM_SECONDS:
+                raise BadInput("This click took too long to arrive, and has expired. Arm again.")
+            await self._ask("arm")
+
+    async def _ask_alone(self, op: str, **arguments: Any) -> None:
+        """Only one of each slow request may wait, since all of a browser's tabs share six connections."""
+        if op in self._slow_ops:
+            raise BadInput(f"The last {op} is still under way. Wait for it to end.")
+        self._slow_ops.add(op)
+        try:
+            await self._ask(op, **arguments)
+        finally:
+            self._slow_ops.remove(op)
+
+    async def _ask(self, op: str, **arguments: Any) -> None:
+        threads = self._urgent_threads if op in ("stop", "arm") else self._other_threads
+        await asyncio.get_running_loop().run_in_executor(threads, partial(self._request, op, **arguments))
