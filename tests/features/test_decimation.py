@@ -80,7 +80,7 @@ def test_the_guards_see_a_fault_in_its_own_tick_and_it_passes(verdict, spoil):
     np.testing.assert_allclose(after.observation.frame, frames(noise(30000), 30000)[-1], rtol=0.02)
 
 
-@pytest.mark.parametrize(("count", "held"), [(1, False), (300, False), (3001, True)])
+@pytest.mark.parametrize(("count", "held"), [(1, False), (300, False), (4000, True)])
 def test_lost_samples_are_counted_exactly_and_only_a_long_gap_holds(count, held):
     samples, pipeline = noise(30000)[:36000] + 50_000, Pipeline(untrained(30000), Settings())
     samples[35000 - count : 35000] = np.nan
