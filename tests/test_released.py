@@ -1,4 +1,4 @@
-"""Files that the released commit wrote still open, and mean what they did. tests/released/write.py made them."""
+"""Files that the released commits wrote still open, and mean what they did. tests/released/write.py made them."""
 
 import csv
 import io
@@ -8,6 +8,8 @@ import shutil
 import subprocess
 import sys
 import tarfile
+import tomllib
+from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -21,17 +23,47 @@ from bci_rt.decoding.values import Label
 from bci_rt.effector.sockets import connect
 from bci_rt.settings import load_settings
 from tests.lab import ROOT, Daemon
+from tests.released.surface import describe_surface
 
-COMMIT = "58b7ba0"
+COMMITS = ("58b7ba0", "60e5184")
 RELEASED = ROOT / "tests" / "released"
-EXPECTED = json.loads((RELEASED / "expected.json").read_text())
+SURFACE = json.loads((RELEASED / COMMITS[-1] / "surface.json").read_text())
 TIMINGS = ("tick_ms", "update_seconds")
 CLOSE = {"rel": 1e-3, "abs": 1e-4}  # features are float32, and processors round their sums differently
+only_with_history = pytest.mark.parametrize("commit", COMMITS[1:], indirect=True)
+
+
+@pytest.fixture(scope="module", params=COMMITS)
+def commit(request):
+    return request.param
 
 
 @pytest.fixture(autouse=True)
-def _in_a_copy(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(RELEASED, tmp_path / "released"))
+def _in_a_copy(commit, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(RELEASED / commit, tmp_path / "released"))
+
+
+@pytest.fixture
+def expected(commit):
+    return json.loads((RELEASED / commit / "expected.json").read_text())
+
+
+@pytest.fixture
+def recorded_here(commit, tmp_path_factory):
+    """A session of the released commit. Only the same processor gives the same bits, so it cannot be stored."""
+    folder = tmp_path_factory.getbasetemp() / f"recorded-by-{commit}"
+    if not folder.exists():
+        if not shutil.which("git"):
+            pytest.skip("git is absent")
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
+        if archive.returncode:
+            pytest.skip(f"the history back to {commit} is absent")
+        code = tmp_path_factory.mktemp(commit)
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(code, filter="data")
+        command = [sys.executable, RELEASED / "write.py", commit, folder, "--session-only"]
+        subprocess.run(command, cwd=code, env=os.environ | {"PYTHONPATH": "."}, check=True)
+    return folder / "session"
 
 
 def assert_holds(found, expected, where="", ignore=()):
@@ -62,27 +94,38 @@ def read_table(path):
 def further_observations():
     with np.load("further_frames.npz") as stored:
         columns = [stored[name] for name in ("seq", "frame", "levels", "state", "target")]
-    for seq, frame, levels, state, target in zip(*columns, strict=True):
+        columns.append(stored.get("signature", [None] * len(stored["seq"])))
+    for seq, frame, levels, state, target, signature in zip(*columns, strict=True):
         label = Label("hand", tuple(target.tolist())) if state == "hand" else Label("idle")
-        yield Observation(int(seq), frame, levels, label)
+        yield Observation(int(seq), frame, levels, label, signature)
 
 
-def test_settings_load_with_the_same_values():
-    found = load_settings(RELEASED / "every_key.toml").model_dump(mode="json")
-    assert_holds(found, EXPECTED["settings"])
+def assert_same_weights(found, expected, tolerance):
+    pairs = [(found.levels, expected.levels)]
+    for new, old in zip(found.readouts, expected.readouts, strict=True):
+        pairs += [(getattr(new, name), getattr(old, name)) for name in ("coefficients", "offsets", "mean", "deviation")]
+    for name in ("prior", "transitions", "temperature") if expected.gate else ():
+        pairs.append((getattr(found.gate, name), getattr(expected.gate, name)))
+    for new, old in pairs:
+        np.testing.assert_allclose(new, old, rtol=0, atol=tolerance * np.abs(old).max())
 
 
-def test_a_model_is_described_and_decodes_as_it_did(cli, tmp_path):
-    assert_holds(cli("inspect", "model.npz", "--json").json, EXPECTED["model"])
+def test_settings_load_with_the_same_values(expected):
+    found = load_settings(Path("every_key.toml")).model_dump(mode="json")
+    assert_holds(found, expected["settings"])
+
+
+def test_a_model_is_described_and_decodes_as_it_did(expected, cli, tmp_path):
+    assert_holds(cli("inspect", "model.npz", "--json").json, expected["model"])
     options = ["--config=small.toml", "--target=move", "--states=state", "--model=model.npz"]
     cli("replay", "recording.npz", *options, "--out", tmp_path / "commands.csv")
-    assert_holds(read_table(tmp_path / "commands.csv"), read_table(RELEASED / "commands.csv"))
+    assert_holds(read_table(tmp_path / "commands.csv"), read_table(Path("commands.csv")))
 
 
 @pytest.mark.parametrize("saved_again", [False, True])
-def test_a_checkpoint_goes_on_to_the_model_that_the_released_commit_learned(saved_again, tmp_path):
-    settings, before = load_settings(RELEASED / "small.toml").model, EXPECTED["checkpoint"]
-    learner, _ = load_checkpoint(RELEASED / "checkpoint.npz", settings)
+def test_a_checkpoint_goes_on_to_the_model_that_the_released_commit_learned(saved_again, expected, tmp_path):
+    settings, before = load_settings(Path("small.toml")).model, expected["checkpoint"]
+    learner, _ = load_checkpoint(Path("checkpoint.npz"), settings)
     if saved_again:
         save_checkpoint(tmp_path / "again.npz", learner)
         learner, _ = load_checkpoint(tmp_path / "again.npz", settings)
@@ -94,23 +137,17 @@ def test_a_checkpoint_goes_on_to_the_model_that_the_released_commit_learned(save
         learner.add(observation)
         if learner.ready:
             learner.update()
-    found, expected = learner.model, Model.load("further_model.npz")
-    assert_holds(found.description(), expected.description())
-    pairs = [(found.levels, expected.levels)]
-    for new, old in zip(found.readouts, expected.readouts, strict=True):
-        pairs += [(getattr(new, name), getattr(old, name)) for name in ("coefficients", "offsets", "mean", "deviation")]
-    for name in ("prior", "transitions", "temperature"):
-        pairs.append((getattr(found.gate, name), getattr(expected.gate, name)))
-    for new, old in pairs:
-        np.testing.assert_allclose(new, old, rtol=0, atol=1e-5 * np.abs(old).max())
+    further = Model.load("further_model.npz")
+    assert_holds(learner.model.description(), further.description())
+    assert_same_weights(learner.model, further, tolerance=1e-5)
 
 
 @pytest.mark.parametrize(
     ("kind", "arguments"),
     [("checkpoint", ["--resume-from=checkpoint.npz", "--config=small.toml"]), ("session", ["--resume-from=session"])],
 )
-def test_the_daemon_resumes_with_nothing_lost(kind, arguments, tmp_path, cli):
-    before = EXPECTED[kind]
+def test_the_daemon_resumes_with_nothing_lost(kind, arguments, expected, tmp_path, cli):
+    before = expected[kind]
     with Daemon(tmp_path, *arguments, source__kind="simulated") as daemon:
         status = daemon.until(lambda status: status["learner"]["calibrated"] and status["seconds_learned"], 120)
         assert status["seconds_learned"] == pytest.approx(before["seconds_learned"])
@@ -126,41 +163,87 @@ def test_the_daemon_resumes_with_nothing_lost(kind, arguments, tmp_path, cli):
         assert daemon.stop() == 0
     assert status["seconds_learned"] >= before["seconds_learned"] + 2  # a block
     assert status["learner"]["failed_updates"] == 0
+    for part, keys in SURFACE["status"].items():
+        assert set(keys) <= set(status[part] if part else status), part
     assert cli("replay", status["folder"], "--verify", "--json").json["models"] >= 1
 
 
-def test_a_session_is_described_and_replays_as_it_did(cli):
-    expected, newest = EXPECTED["session"], max((RELEASED / "session" / "models").iterdir())
-    assert_holds(cli("inspect", "session", "--json").json, expected["inspect"], ignore=["path"])
-    assert_holds(cli("replay", "session", "--model", newest, "--json").json, expected["frozen"], ignore=TIMINGS)
-    relearned = cli("replay", "session", "--set=model.prior=none", "--json").json
-    assert_holds(relearned, expected["replay"], ignore=TIMINGS)
-    assert cli("replay", "session", "--json").json["ticks_scored"] == expected["replay"]["ticks_scored"]
+def test_a_session_is_described_and_replays_as_it_did(expected, cli):
+    before, newest = expected["session"], max(Path("session/models").iterdir())
+    assert_holds(cli("inspect", "session", "--json").json, before["inspect"], ignore=["path"])
+    assert_holds(cli("replay", "session", "--model", newest, "--json").json, before["frozen"], ignore=TIMINGS)
+    prior = tomllib.loads(Path("session/settings.toml").read_text())["model"].get("prior", "none")
+    relearned = cli("replay", "session", f"--set=model.prior={prior}", "--json").json
+    assert_holds(relearned, before["replay"], ignore=TIMINGS)
+    assert cli("replay", "session", "--json").json["ticks_scored"] == before["replay"]["ticks_scored"]
 
 
-def test_a_session_that_the_released_commit_records_here_is_reproduced_exactly(tmp_path, cli):
-    """Only the same processor gives the same bits, so this session cannot be stored."""
-    if not shutil.which("git"):
-        pytest.skip("git is absent")
-    archive = subprocess.run(["git", "archive", COMMIT], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"the history back to {COMMIT} is absent")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(tmp_path / "old", filter="data")
-    command = [sys.executable, RELEASED / "write.py", tmp_path / "new", "--session-only"]
-    subprocess.run(command, cwd=tmp_path / "old", env=os.environ | {"PYTHONPATH": "."}, check=True)
-    result = cli("replay", tmp_path / "new" / "session", "--verify", "--json").json
+@only_with_history
+def test_a_session_is_listed_reported_and_rebuilt_as_it_was(expected, cli):
+    before = expected["session"]
+    (listed,) = cli("sessions", ".", "--json").json["sessions"]
+    assert_holds(listed, before["listed"], ignore=["folder", "date"])  # the date is in the local time zone
+    (reported,) = cli("report", "session", "--json").json["sessions"]
+    assert_holds(reported, before["report"], ignore=["folder", "date"])
+    rebuilt = cli("rebuild", "session", "--out=rebuilt.npz", "--json").json
+    assert_holds(rebuilt, before["rebuilt"], ignore=["checkpoint"])
+
+
+def test_a_session_that_the_released_commit_records_here_is_reproduced_exactly(recorded_here, cli):
+    result = cli("replay", recorded_here, "--verify", "--json").json
     assert result["verified"]
+    assert result["whole"]
     assert result["models"] >= 2
     assert result["commands"] >= 40
 
 
+def assert_rewinds(session, versions, folder):
+    with Daemon(folder, "--resume-from", session, source__kind="simulated") as daemon:
+        daemon.until(lambda status: status["learner"]["calibrated"] and status["seconds_learned"], 120)
+        for version in versions:
+            daemon.ctl("rewind", version=version)
+            daemon.until(lambda status, version=version: status["model"] == version)
+            daemon.ctl("save", path=str(folder / f"{version}.npz"))
+            (original,) = (session / "models").glob(f"model-{version:05d}-*.npz")
+            assert_same_weights(Model.load(folder / f"{version}.npz"), Model.load(original), tolerance=0)
+        assert daemon.stop() == 0
+
+
+@only_with_history
+def test_a_history_can_be_rewound_to_the_models_that_it_stores_whole(tmp_path):
+    assert_rewinds(Path("session"), [4, 1], tmp_path)
+
+
+@only_with_history
+def test_a_history_recorded_here_can_be_rewound_to_the_models_that_are_learned_again(recorded_here, tmp_path, cli):
+    used = {Model.load(path).version for path in (recorded_here / "models").iterdir()}
+    from_frames = used & {int(path.name[:5]) for path in (recorded_here / "history").glob("*.frames.npz")}
+    assert from_frames
+    assert_rewinds(recorded_here, sorted(from_frames), tmp_path)
+    (resumed,) = (tmp_path / "sessions").iterdir()
+    assert cli("replay", resumed, "--verify", "--json").json["verified"]
+
+
+@only_with_history
+def test_every_public_name_and_argument_is_still_there():
+    found = describe_surface()
+    for kind, groups in SURFACE["names"].items():
+        for group, names in groups.items():
+            assert set(names) <= set(found["names"][kind][group]), group
+    for name, old in SURFACE["calls"].items():
+        new = found["calls"][name]
+        assert new["positional"][: len(old["positional"])] == old["positional"], name
+        assert set(new["keywords"]) >= set(old["keywords"]), name
+        assert set(new["required"]) <= set(old["required"]), name
+        assert new["defaults"].items() >= old["defaults"].items(), name
+
+
 @pytest.mark.parametrize("folder", ["study", "interrupted_study"])
-def test_a_study_goes_on_with_the_same_command(folder, cli, monkeypatch):
+def test_a_study_goes_on_with_the_same_command(folder, commit, cli, monkeypatch):
     monkeypatch.setattr("bci_rt.study.run.extract_epochs", None)  # what is stored is used
     options = ["--config=small.toml", "--target=move", "--penalty=l1", "--strength=0.1,0.3", "--jobs=1"]
     found = cli("study", "recording.npz", *options, "--out", folder, "--json").json
-    expected = json.loads((RELEASED / "study" / "results.json").read_text())
+    expected = json.loads((RELEASED / commit / "study" / "results.json").read_text())
     assert_holds(found, expected, ignore=["models", "recommended", "settings"])
     rows = {row["name"]: row for row in found["models"]}
     for row in expected["models"]:

@@ -1,25 +1,28 @@
-"""Write the files beside this script with the released commit. They are simulated, and never need writing again.
+"""Write the files of a released commit, with that commit. They are simulated, and never need writing again.
 
 Usage:
-    git archive --prefix=old/ 58b7ba0 | tar -x -C FOLDER
-    cd FOLDER/old && PYTHONPATH=. python PATH/TO/write.py OUT [--session-only]
+    git archive --prefix=old/ COMMIT | tar -x -C FOLDER
+    cd FOLDER/old && PYTHONPATH=. python PATH/TO/write.py COMMIT OUT [--session-only]
 """
 
 import argparse
 import json
 import math
 import os
+import re
 import shutil
 import subprocess
 import tempfile
 import time
-from contextlib import suppress
+import zlib
+from contextlib import chdir, suppress
 from pathlib import Path
 from unittest import mock
 
 import msgpack
 import numpy as np
 import zmq
+from surface import describe_surface
 
 import bci_rt
 from bci_rt.cli.main import main
@@ -31,8 +34,10 @@ from bci_rt.sources.playlist import Playlist, Wanted
 from bci_rt.study.sweep import Sweep
 from tests.lab import CLI, Daemon
 
+FIRST, SECOND = "58b7ba0", "60e5184"
 RATE, SECONDS = 400, 40
 CHECKPOINT_TICK = 235
+CHUNK_HEAD_BYTES = 30  # before the text of a seal
 SMALL = """\
 [features]
 bands_hz = [40, 80, 120]
@@ -108,6 +113,24 @@ EVERY_KEY = {
         "background": "rest.edf",
     },
 }
+KEYS_OF_THE_SECOND = {
+    "model": {"prior": "none"},
+    "task": {"watch_seconds": 20},
+    "safety": {"stop_after_seconds": 5},
+    "storage": {"history_mb": 200},
+    "simulation": {
+        "realism": 0.5,
+        "faults_seconds": 30,
+        "gain": 2,
+        "gain_spread": 0.2,
+        "failing_electrodes": 2,
+        "failure": "hum",
+        "hum_uv": 15,
+        "packet_loss": 0.01,
+        "glitches_per_minute": 3,
+        "rest_seconds": 4,
+    },
+}
 
 
 def run(*arguments):
@@ -153,8 +176,10 @@ def write_checkpoint():
     save_checkpoint(Path("checkpoint.npz"), learner)
     facts = {"model": learner.model.version, "seconds_learned": learner.model.seconds, "waiting": learner.waiting}
     further = [each for each in observations if each.seq >= CHECKPOINT_TICK]
+    signatures = {"signature": [each.signature for each in further]} if hasattr(further[0], "signature") else {}
     np.savez_compressed(
         "further_frames.npz",
+        **signatures,
         seq=[each.seq for each in further],
         frame=[each.frame for each in further],
         levels=[each.levels for each in further],
@@ -166,31 +191,60 @@ def write_checkpoint():
     return facts
 
 
-def write_session(models):
-    """Run the daemon on the simulated brain until it has learned some models and begun another block."""
+def write_session(operate, *arguments):
+    """Run the daemon on the simulated brain, with a task that has an idle state. Return its last status."""
     with tempfile.TemporaryDirectory() as root:
         overrides = {"source__kind": "simulated", "task__idle": True, "storage__directory": "."}
         config = Path("small.toml").resolve()
-        home = Path.cwd()
-        os.chdir(root)
-        with Daemon(root, config, "--arm", **overrides) as daemon, zmq.Context().socket(zmq.PUSH) as socket:
+        with (
+            chdir(root),
+            Daemon(root, config, "--arm", *arguments, **overrides) as daemon,
+            zmq.Context().socket(zmq.PUSH) as socket,
+        ):
             socket.linger, socket.conflate = 0, True
             socket.connect(daemon.feedback)
 
-            def cue(status):
-                now = time.monotonic()
-                target = [math.sin(2 * math.pi * hertz * now) for hertz in (0.41, 0.29, 0.53)]
-                state = "hand" if now % 2 < 1.4 else "idle"
-                socket.send(msgpack.packb({"v": 1, "state": state, "position": [0, 0, 0], "target": target}))
-                return status["model"] >= models and 3 <= status["learner"]["epochs_waiting"] <= 10
+            def learn(version):
+                """Give feedback until that model has been made and another block has begun."""
 
-            folder = daemon.until(cue, 120)["folder"]
+                def cue(status):
+                    now = time.monotonic()
+                    target = [math.sin(2 * math.pi * hertz * now) for hertz in (0.41, 0.29, 0.53)]
+                    state = "hand" if now % 2 < 1.4 else "idle"
+                    socket.send(msgpack.packb({"v": 1, "state": state, "position": [0, 0, 0], "target": target}))
+                    learner = status["learner"]
+                    return learner["published"] >= version and 3 <= learner["epochs_waiting"] <= 10
+
+                return daemon.until(cue, 120)
+
+            status = operate(daemon, learn)
             assert daemon.stop() == 0
-        os.chdir(home)
-        shutil.move(folder, "session")
-        for name in ("log.jsonl", "recording.xdf"):  # the first event names the folder; XDF needs the length kept
-            path, place = Path("session", name), str(Path(folder).parent).encode()
-            path.write_bytes(path.read_bytes().replace(place, b"_" * len(place)))
+        shutil.move(status["folder"], "session")
+    return status
+
+
+def hide_folder(folder):
+    """Blank its path in the first event, and mend the checksum that covers it. XDF needs every length kept."""
+    place = str(Path(folder).parent).encode()
+    for path in (Path("session/log.jsonl"), Path("session/recording.xdf")):
+        old = path.read_bytes()
+        new = old.replace(place, b"_" * len(place))
+        if seal := re.search(rb'\{[^{]*"crc32": (\d+)', old):
+            end = seal.start() - CHUNK_HEAD_BYTES
+            assert zlib.crc32(old[:end]) == int(seal[1])
+            new = new.replace(seal[1], str(zlib.crc32(new[:end])).encode().ljust(len(seal[1])), 1)
+        assert len(new) == len(old), "the new checksum has more digits: record another session"
+        path.write_bytes(new)
+
+
+def eventful_day(daemon, learn):
+    learn(3)
+    daemon.ctl("note", text="coughed", bad_seconds=1)
+    daemon.ctl("rewind", version=2)
+    daemon.ctl("exclude", channels=["ch3"])
+    daemon.ctl("limit", max_speed=0.2)
+    daemon.arm()
+    return learn(daemon.ctl("status")["learner"]["published"] + 2)
 
 
 def describe_session():
@@ -205,6 +259,20 @@ def describe_session():
         "seconds_learned": learner.model.seconds,
         "waiting": learner.waiting,
     }
+
+
+def describe_history():
+    with tempfile.TemporaryDirectory() as scratch:
+        return {
+            "listed": run("sessions", ".")["sessions"][0] | {"folder": None},
+            "report": run("report", "session", f"--out={scratch}/report.html")["sessions"][0] | {"folder": None},
+            "rebuilt": run("rebuild", "session", f"--out={scratch}/rebuilt.npz") | {"checkpoint": None},
+        }
+
+
+def status_keys(status):
+    parts = ("feedback", "learner", "recording", "safety", "task", "tick_ms", "pids", "restarts")
+    return {"": list(status), **{part: list(status[part]) for part in parts}}
 
 
 def write_studies():
@@ -223,33 +291,43 @@ def write_studies():
         main()
 
 
-def write_settings():
-    settings = Settings.model_validate(EVERY_KEY)
+def write_settings(added):
+    every_key = {section: keys | added.get(section, {}) for section, keys in EVERY_KEY.items()}
+    settings = Settings.model_validate(every_key)
     values = settings.model_dump(mode="json")
-    assert all(values[section].keys() == keys.keys() for section, keys in EVERY_KEY.items())
+    assert all(values[section].keys() == keys.keys() for section, keys in every_key.items())
     Path("every_key.toml").write_text(dump_settings(settings))
     return values
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit", choices=[FIRST, SECOND])
     parser.add_argument("out", type=Path)
     parser.add_argument("--session-only", action="store_true")
     options = parser.parse_args()
     released = Path(bci_rt.__file__).resolve().parents[1]
-    assert released == Path.cwd().resolve() and not Path(".git").exists(), "run this in an unpacked 58b7ba0"
+    assert released == Path.cwd().resolve() and not Path(".git").exists(), "run this in an unpacked commit"
     os.environ["PYTHONPATH"] = str(released)
     options.out.mkdir(parents=True, exist_ok=True)
     os.chdir(options.out)
     Path("small.toml").write_text(SMALL)
-    write_session(models=2 if options.session_only else 5)
+    if options.commit == FIRST:
+        status = write_session(lambda _, learn: learn(2 if options.session_only else 5))
+    else:
+        status = write_session(eventful_day, "--participant=P1")
     if not options.session_only:
+        hide_folder(status["folder"])
         write_recording()
         write_studies()
         expected = {
             "model": write_model(),
             "checkpoint": write_checkpoint(),
             "session": describe_session(),
-            "settings": write_settings(),
+            "settings": write_settings({} if options.commit == FIRST else KEYS_OF_THE_SECOND),
         }
+        if options.commit == SECOND:
+            expected["session"] |= describe_history()
+            surface = describe_surface() | {"status": status_keys(status)}
+            Path("surface.json").write_text(json.dumps(surface, indent=1) + "\n")
         Path("expected.json").write_text(json.dumps(expected, indent=1) + "\n")

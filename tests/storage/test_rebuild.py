@@ -46,7 +46,7 @@ def test_rebuild_has_all_that_was_learned_but_the_bad_stretches(killed, cli, tmp
     assert "of P1, not of P2" in cli("run", "--resume-from", tmp_path / "a.npz", "--participant=P2", code=2).err
     copied = shutil.copy(folder / "checkpoint.npz", tmp_path)
     assert "of P1, not of P2" in cli("run", "--resume-from", copied, "--participant=P2", code=2).err
-    rehearsal = ROOT / "tests" / "released" / "session"
+    rehearsal = ROOT / "tests" / "released" / "58b7ba0" / "session"
     assert "different origins" in cli("rebuild", folder, rehearsal, "--out", tmp_path / "c.npz", code=2).err
 
 
@@ -57,7 +57,7 @@ def test_replay_follows_an_exclusion(killed, cli):
 
 
 def test_a_killed_session_and_one_of_the_first_format_share_a_report(killed, cli, tmp_path):
-    folders = [killed[0], ROOT / "tests" / "released" / "session"]
+    folders = [killed[0], ROOT / "tests" / "released" / "58b7ba0" / "session"]
     told = cli("report", *folders, "--out", tmp_path / "r.html", "--json").json["sessions"]
     assert {each["origin"]: each["excluded"] for each in told} == {"live": ["E6", "E7", "E8", "E9"], "simulated": []}
     page = (tmp_path / "r.html").read_text()

@@ -107,10 +107,10 @@ def test_only_the_histories_that_can_be_resumed_stay(make):
 def test_sessions_lists_old_and_new_and_keeps_ids_as_text(make, tmp_path, cli):
     make(600, who="007", trials={"test": [7, 9]})
     make(0, who="\x1b[2J[bold]")
-    shutil.copytree(ROOT / "tests" / "released" / "session", tmp_path / "first-format")
+    shutil.copytree(ROOT / "tests" / "released" / "58b7ba0" / "session", tmp_path / "first-format")
     first, _, old = cli("sessions", f"--set=storage.directory='{tmp_path}'", "--json").json["sessions"]
     assert (first["participant"], first["trials"]["test"]) == ("007", {"hits": 7, "trials": 9})
-    expected = json.loads((ROOT / "tests" / "released" / "expected.json").read_text())["session"]
+    expected = json.loads((ROOT / "tests" / "released" / "58b7ba0" / "expected.json").read_text())["session"]
     assert (old["origin"], old["seconds_learned"]) == ("simulated", pytest.approx(expected["seconds_learned"]))
     shown = cli("sessions", tmp_path).out
     assert "7/9" in shown
