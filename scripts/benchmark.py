@@ -15,7 +15,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # the NumPy baseli
 
 from threadpoolctl import threadpool_limits
 
-from scripts.bench import daemon, offline, sessions, tick, update
+from scripts.bench import daemon, high_rate, offline, sessions, tick, update
 
 SECTIONS = {
     "update": update.against_baselines,
@@ -30,6 +30,7 @@ SECTIONS = {
     "latency": daemon.latency,
     "clinical": daemon.clinical_load,
     "channels": daemon.many_channels,
+    "rate": high_rate.live,
 }
 
 if __name__ == "__main__":

@@ -1,0 +1,88 @@
+#!/usr/bin/env python3
+"""Decode one planted signal at 1 kHz and at 30 kHz, for the table in docs/performance.md.
+
+The fast copy is the NeuroTycho recording upsampled, with noise and tones added above 500 Hz.
+Each seed takes another three minutes of the recording: two to calibrate on, and one to test the frozen model.
+"""
+
+import argparse
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import resample_poly
+from threadpoolctl import threadpool_limits
+
+from bci_rt import Model, read_recording
+from bci_rt.arrays import Array
+from bci_rt.decoding.layout import Layout
+from bci_rt.decoding.learner import Learner
+from bci_rt.decoding.pipeline import Pipeline
+from bci_rt.decoding.scores import cosines
+from bci_rt.decoding.values import Label
+from bci_rt.settings import Settings
+from bci_rt.simulation.planted import plant
+from bci_rt.sources.recording import numbered
+
+RATE, FACTOR, TICKS_A_SECOND = 1000, 30, 10
+SECONDS, CALIBRATION_SECONDS, SEEDS = 180, 120, 3
+DEPTHS = {"strong": 0.25, "weak": 0.1}
+TONES_HZ, TONE_UV, NOISE_UV = (920, 2110, 7065), 100, 50  # without a filter, the tones would fold into high gamma
+
+
+def upsampled(signal: Array, seed: int) -> Iterator[Array]:
+    """Yield each second at the high rate. Each channel has its own noise, and its own size of each tone."""
+    random, size, channels = np.random.default_rng(seed), RATE * FACTOR, signal.shape[1]
+    spectrum = np.fft.rfft(random.standard_normal((3 * size, channels), np.float32), axis=0)
+    spectrum[: 3 * RATE // 2] = 0
+    noise = NOISE_UV * np.fft.irfft(spectrum, axis=0)
+    tones = np.sin(2 * np.pi * np.outer(np.arange(size) / size, TONES_HZ)).astype(np.float32)
+    # Interpolation is linear, so one matrix turns 21 samples into the fast ones that follow the middle sample.
+    weights = resample_poly(np.eye(21, dtype=np.float32), FACTOR, 1, window=("kaiser", 10))[10 * FACTOR : 11 * FACTOR]
+    windows = sliding_window_view(np.pad(signal, ((10, 10), (0, 0)), "edge"), 21, axis=0).swapaxes(1, 2)
+    for start in range(0, len(signal), RATE):
+        second = (weights @ windows[start : start + RATE]).reshape(size, channels)
+        second += noise[random.integers(2 * size) :][:size]
+        yield second + tones @ (TONE_UV * random.standard_normal((len(TONES_HZ), channels), np.float32))
+
+
+def score(seconds: Iterable[Array], rate: int, labels: Array, channels: int) -> tuple[float, float]:
+    """Return the frozen model's mean cosine, and the share of its ticks that were held."""
+    settings = Settings()
+    model = Model.untrained(Layout.of(tuple(numbered(channels)), rate, settings.features), {"hand": 3}, False)
+    pipeline, learner, commands = Pipeline(model, settings), Learner(model, settings.model), []
+    pipeline.safety.arm()
+    first_test = CALIBRATION_SECONDS * TICKS_A_SECOND
+    for number, samples in enumerate(part for second in seconds for part in np.split(second, TICKS_A_SECOND)):
+        pipeline.label = Label("hand", tuple(labels[number].tolist())) if number < first_test else None
+        (tick,) = pipeline.push(samples, np.zeros(len(samples)))
+        commands.append(tick.command)
+        if pipeline.label and tick.observation:
+            learner.add(tick.observation)
+            if learner.ready:
+                pipeline.configure(learner.update(), adapting=True)
+    active = np.array([command.status == "active" for command in commands[first_test:]])
+    outputs = np.array([command.output["hand"] for command in commands[first_test:]])
+    return float(cosines(outputs[active], labels[first_test:][active]).mean()), float(1 - active.mean())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="the folder of the NeuroTycho recording")
+    parser.add_argument("--signal", choices=DEPTHS, default="strong")
+    options = parser.parse_args()
+    recording, length, tick = read_recording(options.data), SECONDS * RATE, RATE // TICKS_A_SECOND
+    print("| Seed | Cosine at 1 kHz | At 30 kHz | Held at 1 kHz | At 30 kHz |\n|---|---|---|---|---|")
+    for seed in range(SEEDS):
+        background = recording.read(seed * length, (seed + 1) * length)
+        signal, movement, _ = plant(background, RATE, DEPTHS[options.signal], seed)
+        labels, channels = movement[tick - 1 :: tick], signal.shape[1]
+        slow = score(np.split(signal, SECONDS), RATE, labels, channels)
+        fast = score(upsampled(signal, seed), RATE * FACTOR, labels, channels)
+        print(f"| {seed} | {slow[0]:.3f} | {fast[0]:.3f} | {slow[1]:.1%} | {fast[1]:.1%} |", flush=True)
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
