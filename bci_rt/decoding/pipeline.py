@@ -15,6 +15,10 @@ from bci_rt.decoding.values import FILLING, Command, Label, Origin
 from bci_rt.features.ticks import Ticker
 from bci_rt.settings import Settings
 
+_OTHER_DECIMATION = (
+    "nothing can be learned beside a model with another decimation (turn learning off, or restart with --model)"
+)
+
 
 @dataclass(slots=True)
 class Observation:
@@ -50,7 +54,7 @@ class Pipeline:
         self.origin: Origin = "live"
         self.held: str | None = None  # why the last tick could not move, armed or not
         self.adapting = True
-        self._task = settings.task
+        self._task, self._artefact_ratio = settings.task, settings.safety.artefact_ratio
         self._excluded = np.zeros(channels, bool)
         self._started = False
         self._time = 0.0
@@ -60,6 +64,8 @@ class Pipeline:
 
     def configure(self, model: Model, adapting: bool, excluded: Iterable[str] = ()) -> None:
         """Set the model, whether frames are wanted for learning, and the channels to leave out."""
+        if model.layout.features.factor != self.model.layout.features.factor:
+            self._change_decimation(model)
         self.model, self.adapting = model, adapting
         self._excluded = np.isin(self.layout.channels, list(excluded))
         self._plan()
@@ -88,11 +94,21 @@ class Pipeline:
         """Return the command for a tick that had no samples."""
         return self._command(reason, decoded=False)
 
+    def _change_decimation(self, model: Model) -> None:
+        """A model always gets the features that it was calibrated on. The count of lost samples goes on."""
+        old, self.intake = self.intake.conditioner.bridge, Intake(model.layout, self._artefact_ratio)
+        new = self.intake.conditioner.bridge
+        new.seen, new.lost = old.seen, old.lost
+        self.discard("a change of decimation")
+
     def _tick(self, samples: Array) -> Tick:
-        reading = self.intake.take(samples, learning=self.adapting and self.hold is None)
+        outer = self.hold
+        if self.adapting and self.model.layout.features.factor != self.layout.features.factor:
+            outer = outer or _OTHER_DECIMATION
+        reading = self.intake.take(samples, learning=self.adapting and outer is None)
         if reading.fault:
             self.discard(reading.fault)
-            return Tick(self._command(self.hold or reading.fault, decoded=False))
+            return Tick(self._command(outer or reading.fault, decoded=False))
         for frame in reading.frames:
             self.decoder.add(frame)
         self._started = True
@@ -104,7 +120,7 @@ class Pipeline:
             observation = Observation(self.seq, frame, levels, self.label, signature)
         if reading.hold:  # what such frames say about the state must not outlast them
             self.decoder.restart()
-        hold = self.hold or reading.hold or (self.decoder.overreach() if decoded else self._filling())
+        hold = outer or reading.hold or (self.decoder.overreach() if decoded else self._filling())
         return Tick(self._command(hold, decoded and not reading.hold), observation)
 
     def _filling(self) -> str:

@@ -27,18 +27,14 @@ def wavelet(frequency: float, rate: float, cycles: float) -> Array:
 
 def overload(settings: FeatureSettings, rate: float, channels: int) -> str | None:
     """Return a notice if a model's filters are too much work to run live."""
-
-    def too_slow(factor: int) -> bool:
-        taps = sum(2 * _SIGMAS * _sigma(band, settings.cycles) * rate / factor for band in settings.bands_hz or ())
-        return taps * channels * rate / factor > _MOST_TAPS_PER_SECOND
-
-    if not too_slow(settings.factor):
+    rate /= settings.factor
+    taps = sum(2 * _SIGMAS * _sigma(band, settings.cycles) * rate for band in settings.bands_hz or ())
+    if taps * channels * rate <= _MOST_TAPS_PER_SECOND:
         return None
-    if too_slow(settings.model_copy(update={"decimation": None}).decimated(rate).factor):
-        remedy = "calibrate with fewer channels, or without the lowest or the highest of features.bands_hz"
-    else:
-        remedy = "calibrate anew or `bci-rt rebuild` its session, with features.decimation unset"
-    return f"the model filters {channels} channels at {rate / settings.factor:g} Hz, too much to run live: {remedy}"
+    return (
+        f"the model filters {channels} channels at {rate:g} Hz, which may be too slow to run live: "
+        "calibrate a new one with features.decimation unset, and if need be with fewer channels or bands"
+    )
 
 
 def _sigma(frequency: float, cycles: float) -> float:

@@ -9,7 +9,7 @@ from bci_rt.decoding.values import Label, Origin
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import Channel
 
-_CHUNK_SECONDS = 0.02
+_CHUNK_SECONDS, _LONGEST_CHUNK_SECONDS = 0.02, 0.5
 
 
 class SimulatedStream:
@@ -30,7 +30,8 @@ class SimulatedStream:
         self._start = self._start or time.monotonic()
         wait = self._start + self._sent / self.rate + _CHUNK_SECONDS - time.monotonic()
         time.sleep(max(0.0, min(wait, timeout)))
-        count = 0 if wait > timeout else min(int((time.monotonic() - self._start) * self.rate) - self._sent, 1000)
+        most = max(1000, round(_LONGEST_CHUNK_SECONDS * self.rate))
+        count = 0 if wait > timeout else min(int((time.monotonic() - self._start) * self.rate) - self._sent, most)
         self._sent += count
         samples, index = self._brain.samples(count), np.arange(self._sent - count, self._sent)
         arrived = ~np.isnan(samples).all(axis=1)  # a packet that is lost leaves a gap

@@ -67,7 +67,10 @@ def _run(chunk: int, seconds: float) -> Rows:
         hourly = recording.stat().st_size / status["recording"]["samples"] * RATE * 3600
         held = [command for command in commands if command["status"] != "active"]
         yield f"In chunks of {chunk} samples: shares of one core", loads
-        yield "  a tick, median; the signal view's traces", f"{status['tick_ms']['median']:.1f} ms; {1000 * traces:.0f} ms"
+        yield (
+            "  a tick, median; the signal view's traces",
+            f"{status['tick_ms']['median']:.1f} ms; {1000 * traces:.0f} ms",
+        )
         yield "  ticks held; samples lost", f"{len(held)} of {len(commands)}; {status['lost_share']:.2%}"
         yield "  an hour's recording; it verifies", f"{hourly / 1e9:.0f} GB; {verify(recording.parent)['verified']}"
 

@@ -11,6 +11,7 @@ from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.errors import BadInput
 from bci_rt.features.decimation import DELAY, Decimator, low_pass
+from bci_rt.features.morlet import overload
 from bci_rt.settings import FeatureSettings, Settings
 
 LABELS = tuple("abcdef")
@@ -101,3 +102,22 @@ def test_the_factor_leaves_room_for_the_bands_and_one_that_does_not_is_refused()
 def test_a_model_that_does_not_decimate_stores_no_such_key_and_never_starts_to(model):
     assert "decimation" not in model.layout.model_dump_json()
     assert Model.from_bytes(model.to_bytes()).layout.features.factor == 1
+
+
+def test_a_model_that_takes_over_brings_its_own_decimation_and_nothing_is_learned_beside_it():
+    samples, session, own = noise(2048), Pipeline(untrained(2048), Settings()), untrained(2048, decimation=1)
+    session.push(samples[:2048], np.zeros(2048))
+    session.configure(own, adapting=True)
+    assert not any(tick.observation for tick in session.push(samples[2048:], np.zeros(2048)))
+    assert "another decimation" in session.held
+    alone = Pipeline(own, Settings())
+    alone.push(samples[2048:], np.zeros(2048))
+    np.testing.assert_array_equal(session.intake.conditioner.signature, alone.intake.conditioner.signature)
+    session.configure(own, adapting=False)
+    session.push(samples, np.zeros(4096))
+    assert session.held is None
+
+
+def test_filters_that_are_too_slow_to_run_live_are_named():
+    assert overload(untrained(30000).layout.features, 30000, 64) is None
+    assert "64 channels at 30000 Hz" in overload(untrained(30000, decimation=1).layout.features, 30000, 64)
