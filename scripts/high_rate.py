@@ -7,6 +7,7 @@ Each seed takes another three minutes of the recording: two to calibrate on, and
 
 import argparse
 from collections.abc import Iterable, Iterator
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -36,15 +37,14 @@ def upsampled(signal: Array, seed: int) -> Iterator[Array]:
     random, size, channels = np.random.default_rng(seed), RATE * FACTOR, signal.shape[1]
     spectrum = np.fft.rfft(random.standard_normal((3 * size, channels), np.float32), axis=0)
     spectrum[: 3 * RATE // 2] = 0
-    noise = NOISE_UV * np.fft.irfft(spectrum, axis=0)
-    tones = np.sin(2 * np.pi * np.outer(np.arange(size) / size, TONES_HZ)).astype(np.float32)
+    tones = np.sin(2 * np.pi * np.outer(np.arange(3 * size) / size, TONES_HZ))
+    added = NOISE_UV * np.fft.irfft(spectrum, axis=0) + tones @ random.normal(0, TONE_UV, (len(TONES_HZ), channels))
+    additions = cycle(np.split(added.astype(np.float32), 3))  # its end joins its start, so there is no click
     # Interpolation is linear, so one matrix turns 21 samples into the fast ones that follow the middle sample.
     weights = resample_poly(np.eye(21, dtype=np.float32), FACTOR, 1, window=("kaiser", 10))[10 * FACTOR : 11 * FACTOR]
     windows = sliding_window_view(np.pad(signal, ((10, 10), (0, 0)), "edge"), 21, axis=0).swapaxes(1, 2)
     for start in range(0, len(signal), RATE):
-        second = (weights @ windows[start : start + RATE]).reshape(size, channels)
-        second += noise[random.integers(2 * size) :][:size]
-        yield second + tones @ (TONE_UV * random.standard_normal((len(TONES_HZ), channels), np.float32))
+        yield (weights @ windows[start : start + RATE]).reshape(size, channels) + next(additions)
 
 
 def score(seconds: Iterable[Array], rate: int, labels: Array, channels: int) -> tuple[float, float]:
