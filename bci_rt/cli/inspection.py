@@ -52,7 +52,8 @@ def _recording_rows(found: dict[str, Any]) -> list[tuple[str, str | None]]:
     channels, labels = found["channels"], [channel["label"] for channel in found["channels"]]
     units = Counter(channel["unit"] or "no unit" for channel in channels)
     stream = "{name} ({type}): {channels} channels at {rate:g} Hz, {samples} samples"
-    gaps = [f"{gap['seconds']:.3g} s at {gap['at']:.1f} s" for gap in found["gaps"]]
+    gap, join = "{seconds:.3g} s at {at:.1f} s", "a join at {at:.1f} s"
+    gaps = [(gap if each["seconds"] else join).format(**each) for each in found["gaps"]]
     named = [name for name in found["names"] if name not in labels]
     by_reason = defaultdict(list)
     for channel in channels:
@@ -89,6 +90,8 @@ def _model(path: Path, report: Path | None, positions: Path | None) -> tuple[dic
     return description, [
         ("Model", model_line(description)),
         ("Input", f"{len(layout.channels)} channels at {layout.rate:g} Hz, reference {features.reference}"),
+        ("Source", str(layout.source or "") or None),
+        ("Target", ", ".join(layout.targets or ()) or None),
         (
             "Features",
             f"{features.bins} bins x {len(layout.bands)} bands, {min(layout.bands):g} to {max(layout.bands):g} Hz",

@@ -26,24 +26,31 @@ class Source(BaseModel):
     host: str = ""
     source_id: str = ""
     channels: PositiveInt | None = None  # how many it has in all, if some of them are known only by their place
+    known_by: tuple[str, ...] = ()  # which of host and source_id tell it from other streams of its name
 
     def __str__(self) -> str:
         host = f" on {self.host}" if self.host else ""
         return self.name + host + (f" (source id {self.source_id})" if self.source_id else "")
 
     @property
-    def full_names(self) -> list[str]:
-        """The names that may tell it from another stream of the same name."""
-        return [f"{self.name}@{fact}" for fact in (self.host, self.source_id) if fact]
+    def full_names(self) -> dict[str, str]:
+        """The names that may tell it from another stream of the same name, by the fact that each adds."""
+        facts = {"host": self.host, "source_id": self.source_id}
+        return {key: f"{self.name}@{fact}" for key, fact in facts.items() if fact}
 
     def differences(self, other: "Source") -> set[str]:
         """Return the facts that both state, and in which they differ."""
-        pairs = {key: (value, getattr(other, key)) for key, value in self}
+        pairs = {key: (getattr(self, key), getattr(other, key)) for key in ("name", "host", "source_id", "channels")}
         return {key for key, (a, b) in pairs.items() if a and b and canonical(str(a)) != canonical(str(b))}
 
-    def is_twin_of(self, other: "Source") -> bool:
-        """Whether it has the other's name on another computer. A source id says less: many change at each start."""
-        return self.differences(other) & {"name", "host"} == {"host"}
+    def name_apart_from(self, other: "Source") -> str | None:
+        """If the other is its twin, another stream of the same name, return the name that only this one has.
+
+        Not every difference makes a twin: computers are replaced, and many source ids change at each start.
+        """
+        differences = self.differences(other)
+        telling = sorted(differences & {*self.known_by, *other.known_by} & self.full_names.keys())
+        return self.full_names[telling[0]] if telling and "name" not in differences else None
 
 
 class Layout(BaseModel):
@@ -103,7 +110,7 @@ class Layout(BaseModel):
         if self.source and other.source:
             if "channels" in self.source.differences(other.source):
                 found.append(f"count of unlabelled channels ({self.source.channels}, not {other.source.channels})")
-            if self.source.is_twin_of(other.source):
+            if self.source.name_apart_from(other.source):
                 found.append(f"source ({self.source}, not {other.source})")
         return found
 

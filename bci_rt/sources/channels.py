@@ -4,7 +4,7 @@ import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from bci_rt.decoding.model import Model
 from bci_rt.errors import BadInput, listing, suggestion
 from bci_rt.settings import Settings, SourceSettings
 from bci_rt.sources import kinds
+from bci_rt.sources.identity import other_count, require_same_source
 from bci_rt.text import canonical
 
 _PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "μ": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3}
@@ -68,8 +69,9 @@ class Channel:
             scale = float(fact("scaling_factor").replace(",", ".") or 1)  # written in the sender's locale
         except ValueError:
             scale = 1.0
-        label, kind, unit = (fact(key).strip() for key in ("label", "type", "unit"))
-        return cls(label or f"ch{number}", canonical(kind), unit, scale=scale if 0 < abs(scale) < math.inf else 1.0)
+        label, name, kind, unit = (fact(key).strip() for key in ("label", "name", "type", "unit"))
+        label = label or name or Unlabelled(f"ch{number}")
+        return cls(label, canonical(kind), unit, scale=scale if 0 < abs(scale) < math.inf else 1.0)
 
     @property
     def objection(self) -> str | None:
@@ -85,6 +87,17 @@ class Channel:
         """The size of its unit, if that is a voltage. A bare power of ten is one only where a voltage is measured."""
         bare = self.unit.strip().removeprefix("-").isdecimal()
         return None if bare and not kinds.is_electric(self.label, self.kind) else microvolts_per(self.unit)
+
+
+def coming_from(source: Source, channels: Iterable[Channel]) -> list[Channel]:
+    return [replace(channel, source=source) for channel in channels]
+
+
+def source_of(channels: Sequence[Channel], used: Iterable[str]) -> Source:
+    """Return where the channels come from, with their count if any that is `used` is known only by its place."""
+    source = channels[0].source or Source()
+    by_place = {channel.label for channel in channels if isinstance(channel.label, Unlabelled)}.intersection(used)
+    return source.model_copy(update={"channels": (source.channels or len(channels)) if by_place else None})
 
 
 def find(names: Iterable[str], labels: Sequence[str], setting: str) -> list[int]:
@@ -132,15 +145,17 @@ def choose_layout(channels: Sequence[Channel], rate: float, settings: Settings, 
             f"No channel is left to decode from. {_not_inputs(channels, (), source, targets)} "
             + ("Set source.channels to those that you want." if nameable else "Give each its own label at the source.")
         )
-    return Layout.of(names, rate, settings.features)
+    origin = source_of(channels, names)
+    return Layout.of(names, rate, settings.features, None if origin == Source() else origin)
 
 
 def inputs_in_words(
     channels: Sequence[Channel], inputs: Collection[str], source: SourceSettings, targets: Iterable[str] = ()
 ) -> str:
     """Say which channels are inputs, which are not, and why."""
-    used = [channel.label for channel in channels if channel.label in inputs]
-    return f"{len(used)} inputs: {listing(used, 300)}. {_not_inputs(channels, inputs, source, targets)}".strip()
+    labels = [channel.label for channel in channels]
+    used = [labels[index] for index in sorted({index for name in inputs for index in _matches(name, labels)})]
+    return f"{len(used)} inputs: {listing(used, 300)}. {_not_inputs(channels, used, source, targets)}".strip()
 
 
 def _not_inputs(
@@ -169,13 +184,47 @@ def require_known(excluded: Iterable[str], labels: Sequence[str]) -> None:
             raise BadInput(f"source.exclude: there is no channel {name}. {suggestion(name, labels)}")
 
 
+def _require_same_places(channels: Sequence[Channel], layout: Layout, unused: Collection[str] | None) -> None:
+    """Refuse a signal whose channels may have shifted. `unused` are known to be no inputs; None stands for all."""
+    labels = [channel.label for channel in channels]
+    unlabelled = [label for label in labels if isinstance(label, Unlabelled)]
+    places = [name for name in layout.channels if _number_in(name)]
+    count, expected = source_of(channels, labels).channels or len(labels), layout.source and layout.source.channels
+    if not places or not (expected or unlabelled):
+        return
+    if not expected:  # older models state no count, so each channel after their last has to be accounted for
+        last = max(map(_number_in, places))
+        beyond = {label for label in unlabelled if _number_in(label) > last}
+        surplus = unused is not None and beyond - set(map(canonical, unused))
+        expected = last if count < last or surplus else count
+    if count != expected:
+        raise other_count(count, expected)
+    if unlabelled != labels and (missing := [name for name in places if name not in labels]):
+        raise BadInput(
+            f"The model knows {listing(missing)} only by place, but the signal has {listing(labels)}. "
+            "Restore the channels as they were at calibration, or calibrate a new model."
+        )
+
+
 class ChannelMap:
     """Brings a source's samples into a model's channel order, in µV. Absent channels read as NaN."""
 
     def __init__(
-        self, channels: Sequence[Channel], rate: float, model: Model, source: SourceSettings, excluded: Iterable[str]
+        self,
+        channels: Sequence[Channel],
+        rate: float,
+        model: Model,
+        source: SourceSettings,
+        excluded: Collection[str],
+        earlier: "ChannelMap | None" = None,
     ) -> None:
+        """`earlier` served the last connection or recording. Its source stands in for one that the model lacks."""
         layout, labels = model.layout, [channel.label for channel in channels]
+        unused = None if source.channels else [*excluded, *source.exclude]
+        _require_same_places(channels, layout, unused)
+        found = source_of(channels, layout.channels)
+        self._expected: Source = layout.source or (earlier._expected if earlier else found)
+        self.notice = require_same_source(found, self._expected, source.name)
         if abs(rate / layout.rate - 1) > 0.002:
             raise BadInput(
                 f"The signal runs at {rate:g} Hz, but the model is for {layout.rate:g} Hz. "

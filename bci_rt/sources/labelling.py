@@ -1,11 +1,12 @@
 """From the targets and states of recordings to a task, and to a label for each tick."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bci_rt.arrays import Array
+from bci_rt.decoding.layout import Source
 from bci_rt.decoding.values import Label
 from bci_rt.errors import BadInput, listing, suggestion
 from bci_rt.settings import IDLE, TaskSettings
@@ -26,6 +27,8 @@ class Columns:
     states: Array | None
     bad: Array | bool = False  # the ticks that are marked as bad
     notes: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()  # of the targets' columns
+    sources: dict[str, Source] = field(default_factory=dict)  # the streams behind the names that the user gave
 
     @property
     def eventless(self) -> Array:

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.errors import BadInput, suggestion
-from bci_rt.sources.channels import find
+from bci_rt.decoding.layout import Source
+from bci_rt.errors import BadInput, listing, suggestion
+from bci_rt.sources.channels import Unlabelled, find, numbered, source_of
 from bci_rt.sources.event_names import bad_among, bad_in_column, code_name, is_bad
+from bci_rt.sources.identity import column_order, require_same_stream
 from bci_rt.sources.labelling import Columns, Labelling
 from bci_rt.sources.pulses import changes, with_pulses_held
 from bci_rt.sources.recording import Read, Recording
@@ -24,6 +27,7 @@ __all__ = [
     "bad_stretches",
     "is_bad",
     "label_names",
+    "matched",
     "read_columns",
 ]
 
@@ -65,22 +69,36 @@ def _bad_markers(recording: Recording) -> Iterator[tuple[float, float]]:
 
 def read_columns(recording: Recording, ends: Array, targets: Sequence[str], states: str | None) -> Columns:
     """Return the values at the samples `ends`."""
-    found = [_known_name(recording, name, "--target") for name in targets]
+    found = {name: _known_name(recording, name, "--target") for name in targets}
     state_name = _known_name(recording, states, "--states") if states else None
-    values, notes = _targets(recording, found, ends)
-    if state_name is None:
-        return Columns(values, None, notes=tuple(notes))
+    columns = _targets(recording, [(name, found[name]) for name in targets], ends)
+    if states is None or state_name is None:
+        return columns
     series, times = _states(recording, state_name, ends)
     codes = series.at(times, interpolate=False)[:, 0]
     words = np.array([code_name(code) for code in codes], str) if codes.dtype.kind == "f" else np.char.strip(codes)
     says_bad = bad_among(words)
     bad = says_bad | bad_stretches(recording, recording.times(ends), recording.times(ends))
-    notes += [f"{state_name}: {note}" for note in series.notes]
-    return Columns(values, np.where(says_bad, "", words), bad, tuple(notes))
+    notes = (*columns.notes, *(f"{state_name}: {note}" for note in series.notes))
+    sources = columns.sources | ({states: series.source} if series.source else {})
+    return replace(columns, states=np.where(says_bad, "", words), bad=bad, notes=notes, sources=sources)
+
+
+def matched(columns: Columns, first: Columns, names: Sequence[str]) -> Columns:
+    """Return the targets in the order of a calibration's `names`. `first` is of the first recording."""
+    for name, source in columns.sources.items():
+        require_same_stream(name, source, first.sources.get(name, source))
+    if not names or not columns.names:
+        return columns
+    if (order := column_order(columns.names, names)) is None:
+        note = f"The target's columns {listing(columns.names)} are taken, in this order, for {listing(names)}."
+        return replace(columns, notes=(*columns.notes, note))
+    return replace(columns, targets=columns.targets[:, order], names=tuple(names))
 
 
 def _known_name(recording: Recording, name: str, option: str) -> str:
     names = label_names(recording)
+    name = name if canonical(name) in map(canonical, names) else _without_host(recording, name)
     if canonical(name) not in map(canonical, names):
         remedy = "Give a file of targets with --labels." if Path(name).is_file() else suggestion(name, names)
         causes = "".join(f" {note}" for note in recording.notes if "events.tsv" in note)
@@ -88,30 +106,54 @@ def _known_name(recording: Recording, name: str, option: str) -> str:
     return names[find([name], names, option)[0]]
 
 
+def _without_host(recording: Recording, name: str) -> str:
+    """A stream with no twin in this file is listed by its plain name, and still answers to name@host."""
+    asked, slash, column = name.partition("/")
+    for stream in recording.streams:
+        if any(canonical(asked) == canonical(f"{stream['name']}@{stream.get(key)}") for key in ("host", "source_id")):
+            return stream["name"] + slash + column
+    return name
+
+
 def _is_channel(recording: Recording, name: str) -> bool:
     return name in recording.channels and name not in recording.given
 
 
-def _targets(recording: Recording, names: Sequence[str], ends: Array) -> tuple[Array, list[str]]:
-    # All channels are read in one pass over the file.
-    channels = [name for name in names if _is_channel(recording, name)]
+def _targets(recording: Recording, names: Sequence[tuple[str, str]], ends: Array) -> Columns:
+    """Each name comes as the user gave it, and as the file has it. All channels are read in one pass over the file."""
+    channels = [name for _, name in names if _is_channel(recording, name)]
     places = find(channels, recording.channels, "--target")
     rows = _rows_at(recording, lambda start, stop: recording.read(start, stop)[:, places], ends) if places else None
-    values, notes = [np.zeros((len(ends), 0))], []
-    for name in names:
+    values, notes, column_names, sources = [np.zeros((len(ends), 0))], [], [], {}
+    for given, name in names:
+        labels: Sequence[str] = ()
         if rows is not None and name in channels:
             values.append(rows[:, [channels.index(name)]])
+            sources[given] = source_of(recording.details, [name])
         elif name in recording.columns:
             values.append(_rows_at(recording, recording.columns[name], ends))
         else:
             series = _series(recording, name, recording.times(ends))
             values.append(series.at(recording.times(ends), interpolate=True))
             notes += [f"{name}: {note}" for note in series.notes]
+            sources |= {given: series.source} if series.source else {}
+            labels = series.labels
         if values[-1].dtype.kind != "f":
             words = [word for word in np.unique(values[-1]).tolist() if word.strip("0123456789+-.e")]
             example = f", such as {words[0][:30]!r}" if words else ""
             raise BadInput(f"--target: {name} in {recording.path} holds text{example}. Use it with --states.")
-    return np.hstack(values), notes
+        column_names += _column_names(name, labels, values[-1].shape[1], sources.get(given))
+    named = () if recording.format == _SESSION else tuple(column_names)  # a session's columns are its task's
+    return Columns(np.hstack(values), None, notes=tuple(notes), names=named, sources=sources)
+
+
+def _column_names(name: str, labels: Sequence[str], width: int, source: Source | None) -> list[str]:
+    """A column with no label is named with the count of its neighbours, so that it matches none after a change."""
+    count = (source and source.channels) or width
+    if width == 1 and (not labels or name.endswith(f"/{labels[0]}")):
+        return [f"{name} of {count}" if count > 1 else name]
+    labels = labels or numbered(width)
+    return [f"{name}/{label} of {count}" if isinstance(label, Unlabelled) else f"{name}/{label}" for label in labels]
 
 
 def _rows_at(recording: Recording, read: Read, samples: Array) -> Array:
@@ -126,9 +168,12 @@ def _states(recording: Recording, name: str, ends: Array) -> tuple[Series, Array
     """Return the states, and the times of the ticks on their time base. Every sample counts, or pulses are missed."""
     if not _is_channel(recording, name) and name not in recording.columns:
         series = _series(recording, name, recording.times(ends))
+        if series.values.shape[1] > 1 and (words := series.one_hot()) is not None:
+            series = replace(series, values=words[:, None], labels=())
         _require_one_column(series.values, name)
-        exact = recording.format == _SESSION
-        return series if exact else with_pulses_held(series), recording.times(ends)
+        if recording.format != _SESSION:
+            series = replace(with_pulses_held(series), source=series.source)
+        return series, recording.times(ends)
     place = find([name], recording.channels, "--states") if _is_channel(recording, name) else None
     samples, values = [], []
     for start, block in recording.blocks(None if place else recording.columns[name]):

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from bci_rt.arrays import Array
+from bci_rt.decoding.layout import Source
 from bci_rt.decoding.values import Label, Origin
 from bci_rt.errors import listing
 from bci_rt.lsl import load_lsl
 from bci_rt.settings import Settings
-from bci_rt.sources.channels import Channel
+from bci_rt.sources.channels import Channel, coming_from
 from bci_rt.sources.kinds import is_brain, may_be_source
 from bci_rt.sources.live import SourceUnavailable
 
@@ -34,15 +35,23 @@ def describe(info: Any) -> dict[str, Any]:
     }
 
 
+def _source(info: Any) -> Source:
+    return Source(name=info.name(), host=info.hostname(), source_id=info.source_id())
+
+
+def _answers_to(info: Any, name: str | None) -> bool:
+    return name in (info.name(), info.source_id(), *_source(info).full_names.values())
+
+
 def search(scope: str) -> list[Any]:
     """Return every stream in reach, each once."""
     return list({info.uid(): info for info in load_lsl(scope).resolve_streams(SEARCH_SECONDS)}.values())
 
 
 def matching(found: list[Any], name: str | None) -> list[Any]:
-    """Return the streams with this name or source id, or else those that carry a signal."""
+    """Return the streams with this name, source id or name@host, or else those that carry a signal."""
     if name is not None:
-        return [info for info in found if name in (info.name(), info.source_id())]
+        return [info for info in found if _answers_to(info, name)]
     signals = [i for i in found if i.nominal_srate() >= _LOWEST_RATE and i.channel_format() in _DTYPES]
     signals = [info for info in signals if may_be_source(info.name(), info.type())]
     return [info for info in signals if is_brain(info.type())] or signals
@@ -60,7 +69,7 @@ def only_stream(found: list[Any], name: str | None, setting: str) -> Any:
     if matches:
         raise SourceUnavailable(
             f"{len(matches)} streams fit: {listing(sorted(lines))}. "
-            f"Close all but one, or set {setting} to a name or source id that only one has"
+            f"Close all but one, or set {setting} to a name, source id or name@host that only one has"
         )
     wanted = "brain signal" if name is None else f"the name {name}"
     others = f"; found {listing(sorted(lines))}. To take one of those, set {setting} to its name" if lines else ""
@@ -70,7 +79,10 @@ def only_stream(found: list[Any], name: str | None, setting: str) -> Any:
 class LslStream:
     """An inlet with no processing and no silent recovery, so that gaps stay visible."""
 
-    def __init__(self, info: Any, scope: str, doubt: Callable[[], str | None] = lambda: None) -> None:
+    def __init__(
+        self, info: Any, scope: str, doubt: Callable[[], str | None] = lambda: None, asked: str | None = None
+    ) -> None:
+        """`asked` is the name by which it was sought."""
         self.doubt = doubt
         pylsl = load_lsl(scope)
         self._lost = pylsl.util.LostError
@@ -83,9 +95,11 @@ class LslStream:
         except (pylsl.util.TimeoutError, self._lost):
             raise SourceUnavailable(f"the stream {info.name()} does not answer") from None
         self.name, self.rate = full.name(), full.nominal_srate()
-        self.channels = _channels(full)
         declared = full.desc().child_value("origin")
         self.origin: Origin = declared if declared in ("simulated", "replay") else "live"
+        self.channels = _channels(full)
+        if self.origin == "live":  # a simulation or a replay is the same on any computer
+            self.channels = coming_from(_live_source(full, asked), self.channels)
         self._buffer = np.empty((max(64, int(self.rate)), len(self.channels)), _DTYPES[full.channel_format()])
 
     def read(self, timeout: float) -> tuple[Array, Array]:
@@ -129,7 +143,7 @@ def open_lsl(settings: Settings) -> LslStream:
     source = settings.source
 
     def candidates(found: list[Any]) -> list[Any]:
-        return [info for info in found if settings.effector.lsl_feedback not in (info.name(), info.source_id())]
+        return [info for info in found if not _answers_to(info, settings.effector.lsl_feedback)]
 
     info = only_stream(candidates(search(source.scope)), source.name, "source.name")
     if info.nominal_srate() <= 0:
@@ -144,7 +158,14 @@ def open_lsl(settings: Settings) -> LslStream:
             return str(error)
         return None
 
-    return LslStream(info, source.scope, rivalry)
+    return LslStream(info, source.scope, rivalry, source.name)
+
+
+def _live_source(info: Any, asked: str | None) -> Source:
+    """A twin may be switched off just now, so the host always counts. The source id does if it was asked for."""
+    source = _source(info)
+    by_id = asked not in (None, source.name, source.full_names.get("host"))
+    return source.model_copy(update={"known_by": ("host", "source_id") if by_id else ("host",)})
 
 
 def _channels(info: Any) -> list[Channel]:

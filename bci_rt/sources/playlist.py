@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from bci_rt.errors import BadInput
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from, inputs_in_words, require_known
 from bci_rt.sources.filling import filled
-from bci_rt.sources.labels import ALL_LABELS, Labelling, bad_stretches, read_columns
+from bci_rt.sources.labels import ALL_LABELS, Columns, Labelling, bad_stretches, matched, read_columns
 from bci_rt.sources.recording import Recording, numbered
 from bci_rt.text import canonical
 
@@ -79,8 +80,8 @@ class Playlist:
         self._bad = [_marked_bad(recording, ends) for recording, ends in zip(recordings, self._ends, strict=True)]
         label_notes = []
         if named:
-            pairs = zip(recordings, self._ends, strict=True)
-            columns = [read_columns(recording, ends, wanted.targets, wanted.states) for recording, ends in pairs]
+            columns = self._columns(wanted, layout.targets)
+            layout = layout if model else layout.model_copy(update={"targets": columns[0].names or None})
             labelling = Labelling(columns, model.limbs if model else settings.task.limbs, wanted.idle)
             self._labels = [labelling.labels(each) for each in columns]
             self._bad = [bad | each.bad for bad, each in zip(self._bad, columns, strict=True)]
@@ -97,10 +98,11 @@ class Playlist:
             raise BadInput("There is nothing to learn. Give --target or --states; `bci-rt inspect` lists names.")
         self.model = model
         self.excluded = [self._left_out(recording, settings) for recording in recordings]
-        self._maps = [self._map(index, settings) for index in range(len(recordings))]
+        self._maps = self._channel_maps(settings, named)
         in_use = set(layout.channels) - set(self.excluded[0])
         self.inputs = inputs_in_words(first.details, in_use, settings.source, named)
         self.notes = [f"{recording.path}: {note}" for recording in recordings for note in recording.notes]
+        self.notes += [f"{r.path}: {m.notice}" for r, m in zip(recordings, self._maps, strict=True) if m.notice]
         self.notes += label_notes
         if seconds := sum(bad.sum() for bad in self._bad) * layout.features.step_ms / 1000:
             self.notes.append(f"{seconds:.1f} s are marked as bad, and are neither learned nor scored.")
@@ -143,12 +145,31 @@ class Playlist:
         bad = [c.label for c in recording.details if c.bad and canonical(c.label) not in asked_for]
         return excluded_from(self.model.layout, [*settings.source.exclude, *bad])
 
-    def _map(self, index: int, settings: Settings) -> ChannelMap:
-        recording = self.recordings[index]
-        try:
-            return ChannelMap(recording.details, recording.rate, self.model, settings.source, self.excluded[index])
-        except BadInput as error:
-            raise BadInput(f"{recording.path}: {error}") from None
+    def _columns(self, wanted: Wanted, learned: Sequence[str] | None) -> list[Columns]:
+        """Return each recording's labels, with the target's columns as the model or the first recording has them."""
+        pairs = zip(self.recordings, self._ends, strict=True)
+        columns = [read_columns(recording, ends, wanted.targets, wanted.states) for recording, ends in pairs]
+        first = columns[0]
+        for index, recording in enumerate(self.recordings):
+            with _naming(recording):
+                columns[index] = matched(columns[index], first, learned or first.names)
+        return columns
+
+    def _channel_maps(self, settings: Settings, targets: Sequence[str]) -> list[ChannelMap]:
+        maps: list[ChannelMap] = []
+        for recording, excluded in zip(self.recordings, self.excluded, strict=True):
+            unused, earlier = [*excluded, *targets], maps[-1] if maps else None
+            with _naming(recording):
+                maps.append(ChannelMap(recording.details, recording.rate, self.model, settings.source, unused, earlier))
+        return maps
+
+
+@contextmanager
+def _naming(recording: Recording) -> Iterator[None]:
+    try:
+        yield
+    except BadInput as error:
+        raise BadInput(f"{recording.path}: {error}") from None
 
 
 def _as_first_labelled(recording: Recording, model: Model | None) -> Recording:

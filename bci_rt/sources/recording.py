@@ -12,7 +12,7 @@ import numpy as np
 from bci_rt.arrays import Array, require_memory
 from bci_rt.errors import BadInput
 from bci_rt.features.ticks import Ticker
-from bci_rt.sources.channels import Channel
+from bci_rt.sources.channels import Channel, numbered
 from bci_rt.sources.series import Series
 from bci_rt.sources.stamps import sample_times, timing_of
 
@@ -97,10 +97,6 @@ class Recording:
         ticker = Ticker(rate, step_ms)
         ends = [start - 1 + ticker.ends(stop - start) for start, stop in self.runs()]
         return np.concatenate(ends)
-
-
-def numbered(count: int) -> list[str]:
-    return [f"ch{number}" for number in range(1, count + 1)]
 
 
 def in_microvolts(details: Sequence[Channel], read: Read) -> tuple[tuple[Channel, ...], Read]:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bci_rt.arrays import Array
+from bci_rt.decoding.layout import Source
 from bci_rt.sources.event_names import bad_among
 from bci_rt.sources.stamps import LONGEST_GAP, in_seconds, sample_times
 
@@ -22,6 +23,7 @@ class Series:
     held: bool = False  # each value lasts until the next, however long that is
     notes: tuple[str, ...] = ()  # for the user who names it
     labels: tuple[str, ...] = ()  # of the columns, where the file gives them
+    source: Source | None = None  # the stream that it comes from
 
     def at(self, times: Array, interpolate: bool) -> Array:
         """Return the values at some times: unknown outside the series and inside its gaps."""
@@ -84,6 +86,15 @@ class Series:
             shown[first[event] : last[event]] = rows[event]
         note = f"{hidden.sum()} events with no duration fall inside events that last, and are passed over."
         return cls(edges, shown, held=True, notes=(note,) if hidden.any() else ())
+
+    def one_hot(self) -> Array | None:
+        """If each row marks at most one labelled column, return that column's label for each row, or ""."""
+        if not self.labels or self.values.dtype.kind != "f":
+            return None
+        marked = np.nan_to_num(self.values) != 0
+        if (marked.sum(axis=1) > 1).any():
+            return None
+        return np.where(marked.any(axis=1), np.array(self.labels)[marked.argmax(axis=1)], "")
 
     @cached_property
     def _step(self) -> float:

@@ -17,7 +17,9 @@ def survey(recording: Recording) -> dict[str, Any]:
     """Read the whole recording once, and describe it in plain values."""
     suspects, breaks = _suspects(recording), np.array(recording.breaks, int)
     start = recording.times(np.zeros(1, int))[0]
-    before, after = recording.times(breaks - 1), recording.times(breaks)
+    before = recording.times(breaks - 1)
+    lengths = recording.times(breaks) - before - 1 / recording.rate
+    lengths[abs(lengths) < 0.5 / recording.rate] = 0  # pieces that are joined end to end
     return {
         "kind": "recording",
         "path": str(recording.path),
@@ -31,8 +33,7 @@ def survey(recording: Recording) -> dict[str, Any]:
             for c, why in zip(recording.details, unfit(recording.details), strict=True)
         ],
         "gaps": [
-            {"at": float(a - start), "seconds": float(b - a - 1 / recording.rate)}
-            for a, b in zip(before, after, strict=True)
+            {"at": float(at - start), "seconds": float(length)} for at, length in zip(before, lengths, strict=True)
         ],
         "suspect_channels": suspects,
         "names": label_names(recording),

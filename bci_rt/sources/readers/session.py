@@ -50,7 +50,7 @@ def read(path: Path, options: Options) -> Recording:
         path,
         "bci-rt session",
         signal.rate,
-        tuple(Channel(label, "ecog", "µV") for label in signal.channels),
+        tuple(Channel.recorded(label, session.source) for label in signal.channels),
         session.length,
         lambda start, stop: signal.rows(start, stop)["values"].astype(float),
         breaks=tuple(sorted(breaks)),

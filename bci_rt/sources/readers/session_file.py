@@ -12,9 +12,11 @@ from typing import IO, Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
+from pydantic import ValidationError
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.archive import peek
+from bci_rt.decoding.layout import Source
 from bci_rt.errors import BadInput
 from bci_rt.sources.readers.xdf_chunks import BOUNDARY, MAGIC, SAMPLES, STREAM_HEADER, next_boundary
 
@@ -106,6 +108,13 @@ class SessionFile:
         for path in sorted(self._path.parent.glob("models/*.npz"))[:1]:
             return peek(path)
         raise BadInput(f"The beginning of {self._path} is damaged, and no model lies beside it. Use another copy.")
+
+    @cached_property
+    def source(self) -> Source | None:
+        """Where the signal came from, if a model beside the recording says so."""
+        with suppress(BadInput, KeyError, ValidationError):
+            return Source.model_validate(self.first_model["layout"]["source"])
+        return None
 
     @cached_property
     def _progress(self) -> Array:

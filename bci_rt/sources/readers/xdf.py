@@ -1,7 +1,6 @@
 """XDF, as LabRecorder writes it. All streams are brought onto the recorder's clock."""
 
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,10 +9,13 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing, suggestion
+from bci_rt.sources.channels import coming_from, source_of
 from bci_rt.sources.kinds import carries_codes, is_brain, may_be_source
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.readers.xdf_file import XdfFile, XdfStream, load_xdf
+from bci_rt.sources.readers.xdf_file import load_xdf
+from bci_rt.sources.readers.xdf_names import NamedStream, named_streams, numbered_name, numbered_streams
 from bci_rt.sources.recording import Recording, Series, in_microvolts
+from bci_rt.sources.series import is_known
 from bci_rt.sources.timing import Continuity
 from bci_rt.text import canonical
 
@@ -24,21 +26,18 @@ _MOSTLY, _PULSE_SECONDS = 0.75, 0.1  # a code that is held for longer is a state
 
 def read(path: Path, options: Options) -> Recording:
     file = load_xdf(path)
-    streams = _by_name(file)
-    name = _signal_name(path, streams, options.signal)
-    signal, notes = streams[name], list(file.notes)
+    streams = named_streams(file.streams)
+    chosen = _signal(path, streams, options.signal)
+    name, signal, notes = chosen.name, chosen.stream, [*file.notes, *_name_notes(chosen)]
     if not (rate := signal.rate or options.rate):
         raise BadInput(f"The stream {name} in {path} declares no rate. Give it in Hz with --rate.")
     breaks = Continuity(options.rate or rate, _JITTER_SECONDS).breaks(signal.stamps)
     steps = np.delete(np.diff(signal.stamps), breaks - 1)
     if len(steps) > rate and abs(steps.mean() * rate - 1) > _RATE_TOLERANCE:
         notes.append(f"The stream {name} declares {rate:g} Hz, but its timestamps show {1 / steps.mean():.1f} Hz.")
-    series = _all_series({other: stream for other, stream in streams.items() if stream is not signal})
-    listed = tuple(
-        {"name": each, "type": s.fact("type"), "channels": len(s.channels), "rate": s.rate, "samples": len(s.stamps)}
-        for each, s in streams.items()
-    )
-    details, samples = in_microvolts(signal.channels, signal.read)
+    series = _all_series([each for each in streams if each is not chosen])
+    listed = tuple(map(_described, streams))
+    details, samples = in_microvolts(coming_from(chosen.source, signal.channels), signal.read)
     return Recording(
         path,
         "XDF",
@@ -62,62 +61,109 @@ def with_labels(recording: Recording, path: Path, options: Options) -> Recording
         first = min((stream.stamps[0] for stream in file.streams if len(stream.stamps)), default=0)
         file.streams = [replace(stream, stamps=stream.stamps - first) for stream in file.streams]
         notes.append(f"It has no timestamps, so the first sample of {path} is taken to lie at its own first.")
-    return replace(recording, series=recording.series | _all_series(_by_name(file)), notes=(*recording.notes, *notes))
+    series = _all_series(named_streams(file.streams))
+    return replace(recording, series=recording.series | series, notes=(*recording.notes, *notes))
 
 
-def _by_name(file: XdfFile) -> dict[str, XdfStream]:
-    repeats = Counter(stream.fact("name") for stream in file.streams)
+def _described(named: NamedStream) -> dict[str, str | float]:
+    stream, source = named.stream, named.source
+    sizes = {"channels": len(stream.channels), "rate": stream.rate, "samples": len(stream.stamps)}
     return {
-        stream.fact("name") + (f"#{stream.info['stream_id']}" if repeats[stream.fact("name")] > 1 else ""): stream
-        for stream in file.streams
+        "name": named.name,
+        "type": stream.fact("type"),
+        **sizes,
+        "host": source.host,
+        "source_id": source.source_id,
     }
 
 
-def _all_series(streams: dict[str, XdfStream]) -> dict[str, Callable[[], Series]]:
+def _name_notes(named: NamedStream) -> list[str]:
+    if len(named.parts) > 1:
+        return [f"The stream was restarted, so {listing(map(numbered_name, named.parts))} are read as one."]
+    if named.name == numbered_name(named.stream):
+        return [f"The number in {named.name} is the recorder's, and may mean another stream in another file."]
+    return []
+
+
+def _all_series(streams: Sequence[NamedStream]) -> dict[str, Callable[[], Series]]:
     series: dict[str, Callable[[], Series]] = {}
-    for name, stream in streams.items():
-        if len(stream.stamps):
-            series[name] = partial(_series, stream, slice(None))
-            for index, channel in enumerate(stream.channels if len(stream.channels) > 1 else ()):
-                series[f"{name}/{channel.label}"] = partial(_series, stream, slice(index, index + 1))
+    for named in [*streams, *numbered_streams(streams)]:
+        if len(named.stream.stamps):
+            series[named.name], channels = partial(_series, named, slice(None)), named.stream.channels
+            for index, channel in enumerate(channels if len(channels) > 1 else ()):
+                series[f"{named.name}/{channel.label}"] = partial(_series, named, slice(index, index + 1))
     return series
 
 
-def _signal_name(path: Path, streams: dict[str, XdfStream], asked: str | None) -> str:
-    usable = {name: stream for name, stream in streams.items() if stream.numeric and len(stream.stamps)}
-    if not usable:
-        raise BadInput(f"{path} has no stream with numbers in it; it has {listing(streams) or 'no streams'}.")
+def _signal(path: Path, streams: Sequence[NamedStream], asked: str | None) -> NamedStream:
+    def with_numbers(streams: Sequence[NamedStream]) -> list[NamedStream]:
+        return [each for each in streams if each.stream.numeric and len(each.stream.stamps)]
+
+    if not (usable := with_numbers(streams)):
+        names = listing(each.name for each in streams)
+        raise BadInput(f"{path} has no stream with numbers in it; it has {names or 'no streams'}.")
     if asked is not None:
-        fitting = [
-            name for name, s in usable.items() if canonical(asked) in (canonical(name), canonical(s.fact("name")))
-        ]
+        fitting = [each for each in usable if each.answers_to(asked)]
+        fitting = fitting or [each for each in with_numbers(numbered_streams(usable)) if each.answers_to(asked)]
         if not fitting:
-            raise BadInput(f"--signal: {path} has no stream {asked} with numbers in it. {suggestion(asked, usable)}")
+            remedy = f"Choose from: {listing(each.name for each in usable)}."  # the most similar name is its twin's
+            remedy = remedy if "@" in asked else suggestion(asked, [each.name for each in usable])
+            raise BadInput(f"--signal: {path} has no stream {asked} with numbers in it. {remedy}")
     else:
-        possible = [name for name, stream in usable.items() if may_be_source(name, stream.fact("type"))]
-        regular = [name for name in possible if usable[name].rate > 0] or possible
-        fitting = [name for name in regular if is_brain(usable[name].fact("type"))] or regular
+        possible = [each for each in usable if may_be_source(each.source.name, each.stream.fact("type"))]
+        regular = [each for each in possible if each.stream.rate > 0] or possible
+        fitting = [each for each in regular if is_brain(each.stream.fact("type"))] or regular
         if not fitting:
-            typed = listing(f"{name} ({stream.fact('type')})" for name, stream in usable.items())
+            typed = listing(f"{each.name} ({each.stream.fact('type')})" for each in usable)
             raise BadInput(
                 f"No stream of {path} is typed as brain signal: {typed}. To take one, name it with --signal."
             )
     if len(fitting) > 1:
-        described = (f"{name} ({len(usable[name].channels)} channels at {usable[name].rate:g} Hz)" for name in fitting)
+        described = ("{name} ({channels} channels at {rate:g} Hz)".format(**_described(each)) for each in fitting)
         raise BadInput(f"{path} has {len(fitting)} signal streams: {listing(described)}. Choose one with --signal.")
     return fitting[0]
 
 
-def _series(stream: XdfStream, columns: slice) -> Series:
+def _series(named: NamedStream, columns: slice) -> Series:
+    stream = named.stream
+    channels = coming_from(named.source, stream.channels)
+    labels = tuple(channel.label for channel in channels[columns])
     values, stamps = stream.read(0, len(stream.stamps))[:, columns], stream.stamps
     if stream.numeric:
-        values = values * [channel.scale for channel in stream.channels[columns]]
+        values = values * [channel.scale for channel in channels[columns]]
     markers = not stream.numeric or carries_codes(stream.fact("type"))
     if markers and stream.rate:
         events = ~_filler(values, stream.rate)
         values, stamps = values[events], stamps[events]
     whole_numbers = stream.fact("channel_format").startswith("int")
-    return Series.of(stamps, values, held=markers or (whole_numbers and not stream.rate))
+    series = Series.of(stamps, values, held=markers or (whole_numbers and not stream.rate))
+    series = replace(series, labels=labels, source=source_of(channels, labels))
+    if canonical(stream.fact("type")) == "annotations" and not stream.rate and columns == slice(None):
+        series = _annotations(series)
+    for part in named.parts[1:]:
+        series = _with_outage(series, part.stamps[0]) if len(part.stamps) else series
+    return replace(series, notes=(*series.notes, *_name_notes(named)))
+
+
+def _annotations(series: Series) -> Series:
+    """MNE-LSL's player gives each name a channel. The value is the duration, or -1 for an instant."""
+    if (words := series.one_hot()) is None or (series.source and series.source.channels):
+        return series
+    events = Series.of_intervals(series.times, series.times + np.nansum(series.values, axis=1), words)
+    return replace(events, source=series.source)
+
+
+def _with_outage(series: Series, restart: float) -> Series:
+    """The last value before a restart lasts no longer than the longest before it, since the task was down."""
+    row = int(np.searchsorted(series.times, restart))
+    if not series.held or row < 2:
+        return series
+    known = is_known(series.values[: row - 1]).any(axis=1)
+    end = series.times[row - 1] + np.diff(series.times[:row])[known].max(initial=0)
+    if end >= restart:
+        return series
+    values = np.insert(series.values, row, np.nan if series.values.dtype.kind == "f" else "", axis=0)
+    return replace(series, times=np.insert(series.times, row, end), values=values)
 
 
 def _filler(values: Array, rate: float) -> Array:
