@@ -17,7 +17,7 @@ def chunk(tag, content):
     return struct.pack("<BIH", 4, len(content) + 2, tag) + content
 
 
-def stream(number, name, kind, rate, stamps, values, *channels):
+def stream(number, name, kind, rate, stamps, values, *channels, host="", source_id=""):
     values, own = np.asarray(values).reshape(len(stamps), -1), struct.pack("<I", number)
     described = "".join(
         "<channel>" + "".join(f"<{key}>{text}</{key}>" for key, text in facts.items()) + "</channel>"
@@ -26,7 +26,7 @@ def stream(number, name, kind, rate, stamps, values, *channels):
     header = (
         f"<info><name>{name}</name><type>{kind}</type><channel_count>{values.shape[1]}</channel_count>"
         f"<nominal_srate>{rate}</nominal_srate><channel_format>{FORMS[values.dtype.kind]}</channel_format>"
-        f"<desc><channels>{described}</channels></desc></info>"
+        f"<hostname>{host}</hostname><source_id>{source_id}</source_id><desc><channels>{described}</channels></desc></info>"
     )
     rows = [bytes([1, len(row[0])]) + row[0].encode() if values.dtype.kind == "U" else row.tobytes() for row in values]
     samples = b"".join(struct.pack("<Bd", 8, stamp) + row for stamp, row in zip(stamps, rows, strict=True))

@@ -35,7 +35,7 @@ def read(path: Path, options: Options) -> Recording:
     steps = np.delete(np.diff(signal.stamps), breaks - 1)
     if len(steps) > rate and abs(steps.mean() * rate - 1) > _RATE_TOLERANCE:
         notes.append(f"The stream {name} declares {rate:g} Hz, but its timestamps show {1 / steps.mean():.1f} Hz.")
-    series = _all_series([each for each in streams if each is not chosen])
+    series = _all_series([each for each in streams if each.stream is not signal])
     listed = tuple(map(_described, streams))
     details, samples = in_microvolts(coming_from(chosen.source, signal.channels), signal.read)
     return Recording(
