@@ -27,6 +27,7 @@ class Source(BaseModel):
     source_id: str = ""
     channels: PositiveInt | None = None  # how many it has in all, if some of them are known only by their place
     known_by: tuple[str, ...] = ()  # which of host and source_id tell it from other streams of its name
+    has_twin: bool = False  # such a stream was recorded beside it
 
     def __str__(self) -> str:
         host = f" on {self.host}" if self.host else ""

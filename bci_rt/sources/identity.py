@@ -10,8 +10,8 @@ from bci_rt.text import canonical
 def other_count(count: int, expected: int) -> BadInput:
     """Leaving a channel out is no remedy, since nothing says which one came or went."""
     return BadInput(
-        f"The signal has {count} channels, where the model had {expected} that are unlabelled and known only by their "
-        "place. Restore the channels and the source settings of the calibration, or calibrate a new model."
+        f"The signal has {count} channels, where the model had {expected}, and unlabelled channels are known only by "
+        "their place. Restore the channels and the source settings of the calibration, or calibrate a new model."
     )
 
 
@@ -25,10 +25,10 @@ def require_same_source(found: Source, expected: Source, asked: str | None) -> s
     notice = f"The signal is {found}, but the model is for {expected}."
     own_names = {found.source_id, *found.full_names.values()} - {expected.source_id, *expected.full_names.values()}
     if (name := found.name_apart_from(expected)) and asked not in own_names:
-        raise BadInput(
-            f"{notice} Use {expected.name_apart_from(found)}, or calibrate a new model. "
-            f"Only if these are the same electrodes, set source.name to {name}."
-        )
+        remedy = f"Choose {expected.name_apart_from(found)} (source.name, or --signal), or calibrate a new model."
+        if not (found.has_twin or expected.has_twin):
+            remedy += f" Only if these are the same electrodes on new equipment, set source.name to {name}."
+        raise BadInput(f"{notice} {remedy}")
     return f"{notice} Check that these are the same electrodes."
 
 

@@ -129,7 +129,7 @@ def _targets(recording: Recording, names: Sequence[tuple[str, str]], ends: Array
         labels: Sequence[str] = ()
         if rows is not None and name in channels:
             values.append(rows[:, [channels.index(name)]])
-            sources[given] = source_of(recording.details, [name])
+            sources[given] = Source(channels=source_of(recording.details, [name]).channels)
         elif name in recording.columns:
             values.append(_rows_at(recording, recording.columns[name], ends))
         else:

@@ -80,7 +80,7 @@ def test_a_live_twin_is_taken_only_by_the_name_that_the_refusal_gives():
     assert "source id new" in mapped(on("left", "new"), model).notice
     assert model.layout.differences(model_of(on("right")).layout)
     for name in ("amp", "bridge", "amp@bridge"):
-        with pytest.raises(BadInput, match=r"Use amp@left.*source.name to amp@right"):
+        with pytest.raises(BadInput, match=r"Choose amp@left.*source.name to amp@right"):
             mapped(on("right"), model, f"source.name={name}")
     assert "same electrodes" in mapped(on("right"), model, "source.name=amp@right").notice
 
@@ -154,11 +154,12 @@ def test_twin_amplifiers_that_swap_numbers_are_refused_and_the_remedy_works(day,
 
     with pytest.raises(BadInput, match=r"amp@s1.*amp@s2.*--signal"):
         days(None)
-    with pytest.raises(BadInput, match="Use amp@") as refusal:
+    with pytest.raises(BadInput, match="Choose amp@") as refusal:
         targets_of(days("amp#1"))
-    playlist = Playlist(days(re.search(r"Use (\S+),", str(refusal.value))[1]), PLAIN, Wanted(["hand"]))
+    assert "same electrodes" not in str(refusal.value)
+    playlist = Playlist(days(re.search(r"Choose (\S+)", str(refusal.value))[1]), PLAIN, Wanted(["hand"]))
     assert {float(tick.samples.mean()) for tick in playlist} == {1.0}
-    with pytest.raises(BadInput, match="Use amp@s1"):
+    with pytest.raises(BadInput, match="Choose amp@s1"):
         targets_of([day(amplifier(**{fact: "s2"}), tracker("x"))], model=playlist.model)
 
 

@@ -34,7 +34,7 @@ def named_streams(streams: Sequence[XdfStream]) -> list[NamedStream]:
             others = [other for other in sources if other is not source]
             telling = [key for key in source.full_names if others and all(key in source.differences(o) for o in others)]
             own = source.full_names[telling[0]] if telling else numbered_name(parts[0]) if others else name
-            known = source.model_copy(update={"known_by": tuple(telling[:1])})
+            known = source.model_copy(update={"known_by": tuple(telling[:1]), "has_twin": bool(others)})
             named.append(NamedStream(own, known, _joined(parts), tuple(parts)))
     return named
 
@@ -72,7 +72,8 @@ def _with_restarts(streams: Sequence[XdfStream]) -> list[list[XdfStream]]:
 
 def _continues(stream: XdfStream, earlier: XdfStream) -> bool:
     """A task may take a new source id at each start. An amplifier with another one is another device."""
-    may_differ = set() if stream.rate and may_be_source(stream.fact("name"), stream.fact("type")) else {"source_id"}
+    amplifier = len(stream.stamps) and stream.rate and may_be_source(stream.fact("name"), stream.fact("type"))
+    may_differ = set() if amplifier else {"source_id"}
     overlap = len(stream.stamps) and stream.stamps[0] <= earlier.stamps.max()
     alike = all(stream.fact(key) == earlier.fact(key) for key in ("type", "channel_format", "nominal_srate"))
     same_sender = _source(stream).differences(_source(earlier)) <= may_differ
