@@ -10,6 +10,7 @@ from bci_rt.sources.live import SourceUnavailable, Stream
 
 _RETRY_SECONDS = 0.2
 _LOOK_SECONDS = 0.25
+_FAST_HZ, _GATHER_SECONDS = 1000, 0.003  # a faster stream is read no more often: tiny chunks would fill a core
 
 
 class Link:
@@ -44,6 +45,8 @@ class Link:
         if self.stream is None:
             time.sleep(timeout)
             return None
+        if self.stream.rate > _FAST_HZ:
+            time.sleep(max(0.0, min(timeout, self._heard + _GATHER_SECONDS - time.monotonic())))
         try:
             samples, stamps = self.stream.read(timeout)
         except SourceUnavailable as error:

@@ -1,5 +1,6 @@
 """The simulated brain as a live source, in real time."""
 
+import math
 import time
 
 import numpy as np
@@ -9,7 +10,8 @@ from bci_rt.decoding.values import Label, Origin
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import Channel
 
-_CHUNK_SECONDS, _LONGEST_CHUNK_SECONDS = 0.02, 0.5
+_CHUNK_SECONDS = 0.02
+_FASTEST_BRAIN = 2048  # Hz. A faster one is too much work for real time, so its samples are repeated instead
 
 
 class SimulatedStream:
@@ -20,20 +22,23 @@ class SimulatedStream:
     def __init__(self, settings: Settings) -> None:
         from bci_rt.simulation.brain import Brain  # scipy.signal, which only the process that reads should wait for
 
-        self._brain = Brain(settings)
-        self.name, self.rate = "simulated", self._brain.rate
+        simulation = settings.simulation
+        self._repeats = 1 if simulation.background else math.ceil(simulation.rate / _FASTEST_BRAIN)
+        slower = simulation.model_copy(update={"rate": simulation.rate / self._repeats})
+        self._brain = Brain(settings.model_copy(update={"simulation": slower}))
+        self.name, self.rate = "simulated", self._brain.rate if simulation.background else simulation.rate
         self.channels = [Channel(label, "ecog", "microvolts") for label in self._brain.channels]
         self._start: float | None = None
-        self._sent = 0
+        self._sent = 0  # of the brain's samples
 
     def read(self, timeout: float) -> tuple[Array, Array]:
-        self._start = self._start or time.monotonic()
-        wait = self._start + self._sent / self.rate + _CHUNK_SECONDS - time.monotonic()
+        self._start, rate = self._start or time.monotonic(), self._brain.rate
+        wait = self._start + self._sent / rate + _CHUNK_SECONDS - time.monotonic()
         time.sleep(max(0.0, min(wait, timeout)))
-        most = max(1000, round(_LONGEST_CHUNK_SECONDS * self.rate))
-        count = 0 if wait > timeout else min(int((time.monotonic() - self._start) * self.rate) - self._sent, most)
+        count = 0 if wait > timeout else min(int((time.monotonic() - self._start) * rate) - self._sent, 1000)
+        samples = self._brain.samples(count).repeat(self._repeats, axis=0)
+        index = self._sent * self._repeats + np.arange(len(samples))
         self._sent += count
-        samples, index = self._brain.samples(count), np.arange(self._sent - count, self._sent)
         arrived = ~np.isnan(samples).all(axis=1)  # a packet that is lost leaves a gap
         return samples[arrived], self._start + index[arrived] / self.rate
 
