@@ -57,7 +57,7 @@ def open_page(address, screen=None):
         window = {"headless": False, "env": screen.environment} if screen else {}
         browser = playwright.chromium.launch(executable_path=CHROMIUM, args=_QUIET + _WINDOW, **window)
         try:
-            page = browser.new_page(no_viewport=True) if screen else browser.new_page(viewport=_SIZE)
+            page = browser.new_context(viewport=None if screen else _SIZE, no_viewport=bool(screen)).new_page()
             page.problems, page.requests = [], []
             page.on("pageerror", lambda error: page.problems.append(error))
             page.on("request", lambda request: page.requests.append(request.url))

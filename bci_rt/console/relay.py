@@ -2,34 +2,30 @@
 
 import asyncio
 import math
-import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
+from bci_rt.clock import uptime
 from bci_rt.errors import BadInput
 
 _ARM_SECONDS = 2.0  # after which a click on Arm has expired
-_SLOW = ("save", "load", "rewind")
 
 
 class Relay:
     """`request(op, **arguments)` asks the daemon, and blocks until it answers."""
 
-    def __init__(self, request: Callable[..., object], clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, request: Callable[..., object], clock: Callable[[], float] = uptime) -> None:
         self._request, self.clock = request, clock
         self._urgent_threads, self._other_threads = ThreadPoolExecutor(4), ThreadPoolExecutor(8)
         self._arming, self._last_stop = asyncio.Lock(), -math.inf
-        self._slow_ops: set[str] = set()
 
     async def order(self, op: str, **arguments: Any) -> None:
         if op == "stop":
             await self._stop()
         elif op == "arm":
             await self._arm(arguments.get("clicked", self.clock()))
-        elif op in _SLOW:
-            await self._ask_alone(op, **arguments)
         else:
             await self._ask(op, **arguments)
 
@@ -46,19 +42,9 @@ class Relay:
         async with self._arming:
             if clicked <= self._last_stop:
                 raise BadInput("STOP was pressed after this click. Arm again if you mean to.")
-            if self.clock() - clicked > _ARM_SECONDS:
+            if not 0 <= self.clock() - clicked <= _ARM_SECONDS:
                 raise BadInput("This click took too long to arrive, and has expired. Arm again.")
             await self._ask("arm")
-
-    async def _ask_alone(self, op: str, **arguments: Any) -> None:
-        """Only one of each slow request may wait, since all of a browser's tabs share six connections."""
-        if op in self._slow_ops:
-            raise BadInput(f"The last {op} is still under way. Wait for it to end.")
-        self._slow_ops.add(op)
-        try:
-            await self._ask(op, **arguments)
-        finally:
-            self._slow_ops.remove(op)
 
     async def _ask(self, op: str, **arguments: Any) -> None:
         threads = self._urgent_threads if op in ("stop", "arm") else self._other_threads

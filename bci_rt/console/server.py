@@ -128,20 +128,28 @@ class Console:
         return page
 
     async def _stop(self, request: web.Request) -> web.WebSocketResponse:
-        """Each message is a stop, and is answered when the daemon has taken it, or has failed to."""
+        """The line that carries a page's STOP. A "ping" is answered at once, and any other message is a stop."""
         page = web.WebSocketResponse(max_msg_size=64, compress=False)
         await page.prepare(request)
-        with suppress(ConnectionError):
-            async for message in page:
-                if message.type != web.WSMsgType.TEXT:
-                    continue
-                try:
-                    await self._relay.order("stop")
-                except (BadInput, control.NoAnswer) as error:
-                    await page.send_json({"error": str(error)})
-                else:
-                    await page.send_json({"error": None})
+        async with asyncio.TaskGroup() as stops:
+            with suppress(ConnectionError):
+                async for message in page:
+                    if message.data == "ping":
+                        await page.send_json({})
+                    elif message.type == web.WSMsgType.TEXT:
+                        stops.create_task(self._answer_stop(page))
         return page
+
+    async def _answer_stop(self, page: web.WebSocketResponse) -> None:
+        try:
+            await self._relay.order("stop")
+            reply: dict[str, Any] = {"stopped": True}
+        except control.NoAnswer:
+            reply = {"error": "The daemon does not answer."}
+        except Exception as error:  # whatever went wrong, the page must say so and try again
+            reply = {"error": f"The console cannot ask the daemon: {error}"}
+        with suppress(ConnectionError):
+            await page.send_json(reply)
 
     async def _action(self, request: web.Request) -> web.Response:
         if not secrets.compare_digest(

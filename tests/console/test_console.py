@@ -66,7 +66,8 @@ def test_another_website_cannot_operate_it(daemon):
     upgrade = {"Connection": "Upgrade", "Upgrade": "websocket", "Sec-WebSocket-Version": "13"}
     assert fetch(daemon, "/")[0] == 200
     assert fetch(daemon, "/", Host="rebound.example")[0] == 403
-    assert fetch(daemon, "/live", Origin="http://other.example", **upgrade)[0] == 403
+    for path in ("/live", "/stop"):
+        assert fetch(daemon, path, Origin="http://other.example", **upgrade)[0] == 403
     for headers in ({}, {"X-Token": "guess"}, {"Origin": "null"}, {"Origin": "http://127.0.0.1:1"}):
         assert fetch(daemon, "/action", {"op": "stop"}, **headers)[0] == 403
     assert daemon.ctl("status")["status"] != "stopped"

@@ -3,6 +3,7 @@
 const PATIENCE_MS = 700;
 const RETRY_MS = 400;
 const PATIENT = ["rewind", "save", "load"];
+const waiting = new Set();
 let token = "", frameTime = 0;
 
 // When the last frame was sent, by the server's clock.
@@ -36,11 +37,15 @@ export function follow(onFrame, onLost) {
   };
 }
 
+// Only one of each slow action may wait. A browser allows six requests at a time, and Pause must not queue behind them.
 export async function act(action) {
+  if (waiting.has(action.op)) throw new Error("the last one is still under way. Wait for it to end.");
+  const slow = PATIENT.includes(action.op);
+  if (slow) waiting.add(action.op);
   const options = {method: "POST", headers: {"X-Token": token}, body: JSON.stringify(action)};
-  const response = await fetch("/action", {...options, signal: AbortSignal.timeout(PATIENT.includes(action.op) ? 620_000 : 4000)}).catch(() => {
+  const response = await fetch("/action", {...options, signal: AbortSignal.timeout(slow ? 620_000 : 4000)}).catch(() => {
     throw new Error("the console's server does not answer.");
-  });
+  }).finally(() => waiting.delete(action.op));
   const reply = await response.json();
   if (!response.ok) throw new Error(reply.error);
   return reply;

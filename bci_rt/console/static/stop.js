@@ -2,12 +2,13 @@
 // which needs no token and is not one of the six connections that a browser allows for requests.
 
 const LATE_MS = 800; // the daemon itself may take 0.5 s to confirm a stop
-const SILENT_MS = 8000; // after which a socket that owes an answer is replaced
+const PING_MS = 1500; // a socket that takes longer to answer a ping is replaced, since it may only seem open
+const CONNECT_MS = 8000; // after many failures, a browser itself delays a new socket by up to 5 s
 const RETRY_MS = 250;
 const ADVICE = "Use the hardware emergency stop.";
 const button = document.getElementById("stop"), alarm = document.getElementById("alarm");
 
-let socket;
+let socket, deadline; // by which the socket must open, or answer the ping; null if it owes nothing
 let pressedAt = history.state?.pressedAt ?? null; // of the first press that the daemon has not confirmed
 let unsent = pressedAt !== null; // a press waits to be sent
 let sentAt = null; // of the stop that waits for its answer
@@ -55,17 +56,27 @@ function connect() {
   }
   retry("");
   socket = new WebSocket(`ws://${location.host}/stop`);
-  socket.onopen = check;
+  deadline = Date.now() + CONNECT_MS;
+  socket.onopen = () => {
+    deadline = null;
+    check();
+  };
   socket.onmessage = ({data}) => {
-    const {error} = JSON.parse(data);
-    error ? retry(error) : confirmed();
+    const {stopped, error} = JSON.parse(data);
+    deadline = null;
+    if (stopped) confirmed();
+    if (error) retry(error);
     show();
   };
 }
 
 function check() {
-  if (socket.readyState > WebSocket.OPEN || (sentAt !== null && Date.now() - sentAt > SILENT_MS)) connect();
+  if (socket.readyState > WebSocket.OPEN || (deadline !== null && Date.now() > deadline)) connect();
   send();
+  if (deadline === null) {
+    socket.send("ping");
+    deadline = Date.now() + PING_MS;
+  }
   show();
 }
 
@@ -96,6 +107,7 @@ function onKey(event) {
 connect();
 addEventListener("keydown", onKey, true);
 addEventListener("keyup", onKey, true);
+addEventListener("blur", () => (escapeSeen = false)); // the release goes to another window
 // In full screen the browser keeps Escape, and the page sees only that full screen has ended.
 addEventListener("fullscreenchange", () => document.fullscreenElement || stop());
 // The browser's menu and a drag would each keep Escape too.
