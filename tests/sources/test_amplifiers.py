@@ -99,6 +99,26 @@ def test_ripple_inputs_and_files_that_cannot_be_read(tmp_path):
     assert states(recording, "digital_input_2", [150, 250]) == ["1", "0"]
 
 
+@pytest.mark.parametrize("first", [1, 7])  # a packet too begins with 1
+@pytest.mark.parametrize("version", [(2, 3), (3, 0)])
+def test_blackrock_count_that_was_left_at_zero(tmp_path, version, first):
+    counts = np.vstack([COUNTS[:100], [first, 0, 0], COUNTS[100:]])
+    path = write.nsx(tmp_path / "r.ns2", GRID, 30, [(0, counts[:100]), (90_000, counts[:0])], version)
+    path.write_bytes(path.read_bytes() + counts[100:].astype("<i2").tobytes())
+    recording = read_recording(path)
+    assert_allclose(recording.signal, counts / 4)
+    assert recording.breaks == (100,) and "not closed properly" in recording.notes[0]
+
+
+def test_blackrock_packets_that_are_truly_empty(tmp_path):
+    packets = [(0, COUNTS[:0]), (0, COUNTS[:0]), (30, COUNTS), (900_000, COUNTS[:0])]
+    recording = read_recording(write.nsx(tmp_path / "r.ns2", GRID, 30, packets))
+    assert_allclose(recording.signal, COUNTS / 4)
+    assert recording.notes == ()
+    with pytest.raises(BadInput, match="no samples"):
+        read_recording(write.nsx(tmp_path / "r.ns2", GRID, 30, packets[:1]))
+
+
 def test_blackrock_2_1_has_its_gains_in_the_nev(tmp_path):
     header = b"NEURALSG" + bytes(16) + np.array([30, 1, 1], "<u4").tobytes()  # period, channels, electrode
     (tmp_path / "r.ns2").write_bytes(header + COUNTS[:, 0].astype("<i2").tobytes())
@@ -162,6 +182,13 @@ def test_nihon_kohden_in_lower_case_with_repeated_labels_and_cut_short(tmp_path,
     assert read_recording(path).channels[:2] == ["FP1", "FP2"]
 
 
+def test_nihon_kohden_references_have_their_names_and_are_no_inputs(tmp_path):
+    path = write.nihon_kohden(tmp_path / "r.EEG", {0: "G1", 76: "", 90: ""}, [COUNTS[:500, [0, 1, 2, 2]]], 500)
+    path.with_suffix(".21E").write_bytes(b"[ELECTRODE]\r\n0000=G1\r\n[REFERENCE]\r\n0076=$A2\r\n0090=Z\r\n")
+    recording = read_recording(path)
+    assert (recording.channels, inputs(recording)) == (["G1", "$A2", "Z"], ["G1"])
+
+
 VOLTS, FAST = (COUNTS * 1e-7).astype("f4"), 24414.0625 / 24
 POSITION = RAMP[:640, None].astype("f4")
 
@@ -218,6 +245,27 @@ def test_tdt_streamer_files_without_an_index(tmp_path):
     assert (recording.rate, recording.breaks) == (FAST, ())
     assert_allclose(recording.signal, COUNTS[:, [1, 2, 0]] / 10, rtol=1e-6)
     assert read_recording(tmp_path, signal="RSn2").rate == 24414.0625
+
+
+def test_tdt_rate_that_only_the_tbk_file_holds(tmp_path):
+    write.tdt(tmp_path, {"RSn1": (FAST, VOLTS[:0])})
+    write.sev(tmp_path / "tank_block_RSn1_ch1.sev", "RSn1", 1, VOLTS[:, 0], decimation=16)
+    assert read_recording(tmp_path).rate == pytest.approx(FAST)
+
+
+@pytest.mark.parametrize("indexed", [False, True])
+def test_tdt_store_that_begins_late_and_has_gaps(tmp_path, indexed):
+    write.tdt(tmp_path, {"RSn1": (FAST, VOLTS[: 64 * indexed, :1])}, [(1.0, 2.0, 3)], in_sev=["RSn1"])
+    write.sev(tmp_path / "tank_block_RSn1_Ch1.sev", "RSn1", 1, VOLTS[:2000, 0])
+    write.sev(tmp_path / "tank_block_RSn1_Ch1-1h.sev", "RSn1", 1, VOLTS[2000:, 0])
+    gap = "gap detected. last saved sample: {}, new saved sample: {}\n".format
+    (tmp_path / "RSn1_log.txt").write_text("recording started at sample: 501\n" + gap(1500, 1801))
+    (tmp_path / "RSn1-1h_log.txt").write_text("recording started at sample: 2801\n" + gap(2900, 3001))
+    recording = read_recording(tmp_path)
+    assert_allclose(recording.signal, COUNTS[:, :1] / 10, rtol=1e-6)
+    assert recording.breaks == (1000, 2100)
+    assert_allclose(FAST * recording.times(np.array([999, 1000, 2100])), [999, 1300, 2500], atol=0.01)
+    assert states(recording, "Cue/", [517, 518, 1234, 1235]) == ["", "3", "3", ""]  # 1017.25 and 2034.5 of the block
 
 
 @pytest.mark.parametrize("suffix", [".rhd", ".rhs"])

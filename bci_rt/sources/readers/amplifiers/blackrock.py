@@ -80,14 +80,8 @@ def _stream(neo: Any, file: Path, notes: list[str]) -> Stream:
             super()._parse_header()
 
         def _parse_nsx_data_v22_v30(self, spec: str, nsx_nb: int) -> Any:
-            """Keep the whole samples of a last packet that claims more than the file holds."""
-            packets = super()._parse_nsx_data_v22_v30(spec, nsx_nb)
-            for last in (packet["memmap_kwargs"] for packet in packets[-1:]):
-                width = 2 * int(self._nsx_basic_header[number]["channel_count"])
-                if (whole := (file.stat().st_size - last["offset"]) // width) < last["num_samples"]:
-                    last["num_samples"] = whole
-                    notes.append(f"{file.name} is cut short. What comes before the break was read.")
-            return packets
+            basic, header = self._nsx_basic_header[number], np.dtype(neo.NSX_DATA_HEADER_TYPES[spec])
+            return _packets(file, int(basic["bytes_in_headers"]), header, 2 * int(basic["channel_count"]), notes)
 
     reader = Reader(file.with_suffix(f".{name}"), nsx_to_load=number, load_nev=gains_in_nev, gap_tolerance_ms=0)
     with warnings.catch_warnings(action="ignore"):
@@ -100,6 +94,40 @@ def _stream(neo: Any, file: Path, notes: list[str]) -> Stream:
         periods = [(reader.segment_t_stop(0, n) - each.start) / each.length for n, each in enumerate(segments)]
         segments = [each._replace(period=period) for each, period in zip(segments, periods, strict=True)]
     return Stream(name, reader.get_signal_sampling_rate(0), channels, segments)
+
+
+def _packets(file: Path, offset: int, header: np.dtype, width: int, notes: list[str]) -> list[dict[str, Any]]:
+    """List them for Neo, which trusts their counts. After a crash the last count is too high, or was left at 0."""
+    content, packets = np.memmap(file, "u1", "r"), []
+
+    def header_at(place: int) -> Any:
+        fields = content[place : place + header.itemsize]
+        return fields.view(header)[0] if len(fields) == header.itemsize and fields[0] == 1 else None
+
+    def begins_packet(place: int) -> bool:
+        """Samples too can begin like a header. But they fill the file evenly, and lead to no other header."""
+        if (fields := header_at(place)) is None:
+            return False
+        end = place + header.itemsize + int(fields["nb_data_points"]) * width
+        return (len(content) - place) % width > 0 or end == len(content) or header_at(end) is not None
+
+    while offset + header.itemsize <= len(content):
+        if (fields := header_at(offset)) is None:
+            raise ValueError(f"no packet begins at byte {offset}")
+        offset += header.itemsize
+        claimed, room = int(fields["nb_data_points"]), (len(content) - offset) // width
+        if claimed > room:
+            notes.append(f"{file.name} is cut short. What comes before the break was read.")
+        elif room and not claimed and not begins_packet(offset):
+            notes.append(f"{file.name} was not closed properly. Its length is taken from its size.")
+            claimed = room + 1  # so that a part of a sample at the end is passed over
+        if count := min(claimed, room):
+            samples = {"filename": str(file), "dtype": "int16", "offset": offset, "num_samples": count}
+            packets.append({"timestamp": fields["timestamp"], "memmap_kwargs": samples})
+        offset += claimed * width
+    if not packets:
+        raise BadInput(f"{file} holds no samples. Check that it was written or copied to its end.")
+    return packets
 
 
 def _require_lower_case(file: Path) -> None:

@@ -64,9 +64,11 @@ def read(path: Path, options: Options) -> Recording:
             bits.append(events)
             done += length
 
-    labels = dict(_USUAL_LABELS)
+    labels, references = _USUAL_LABELS, {}
     if table := beside(path, ".21e"):
-        labels |= _labels(table)
+        electrodes = _labels(table, "ELECTRODE")
+        references = {code: label for code, label in _labels(table, "REFERENCE").items() if code not in electrodes}
+        labels = labels | electrodes | references
     else:
         notes.append(f"{path.stem}.21E is missing, so the channels have the names of their sockets.")
     annotations = []
@@ -77,7 +79,7 @@ def read(path: Path, options: Options) -> Recording:
             notes.append(f"{log.name} cannot be read, so there are no annotations.")
     else:
         notes.append(f"{path.stem}.LOG is missing, so there are no annotations.")
-    channels = [_channel(code, labels.get(code, f"ch{code + 1}")) for code in codes]
+    channels = [_channel(code, labels.get(code, f"ch{code + 1}"), code in references) for code in codes]
     streams = [Stream("signal", rate, channels, samples), Stream("Events", rate, [Channel("Events", "trigger")], bits)]
     chosen = choose_signal(path, streams, options.signal or "signal")
     recording = recording_of(path, "Nihon Kohden", chosen, streams, None, annotations, list(dict.fromkeys(notes)))
@@ -116,16 +118,16 @@ def _blocks(path: Path, content: Array) -> list[_Block]:
     return [_Block(blocks[0].rate, codes, start + 72 + 10 * count, None)]
 
 
-def _channel(code: int, label: str) -> Channel:
+def _channel(code: int, label: str, reference: bool) -> Channel:
+    if reference or label == "E" or label.startswith("$"):
+        return Channel(label, "ref", "µV")
     if code in _DC_CODES:
         return Channel(label, "analog", "µV")
-    if code in _MARK_CODES:
-        return Channel(label, "marker", "µV")
-    return Channel(label, "ref" if label == "E" or label.startswith("$") else "", "µV")
+    return Channel(label, "marker" if code in _MARK_CODES else "", "µV")
 
 
-def _labels(path: Path) -> dict[int, str]:
-    section = _text(path.read_bytes()).partition("[ELECTRODE]")[2].partition("\n[")[0]
+def _labels(path: Path, heading: str) -> dict[int, str]:
+    section = _text(path.read_bytes()).partition(f"[{heading}]")[2].partition("\n[")[0]
     return {int(code): label.strip() for code, label in re.findall(r"^(\d+)=(.*\S)", section, re.MULTILINE)}
 
 

@@ -18,6 +18,7 @@ from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.sources.channels import Channel
 from bci_rt.sources.readers.amplifiers.streams import Segment, Stream, choose_signal, recording_of
+from bci_rt.sources.readers.amplifiers.tdt_notes import listed_rates, logged_runs
 from bci_rt.sources.readers.locating import beside
 from bci_rt.sources.readers.options import Options
 from bci_rt.sources.recording import Recording, Series
@@ -35,6 +36,7 @@ _BLOCK_MARKS = (b"\x01", b"\x02")  # its start and stop, in the place of a store
 _FORMATS = ("<f4", "<i4", "<i2", "i1", "<f8", "<i8")
 _SEV_HEADER = struct.Struct("<11xB4s8xBBH12x")  # version, store, format, decimation, power of two of the rate
 _SEV_NAME = re.compile(r"(?:.*_)?(.{4})_ch(\d+)(?:-(\d+)h)?", re.IGNORECASE)  # store, channel, hour
+_SAME_HZ = 1  # the .Tbk file may round a rate
 _MOST_VOLTS = 0.5  # the usual swing of a brain signal is far below this
 
 
@@ -67,9 +69,6 @@ def read(path: Path, options: Options) -> Recording:
             stores[name] = _in_tev(name, tev, entries, notes)
         else:  # still a choice, so that no other store is taken in its place
             stores[name] = _missing(name, folder, entries)
-    for log in folder.glob("*_log.txt"):
-        if "gap detected" in log.read_text("latin-1"):
-            notes.append(f"{log.name} reports gaps in the .sev files. They are not taken as breaks.")
 
     streams = [store.stream for store in stores.values()]
     signal = choose_signal(path, streams, asked)
@@ -136,28 +135,36 @@ def _in_sev(
     name: str, files: dict[int, list[Path]], entries: Array, began: float, rate: float | None, notes: list[str]
 ) -> _Store:
     """After its header, each file holds one channel's samples of one hour, or of all."""
+    folder = files[min(files)][0].parent
     with files[min(files)][0].open("rb") as file:
         version, _, form, decimation, power = _SEV_HEADER.unpack(file.read(_SEV_HEADER.size))
     if len(entries):
-        form, rate, began = entries["format"][0], float(entries["rate"][0]), float(entries["time"][0])
+        form, rate = entries["format"][0], float(entries["rate"][0])
     elif version:
         rate = 25e6 * 2.0 ** (power - 12) / decimation
+    if (listed := listed_rates(folder).get(name)) and abs(listed - (rate or 0)) > _SAME_HZ:
+        rate = listed  # a header cannot hold every low rate
     if not rate:
         raise BadInput(f"The .sev files of {name} are too old to give their rate. Give it in Hz with --rate.")
     dtype = np.dtype(_FORMATS[form & 7])
     if absent := set(entries["channel"].tolist()) - files.keys():
         notes.append(f"The store {name} lacks the .sev files of {len(absent)} of its channels.")
 
-    def read(hour: tuple[Path, ...], start: int, stop: int) -> Array:
-        offset = _SEV_HEADER.size + start * dtype.itemsize
+    if len(entries) and not (folder / f"{name}_log.txt").is_file():
+        began = float(entries["time"][0])
+
+    def read(hour: tuple[Path, ...], place: int, start: int, stop: int) -> Array:
+        offset = _SEV_HEADER.size + (place + start) * dtype.itemsize
         return np.transpose([np.fromfile(file, dtype, stop - start, offset=offset) for file in hour])
 
-    segments, done = [], 0
-    for hour in zip(*files.values(), strict=False):
+    segments, due = [], 0
+    for number, hour in enumerate(zip(*files.values(), strict=False)):
         lengths = {max(0, file.stat().st_size - _SEV_HEADER.size) // dtype.itemsize for file in hour}
-        if min(lengths):
-            segments.append(Segment(began + done / rate, min(lengths), partial(read, hour)))
-        done += max(lengths)
+        log = folder / (f"{name}-{number}h_log.txt" if number else f"{name}_log.txt")
+        for first, place, count in logged_runs(log, max(lengths), due):
+            if (whole := min(count, min(lengths) - place)) > 0:
+                segments.append(Segment(began + first / rate, whole, partial(read, hour, place)))
+            due = first + count
         if len(lengths) > 1:
             notes.append(f"A .sev file of {name} is cut short. The samples that all channels have were read.")
     return _Store(Stream(name, rate, _channels(name, list(files)), segments), dtype)
