@@ -16,7 +16,7 @@ _JOIN = re.compile(r"(.*/)?(new segment.*|(bad|edge) boundary.*|boundary/?|disco
 _HOUSEKEEPING = re.compile(r"(comment/)?(syncstatus/.*|time 0/.*|acticap .*|no usb connection.*)")
 _FLAG = re.compile(r"(is_?)?(bad|good|reject(ed)?|exclude[d]?|art[ei]fact)(_?(trial|epoch|segment|row|flag)s?)?")
 _YES, _NO = ("true", "yes", "y", "t", "1", "1.0"), ("false", "no", "n", "f", "0", "0.0")
-_EVENT_COLUMN = re.compile(r"(.*[ _/])?(type|value|event|label|description|annotation|marker|state|status|quality)s?")
+_EVENT_COLUMN = re.compile(r"(.*[ _/.])?(type|value|event|label|description|annotation|marker|state|status|quality)s?")
 
 
 def description(text: str) -> str:

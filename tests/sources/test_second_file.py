@@ -1,6 +1,6 @@
 """Labels from a second file, and events that mean the same in every format."""
 
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import edfio
@@ -8,6 +8,7 @@ import mne
 import numpy as np
 import pynwb
 import pytest
+import scipy.io
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
@@ -35,9 +36,10 @@ def table(*lines, name="l.csv"):
     return name
 
 
-def edf(name, marks, signals=1):
+def edf(name, marks, signals=1, start=datetime(1985, 1, 1)):
     channels = [edfio.EdfSignal(SIGNAL[:, n], RATE, label=f"G{n}") for n in range(signals)]
-    edfio.Edf(channels, annotations=[edfio.EdfAnnotation(*mark) for mark in marks]).write(name)
+    header = {"recording": edfio.Recording(startdate=start.date()), "starttime": start.time()}
+    edfio.Edf(channels, annotations=[edfio.EdfAnnotation(*mark) for mark in marks], **header).write(name)
     return name
 
 
@@ -66,6 +68,37 @@ def test_a_file_of_events_alone_labels_a_recording(kind):
         with pynwb.NWBHDF5IO(path := "l.nwb", "w") as out:
             out.write(file)
     assert states(read_recording(edf("r.edf", [(5, 4, "nurse")]), path), name) == ["rest", "rest", "move", ""]
+
+
+@pytest.mark.parametrize("signals", [0, 1])
+@pytest.mark.parametrize(("delay", "placed"), [(5, 5), (-3.5, -3.5), (0.25, 0.25), (86_400, 0), (-86_400, 0)])
+def test_a_second_edf_is_placed_by_the_time_in_its_header(delay, placed, signals):
+    start = datetime(2024, 12, 31, 23, 59, 58, 500_000)
+    second = edf("l.edf", [(4, 6, "move")], signals, start + timedelta(seconds=delay))
+    recording = read_recording(edf("r.edf", [], start=start), second)
+    assert recording.annotations[0][:2] == pytest.approx((4 + placed, 10 + placed))
+    assert ("do not overlap" in recording.notes[0]) == (placed != delay)
+    if signals:
+        assert recording.series["G0"]().times[0] == pytest.approx(placed)
+
+
+def test_an_anonymous_edf_begins_with_the_first_sample():
+    recording = read_recording(edf("r.edf", [], start=datetime(1985, 1, 1, 0, 0, 9)), edf("l.edf", [(4, 20, "move")]))
+    assert (recording.annotations[0].start, "first sample" in recording.notes[0]) == (4, True)
+
+
+@pytest.mark.parametrize("second", [False, True])
+@pytest.mark.parametrize("records", [False, True])
+@pytest.mark.parametrize("word", ["BAD_cough", "BAD"])
+def test_a_bad_event_in_a_matlab_struct_marks_the_signal(word, records, second):
+    rows = [(0.0, 15.0, "rest", "bad dog"), (6.0, 2.0, word, "x"), (15.0, 15.0, "badminton", "x")]
+    table = np.array(rows, [(field, object) for field in ("onset", "duration", "type", "stimulus")])
+    events = {"events": table if records else {field: table[field] for field in table.dtype.names}}
+    scipy.io.savemat("r.mat", {"ecog": SIGNAL, "fs": RATE} | ({} if second else events))
+    scipy.io.savemat("l.mat", events)
+    recording = read_recording("r.mat", "l.mat" if second else None)
+    assert bad_stretches(recording, AT / RATE, AT / RATE).tolist() == [False, True, False, False]
+    assert states(recording, "events.type") == ["rest", "", "rest", "badminton"]
 
 
 @pytest.mark.parametrize("header", ["onset,offset,label", "start,end,label", "start_time,stop_time,label"])

@@ -97,10 +97,14 @@ def read(path: Path, options: Options) -> Recording:
 
 
 def with_labels(recording: Recording, path: Path, options: Options) -> Recording:
-    records = Records(path)
+    """Two files of this format are placed by the start times in their headers."""
+    records, delay = Records(path), None
+    if recording.format in ("EDF", "BDF"):
+        first, second = Records(recording.path).began(), records.began()
+        delay = (second - first).total_seconds() if first and second else None
     if records.places:
-        return labelled_by(recording, read(path, Options()))
-    return annotated_by(recording, records.timeline(0.0)[1], path)
+        return labelled_by(recording, read(path, Options()), delay)
+    return annotated_by(recording, records.timeline(0.0)[1], path, delay)
 
 
 def _channel(label: str, signal: Any) -> Channel:

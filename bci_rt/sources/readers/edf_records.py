@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from bci_rt.text import canonical
 
 RECORDS_AT_ONCE = 64
 _FIELD_BYTES_BEFORE_COUNTS = 216  # per signal: label, transducer, unit, four ranges and the filter
+_NO_START = datetime(1985, 1, 1)
 _STAMP = re.compile(rb"([-+](?:\d+\.?\d*|\.\d+))(?:\x15(\d+\.?\d*|\.\d+)?)?")  # an onset, and perhaps a duration
 _SURELY_STAMP = re.compile(rb"\x15|\.\d{3}")
 
@@ -68,6 +70,16 @@ class Records:
             padded = np.zeros((piece.size // self._sample_bytes, 4), "u1")
             padded[:, -self._sample_bytes :] = piece.reshape(-1, self._sample_bytes)
             yield padded.view("<i4")[:, 0] >> 8 * (4 - self._sample_bytes)
+
+    def began(self) -> datetime | None:
+        """Return when the first record starts, by the recorder's clock, unless that was left out or made anonymous."""
+        try:
+            start = datetime.strptime(re.sub(r"\D", ".", self._header[168:184].decode()), "%d.%m.%y%H.%M.%S")
+        except ValueError:
+            return None
+        marks = _annotations(next(self._pieces(self._annotating[0]))[0].tobytes()) if self._annotating else []
+        fraction = marks[0].start if marks and not marks[0].text else 0.0
+        return None if start == _NO_START else start + timedelta(seconds=fraction)
 
     def timeline(self, seconds: float) -> tuple[Array, list[Annotation]]:
         """Return when each record starts, which in EDF+D may be after a gap, and the annotations."""

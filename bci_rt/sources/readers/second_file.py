@@ -1,6 +1,6 @@
 """Labels from a second recording."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,14 +11,14 @@ from bci_rt.sources.event_names import is_bad, is_cue
 from bci_rt.sources.labels import ALL_LABELS
 from bci_rt.sources.recording import Annotation, Read, Recording, Series
 
-_TOGETHER = "{} is taken to begin with the first sample."
 
-
-def labelled_by(recording: Recording, other: Recording) -> Recording:
-    """Add all that `other` holds as series. Unless both have timestamps, their first samples are taken to coincide."""
-    stamped = recording.stamps is not None and other.stamps is not None
-    first = np.zeros(1, int)
-    shift = 0.0 if stamped else float(recording.times(first)[0] - other.times(first)[0])
+def labelled_by(recording: Recording, other: Recording, delay: float | None = None) -> Recording:
+    """Add all that `other` holds as series. `delay` is how much later it began, if the headers say so."""
+    start, end = other.times(np.array([0, other.length - 1])).tolist()
+    shift, notes = 0.0, recording.notes
+    if delay is not None or recording.stamps is None or other.stamps is None:
+        begins, note = _placed(recording, other.path, end - start, delay)
+        shift, notes = begins - start, (*notes, note)
 
     def sampled(read: Read, columns: slice = slice(None)) -> Series:
         blocks = [block.reshape(len(block), -1)[:, columns] for _, block in other.blocks(read)]
@@ -33,18 +33,30 @@ def labelled_by(recording: Recording, other: Recording) -> Recording:
     series |= {name: partial(sampled, read) for name, read in other.columns.items()}
     series |= {name: partial(shifted, load) for name, load in other.series.items()}
     marks = (mark._replace(start=mark.start + shift, stop=mark.stop + shift) for mark in other.annotations)
-    notes = (*recording.notes, *([] if stamped else [_TOGETHER.format(other.path.name)]))
     return replace(
         recording, series=recording.series | series, annotations=(*recording.annotations, *marks), notes=notes
     )
 
 
-def annotated_by(recording: Recording, annotations: Iterable[Annotation], path: Path) -> Recording:
-    """Add annotations that count from the first sample."""
-    first = float(recording.times(np.zeros(1, int))[0])
-    marks = (Annotation(first + start, first + stop, text) for start, stop, text in annotations)
-    notes = (*recording.notes, _TOGETHER.format(path.name))
-    return replace(recording, annotations=(*recording.annotations, *marks), notes=notes)
+def annotated_by(
+    recording: Recording, annotations: Sequence[Annotation], path: Path, delay: float | None = None
+) -> Recording:
+    """Add annotations that count from the start of their own file."""
+    begins, note = _placed(recording, path, max((mark.stop for mark in annotations), default=0.0), delay)
+    marks = (Annotation(begins + start, begins + stop, text) for start, stop, text in annotations)
+    return replace(recording, annotations=(*recording.annotations, *marks), notes=(*recording.notes, note))
+
+
+def _placed(recording: Recording, path: Path, seconds: float, delay: float | None) -> tuple[float, str]:
+    """Return when a second file that lasts for `seconds` begins on the recording's clock, and a note that says so."""
+    first, last = recording.times(np.array([0, recording.length - 1])).tolist()
+    together = f"{path.name} is taken to begin with the first sample."
+    if not delay:
+        return first, together
+    when = f"{path.name} begins {abs(delay):.10g} s {'after' if delay > 0 else 'before'} the first sample"
+    if -seconds < delay < last - first:
+        return first + delay, f"By the times in the two headers, {when}, and is placed there."
+    return first, f"By their headers the files do not overlap: {when}. Check that they belong together. {together}"
 
 
 def giving_way(first: Recording, both: Recording) -> Recording:

@@ -1,11 +1,16 @@
 """A recording from a file of named arrays: one is the signal, and the others may label it."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
+from bci_rt.sources.event_names import bad_in_column
 from bci_rt.sources.readers.arrays.plain_store import PlainStores
 from bci_rt.sources.readers.arrays.signal_choice import choose_signal
 from bci_rt.sources.readers.arrays.store_series import Load, beginning, refused, series_beside, series_of, shifted
@@ -13,7 +18,7 @@ from bci_rt.sources.readers.arrays.stores import Contents, Store
 from bci_rt.sources.readers.arrays.variables import field_of
 from bci_rt.sources.readers.header_rate import believable, usable_rate
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.recording import Read, Recording, in_microvolts, timing_of
+from bci_rt.sources.recording import Annotation, Read, Recording, in_microvolts, timing_of
 
 _NOTABLE_SECONDS = 0.01
 
@@ -58,8 +63,23 @@ def recording_from(path: Path, form: str, contents: Contents, options: Options) 
         for each, s in contents.stores.items()
     ]
     return replace(
-        recording, columns=store.columns | columns, series=series, streams=tuple(streams) if len(streams) > 1 else ()
+        recording,
+        columns=store.columns | columns,
+        series=series,
+        annotations=(*recording.annotations, *_bad_events(contents, series)),
+        streams=tuple(streams) if len(streams) > 1 else (),
     )
+
+
+def _bad_events(contents: Contents, series: dict[str, Load]) -> Iterator[Annotation]:
+    """Events such as BAD_cough mark the signal, whether or not their variable is named as the states."""
+    for name, variable in contents.variables.items():
+        if variable.text and name in series:
+            with suppress(BadInput):  # it is reported to the user who names it
+                events = series[name]()
+                bad, stops = bad_in_column(name, events.values[:, 0]), np.append(events.times[1:], np.inf) - 1e-6
+                for start, stop in zip(events.times[bad].tolist(), stops[bad].tolist(), strict=True):
+                    yield Annotation(start, stop, f"bad: marked in {name}")
 
 
 def _as_told(path: Path, name: str, store: Store, plain: PlainStores, options: Options) -> Store:
