@@ -1,4 +1,4 @@
-"""Triggers that give a brief pulse for each event, and do not hold its code."""
+"""Trigger channels: flags beside their codes, and brief pulses in place of a code that is held."""
 
 from dataclasses import replace
 
@@ -6,11 +6,18 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.sources.series import Series, is_known
+from bci_rt.text import canonical
 
+CODE_BITS = 0xFFFF  # BioSemi has the amplifier's flags above these
 _PULSE_SECONDS = 0.25  # no state is this brief
 _BRIEF_SECONDS = 0.6  # a state could be, and so could a pulse
 _QUIET_SHARE = 0.75  # of the time, between pulses
 _DURATIONS = "give --labels a table with the columns onset, duration and trial_type"
+
+
+def has_flags(label: str, values: Array) -> bool:
+    """Whether a trigger has flags above `CODE_BITS`: it is BioSemi's, or rests at 0 only once they are removed."""
+    return canonical(label) == "status" or (0 not in values and 0 in values & CODE_BITS)
 
 
 def changes(values: Array) -> Array:

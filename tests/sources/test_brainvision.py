@@ -1,9 +1,9 @@
-"""BrainVision's markers and units, and FIF's."""
+"""BrainVision's markers and units."""
 
 import mne
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
@@ -81,13 +81,13 @@ def test_each_of_its_files_stands_for_the_recording(tmp_path, data):
     assert read_recording(tmp_path / "other.vhdr").length == len(COUNTS)
 
 
-def test_fif_keeps_codes_whole_and_passes_units_on(tmp_path):
-    codes = np.resize([0, 3, 255, 1_000_001], 100)
-    info = mne.create_info(["G1", "STI101", "skin"], 100, ["ecog", "stim", "temperature"])
-    info["chs"][1]["cal"] = 0.3
-    raw = mne.io.RawArray([1e-6 * codes, codes, np.full(100, 36.6)], info, verbose="error")
-    raw.save(tmp_path / "r_raw.fif", verbose="error")
-    recording = read_recording(tmp_path)
-    assert [channel.unit for channel in recording.details] == ["µV", "", "°C"]
-    assert_array_equal(recording.signal[:, 1], codes)
-    assert_allclose(recording.signal[:, 2], 36.6)
+def test_a_v_amp_stores_one_channel_more_than_it_lists(tmp_path):
+    header = write(tmp_path, ["Stimulus,S  1,101,1"])
+    (tmp_path / "r.ahdr").write_bytes(header.read_bytes().replace(b"r.vmrk", b"r.amrk"))
+    header.unlink()
+    (tmp_path / "r.vmrk").rename(tmp_path / "r.amrk")
+    COUNTS[:, [0, 1, 2, 0]].astype("<i2").tofile(tmp_path / "r.eeg")
+    for path in (tmp_path, *tmp_path.iterdir()):
+        recording = read_recording(path)
+        assert_allclose(recording.signal, COUNTS / 2)
+        assert (recording.annotations, recording.notes) == (((1, 1, "Stimulus/S  1"),), ())

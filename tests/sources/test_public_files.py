@@ -68,3 +68,61 @@ def test_bci2000_matlab_and_nwb(formats):
     for name in ("1.5.1_timeseries_no_unit.nwb", "2.1.0_nwbfile_with_extension.nwb"):
         with pytest.raises(BadInput, match="no electrical series"):
             read_recording(formats / "nwb" / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "rate", "first"),
+    [
+        ("blackrock/Test_anonymized.ns3", (100, 5), 2000, -2.75),
+        ("eeglab/test_raw_2021.set", (1281, 3), 128, -15.09065),
+        ("fieldtrip/CNT_raw_v7.mat", (2001, 125), 400, 74.18823),
+        ("fieldtrip/CNT_raw_v73.mat", (2001, 125), 400, 74.18823),
+        ("nihon-kohden/MB0400FU.EEG", (5800, 25), 200, -193.164),
+    ],
+)
+def test_stated_values(formats, name, shape, rate, first):
+    recording = read_recording(formats / name)
+    assert (recording.signal.shape, recording.rate, recording.signal[0, 0]) == (shape, rate, pytest.approx(first))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "blackrock/Test_anonymized.ns3",
+        "blackrock/test_NEURALCD_raw.ns3",
+        "eeglab/test_raw_2021.set",
+        "eeglab/test_raw_chanloc.set",
+        "eeglab/test_raw_event_duration.set",
+    ],
+)
+def test_a_file_equals_mnes_raw_of_it(formats, name):
+    ours, theirs = read_recording(formats / name), read_recording(mne.io.read_raw(formats / name, verbose="error"))
+    np.testing.assert_allclose(ours.signal, theirs.signal, atol=1e-6)
+    assert [mark.text for mark in ours.annotations] == [mark.text for mark in theirs.annotations]
+    times = ([mark[:2] for mark in each.annotations] for each in (ours, theirs))
+    np.testing.assert_allclose(*times, atol=1e-5)
+
+
+def test_nihon_kohden_equals_the_vendors_export(formats):
+    ours, export = (read_recording(formats / "nihon-kohden" / f"MB0400FU.{suffix}") for suffix in ("EEG", "EDF"))
+    np.testing.assert_allclose(ours.signal, export.signal, rtol=1e-6, atol=0.02)
+    assert ours.channels == [label.split()[1].removesuffix("-Ref") for label in export.channels]
+    assert [mark.start for mark in ours.annotations] == pytest.approx([mark.start for mark in export.annotations])
+
+
+def test_v_amp(formats):
+    recording = read_recording(formats / "brainvision-vamp")
+    stored = np.fromfile(formats / "brainvision-vamp" / "test_VAmp.eeg", "<f4").reshape(4352, 7)
+    assert (recording.rate, recording.notes) == (500, ())
+    np.testing.assert_allclose(recording.signal, 0.0488281 * stored[:, :6], rtol=1e-6)
+
+
+def test_pauses_and_trials_are_breaks(formats):
+    expected = {
+        "blackrock/test_BRSMPGRP_raw.ns3": (100,),
+        "eeglab/test_epochs.set": (8, 16, 24),
+        "fieldtrip/CNT_epoched_v7.mat": (8, 16),
+        "fieldtrip/CNT_epoched_v73.mat": (8, 16),
+        "fieldtrip/old_version.mat": (50, 100),
+    }
+    assert {name: read_recording(formats / name).breaks for name in expected} == expected

@@ -1,27 +1,32 @@
 """Opening a recording. Each format has a module, which is imported when it is needed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
+from itertools import zip_longest
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.errors import BadInput
+from bci_rt.errors import BadInput, listing
 from bci_rt.sources.event_names import is_cue, is_join
 from bci_rt.sources.readers.header_rate import usable_rate
-from bci_rt.sources.readers.locating import locate
+from bci_rt.sources.readers.locating import common_name, locate
 from bci_rt.sources.readers.options import Options
 from bci_rt.sources.readers.second_file import giving_way, labelled_by
 from bci_rt.sources.recording import Recording, Series
 
+if TYPE_CHECKING:
+    from mne.io import BaseRaw
 
-def read_recording(path: str | Path, labels: str | Path | None = None, **options: Any) -> Recording:
-    """Open a file or folder. Where the format allows, its samples stay on the disk until they are asked for.
+
+def read_recording(path: "str | Path | BaseRaw", labels: str | Path | None = None, **options: Any) -> Recording:
+    """Open a file, a folder or an MNE `Raw`. Where the format allows, samples stay on the disk until asked for.
 
     `labels` is a second file, of any format, with targets or states. `options` settle a file that is ambiguous:
     `signal`, `rate`, `time`, `time_axis`, `names` and `decimal`, as in docs/recordings.md.
@@ -29,9 +34,15 @@ def read_recording(path: str | Path, labels: str | Path | None = None, **options
     from bci_rt.sources.readers.tables.bids import with_sidecars
 
     chosen = Options(**options)
-    file, module = locate(Path(path))
-    with _explained(file):
-        recording = with_sidecars(_at_rate(_read(file, module, chosen, labels is not None), chosen))
+    if isinstance(path, str | PathLike):
+        file, module = locate(Path(path))
+        with _explained(file):
+            recording = with_sidecars(_at_rate(_read(file, module, chosen, labels is not None), chosen))
+    else:
+        from bci_rt.sources.readers.mne_raw import from_raw
+
+        recording = _at_rate(from_raw(path), chosen)
+        file = recording.path
     if labels is not None:
         recording = giving_way(recording, _with_labels(recording, Path(labels), chosen))
     recording = _with_joins(recording)
@@ -41,6 +52,19 @@ def read_recording(path: str | Path, labels: str | Path | None = None, **options
         columns={name: _guarded(read, file) for name, read in recording.columns.items()},
         series={name: _guarded(load, file) for name, load in recording.series.items()},
     )
+
+
+def read_recordings(paths: Sequence[Path], labels: Sequence[Path] = (), **options: Any) -> list[Recording]:
+    """Open each recording once, however many of its files are named. Only the very same path can repeat one."""
+    first_named: dict[Path, Path] = {}
+    kept = [path for path in paths if first_named.setdefault(common_name(path), path) == path]
+    if labels and len(labels) != len(kept):
+        raise BadInput(f"There are {len(kept)} recordings and {len(labels)} --labels. Give one for each, in order.")
+    recordings = [read_recording(path, table, **options) for path, table in zip_longest(kept, labels)]
+    if others := [path.name for path in paths if path not in kept]:
+        note = f"Not read again, since each belongs to a recording named before it: {listing(others)}."
+        recordings[0] = replace(recordings[0], notes=(*recordings[0].notes, note))
+    return recordings
 
 
 def _read(file: Path, module: str, options: Options, labelled: bool) -> Recording:

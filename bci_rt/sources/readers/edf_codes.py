@@ -12,9 +12,9 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.sources.kinds import carries_codes
+from bci_rt.sources.pulses import CODE_BITS, has_flags
 from bci_rt.text import canonical
 
-_CODE_BITS = 0xFFFF  # BioSemi has the amplifier's flags above these
 _FINEST_AMPLIFIER_STEP = 0.01  # µV; BioSemi's is 1/32
 _MOST_LEVELS = 32  # of a channel that changes at nearly every sample and still holds codes
 
@@ -30,7 +30,7 @@ class Coding:
 
     def codes(self, stored: Array) -> Array:
         whole = np.rint(stored * self.step + self.zero).astype(np.int64)
-        return (whole & _CODE_BITS if self.flagged else whole).astype(float)
+        return (whole & CODE_BITS if self.flagged else whole).astype(float)
 
 
 def coding_of(label: str, signal: Any, pieces: Iterable[Array], bdf: bool) -> Coding | None:
@@ -54,8 +54,7 @@ def coding_of(label: str, signal: Any, pieces: Iterable[Array], bdf: bool) -> Co
             step, zero = 1.0, 0.0
             note = f"The codes of {label} are its stored integers. The calibration in its header is not applied."
     codes = Coding(step, zero).codes(levels).astype(np.int64)
-    rests_under_flags = 0 not in codes and 0 in codes & _CODE_BITS
-    return Coding(step, zero, bdf and (status or rests_under_flags), note)
+    return Coding(step, zero, bdf and (status or has_flags(label, codes)), note)
 
 
 def _levels(pieces: Iterable[Array]) -> tuple[Array, bool]:

@@ -1,6 +1,8 @@
 """From the path that the user gave to the file to read, and the module that reads it."""
 
+import re
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
 from bci_rt.errors import BadInput, listing
@@ -8,7 +10,7 @@ from bci_rt.errors import BadInput, listing
 _SUFFIXES = {
     "xdf": (".xdf",),
     "edf": (".edf", ".bdf"),
-    "mne_raw": (".vhdr", ".fif", ".fif.gz"),
+    "mne_raw": (".vhdr", ".ahdr", ".fif", ".fif.gz"),
     "amplifiers.bci2000": (".dat",),
     "nwb": (".nwb",),
     "arrays.matlab": (".mat", ".set"),
@@ -21,7 +23,9 @@ _SUFFIXES = {
     "amplifiers.intan": (".rhd", ".rhs"),
 }
 # Files that stand for the one with the same stem and another suffix.
-_COMPANIONS = {".vmrk": ".vhdr", ".fdt": ".set", ".pnt": ".eeg", ".21e": ".eeg", ".log": ".eeg", ".tbk": ".tsq"}
+_COMPANIONS = {".vmrk": ".vhdr", ".amrk": ".ahdr", ".fdt": ".set", ".tbk": ".tsq", ".tev": ".tsq"}
+_COMPANIONS |= dict.fromkeys((".pnt", ".21e", ".log"), ".eeg")
+_FIF_PART = re.compile(r"(.*_split-)(\d+)(_.*\.fif)|(.*-)(\d+)(\.fif)")  # as BIDS and as Neuromag number them
 _NIHON_KOHDEN = (b"EEG-", b"QI-4", b"DAE-")  # how the names of its devices begin, and so its files
 
 
@@ -31,12 +35,12 @@ def locate(path: Path) -> tuple[Path, str]:
         raise BadInput(f"{path} does not exist. Check the path.")
     if path.is_dir():
         return _in_folder(path)
+    if header := _header_of(path):
+        return locate(header)
     if path.stat().st_size == 0:
         raise BadInput(f"{path} is empty. Check that it was written or copied to its end.")
     if path.name == "recording.xdf" and path.with_name("session.json").is_file():
         return path, "session"
-    if header := _header_of(path):
-        return locate(header)
     if module := _module(path):
         return path, module
     if path.suffix.lower() in (".eeg", ".vmrk"):
@@ -46,6 +50,15 @@ def locate(path: Path) -> tuple[Path, str]:
         )
     known = ", ".join(suffix for suffixes in _SUFFIXES.values() for suffix in suffixes)
     raise BadInput(f"{path} is not a recording by its name. The formats are: {known}.")
+
+
+def common_name(path: Path) -> Path:
+    """Return a name that is the same for all the files and folders through which one recording can be read."""
+    file, module = locate(path)
+    if file.is_dir() and module != "arrays.neurotycho":
+        ((_, name),) = _recordings_in(file)
+        return name.resolve()
+    return _recording_of(file, module).resolve()
 
 
 def beside(path: Path, suffix: str) -> Path | None:
@@ -59,6 +72,15 @@ def _in_folder(folder: Path) -> tuple[Path, str]:
         return folder / "recording.xdf", "session"
     if any(folder.glob("ECoG_ch*.mat")):
         return folder, "arrays.neurotycho"
+    recordings = _recordings_in(folder)
+    if len(recordings) != 1:
+        names = listing(str(files[-1].relative_to(folder)) for files in recordings.values())
+        raise BadInput(f"{folder} holds {len(recordings)} recordings{names and f' ({names})'}. Name the files to read.")
+    (((module, _), files),) = recordings.items()
+    return locate(files[0]) if len(files) == 1 else (files[0].parent, module)
+
+
+def _recordings_in(folder: Path) -> dict[tuple[str, Path], list[Path]]:
     recordings = defaultdict(list)
     for file in sorted(folder.rglob("*")):
         if file.name.startswith("._") or file.is_dir():  # macOS leaves such a twin beside each file it copies
@@ -67,14 +89,10 @@ def _in_folder(folder: Path) -> tuple[Path, str]:
         if module in (None, "tables.table") or _header_of(file):  # in a folder, tables accompany a recording
             continue
         recordings[module, _recording_of(file, module)].append(file)
-    if len(recordings) != 1:
-        names = listing(str(files[-1].relative_to(folder)) for files in recordings.values())
-        raise BadInput(f"{folder} holds {len(recordings)} recordings{names and f' ({names})'}. Name the files to read.")
-    (((module, _), files),) = recordings.items()
-    return locate(files[0]) if len(files) == 1 else (files[0].parent, str(module))
+    return recordings
 
 
-def _recording_of(file: Path, module: str | None) -> Path:
+def _recording_of(file: Path, module: str) -> Path:
     """Return what the files of one recording have in common."""
     if file.suffix.lower() == ".sev":  # named by store and channel, it belongs to the index in its folder
         index = min(file.parent.glob("*.[tT][sS][qQ]"), default=None)
@@ -90,8 +108,23 @@ def _header_of(path: Path) -> Path | None:
         in_layout = path.with_name("time.dat").is_file()
         return beside(path, ".vhdr") or ((beside(intan, ".rhd") or beside(intan, ".rhs")) if in_layout else None)
     if suffix == ".eeg" and not _module(path):
-        return beside(path, ".vhdr")
-    return beside(path, _COMPANIONS[suffix]) if suffix in _COMPANIONS else None
+        return beside(path, ".vhdr") or beside(path, ".ahdr")
+    return beside(path, _COMPANIONS[suffix]) if suffix in _COMPANIONS else _part_before(path)
+
+
+def _part_before(path: Path) -> Path | None:
+    """Return the FIF file that leads on to this one. The names only suggest it: run-2.fif may be another run."""
+    if not (match := _FIF_PART.fullmatch(path.name)):
+        return None
+    from mne.io import read_raw_fif
+
+    head, number, tail = filter(None, match.groups())
+    for name in (f"{head}{int(number) - 1:0{len(number)}}{tail}", f"{head}{int(number) - 1}{tail}", head[:-1] + tail):
+        with suppress(Exception):  # a file that is absent or damaged leads nowhere
+            parts = read_raw_fif(path.with_name(name), on_split_missing="ignore", verbose="error").filenames
+            if any(map(path.samefile, parts[1:])):
+                return path.with_name(name)
+    return None
 
 
 def _module(path: Path) -> str | None:

@@ -1,9 +1,10 @@
-"""BrainVision and FIF, through MNE-Python."""
+"""BrainVision and FIF, through MNE-Python, and any `Raw` that the user has opened with it."""
 
 import re
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,14 @@ from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.sources.channels import Channel, microvolts_per
 from bci_rt.sources.event_names import is_bad, is_cue
+from bci_rt.sources.pulses import CODE_BITS, has_flags
 from bci_rt.sources.readers.options import Options
 from bci_rt.sources.readers.second_file import annotated_by, labelled_by
 from bci_rt.sources.recording import Annotation, Recording, Series, in_microvolts
 from bci_rt.text import canonical
 
 _CODE = re.compile(r"[A-Z]? *(\d+)")  # such as "S  1"
+_EXCERPT_SECONDS = 30  # in which a stim channel is expected to come to rest
 _BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 _FIF_UNITS = {
     FIFF.FIFF_UNIT_V: "V",
@@ -43,43 +46,76 @@ _FIF_UNITS = {
 
 
 def read(path: Path, options: Options) -> Recording:
-    brainvision = path.suffix.lower() == ".vhdr"
-    header = _header(path) if brainvision else {}
-    notes = _check_header(path, header) if brainvision else []
+    return _read_brainvision(path) if path.suffix.lower() in (".vhdr", ".ahdr") else _read_fif(path)
+
+
+def from_raw(raw: Any) -> Recording:
+    """Take a copy, since MNE's methods change a `Raw` in place."""
+    if not isinstance(raw, mne.io.BaseRaw):
+        raise BadInput(f"A recording is read from a path or an MNE Raw, and this is of type {type(raw).__name__}.")
+    return _recording(Path(raw.filenames[0] or "Raw"), "MNE Raw", raw.copy(), _typed_channels(raw))
+
+
+def _read_fif(path: Path) -> Recording:
     with warnings.catch_warnings(record=True, action="always") as caught, mne.use_log_level("warning"):
-        raw = _open_brainvision(path, header) if brainvision else mne.io.read_raw_fif(path)
-    if any("Invalid tag" in str(warning.message) for warning in caught):
+        raw = mne.io.read_raw_fif(path, on_split_missing="warn")
+    said, parts = " ".join(str(warning.message) for warning in caught), raw.filenames
+    notes = [f"It is split over {len(parts)} files, which are read as one."] if len(parts) > 1 else []
+    if "Invalid tag" in said:
         notes.append("The file is cut short. What comes before the break was read.")
+    if "Split raw file" in said:
+        notes.append(f"The part after {parts[-1].name} is missing or renamed. What comes before it was read.")
+    recording = _recording(path, "FIF", raw, _typed_channels(raw))
+    return replace(recording, notes=(*notes, *recording.notes))
+
+
+def _read_brainvision(path: Path) -> Recording:
+    header = _header(path)
+    notes = _check_header(path, header)
+    with mne.use_log_level("error"), warnings.catch_warnings(action="ignore"):
+        raw = _open_brainvision(path, header)
     if header.get("markerfile") and not len(raw.annotations) and not _marker_file(path, header).exists():
         notes.append(f"Its marker file {header['markerfile']} is missing, so it has no annotations.")
-    channels = _brainvision_channels(raw, header) if brainvision else _fif_channels(raw)
     # MNE brings those of BrainVision's units that it knows to their base unit. This undoes it.
-    sizes = [channel["range"] if brainvision else 1 for channel in raw.info["chs"]]
+    sizes = np.array([channel["range"] for channel in raw.info["chs"]])
+    recording = _recording(path, "BrainVision", raw, _brainvision_channels(raw, header), sizes)
+    return replace(recording, notes=(*notes, *recording.notes))
+
+
+def _recording(path: Path, format: str, raw: Any, channels: list[Channel], sizes: Array | float = 1.0) -> Recording:
+    rate, length = raw.info["sfreq"], int(raw.n_times)
     codes = [n for n, channel in enumerate(channels) if not channel.neural]
+    flagged = [n for n, channel in enumerate(channels) if channel.kind == "stim" and _is_flagged(raw, n)]
 
     def samples(start: int, stop: int) -> Array:
         values = raw.get_data(None, start, stop, verbose="error").T / sizes
         # A calibration in single precision moves a code off its whole number.
         whole = np.rint(values[:, codes])
         values[:, codes] = np.where(np.isclose(values[:, codes], whole, rtol=2e-7, atol=0), whole, values[:, codes])
+        values[:, flagged] %= CODE_BITS + 1
         return values
 
     details, signal = in_microvolts(channels, samples)
-    rate = raw.info["sfreq"]
     annotations = _annotations(raw.annotations, raw.first_time, rate)
-    if raw.n_times:
-        signal(raw.n_times - 1, raw.n_times)  # a tail that cannot be read shows now, not at the end of a replay
+    if length:
+        signal(length - 1, length)  # a tail that cannot be read shows now, not at the end of a replay
     return Recording(
         path,
-        "BrainVision" if brainvision else "FIF",
+        format,
         rate,
         details,
-        int(raw.n_times),
+        length,
         signal,
         series=_by_type(annotations, raw.ch_names),
         annotations=tuple(annotations),
-        notes=tuple(notes),
+        notes=tuple(f"The codes of {channels[n].label} are its low 16 bits, without the flags above." for n in flagged),
     )
+
+
+def _is_flagged(raw: Any, channel: int) -> bool:
+    stop = min(raw.n_times, round(_EXCERPT_SECONDS * raw.info["sfreq"]))
+    values = np.nan_to_num(raw.get_data([channel], 0, stop, verbose="error"))
+    return has_flags(raw.ch_names[channel], np.rint(values).astype(np.int64))
 
 
 def with_labels(recording: Recording, path: Path, options: Options) -> Recording:
@@ -114,7 +150,7 @@ def _series(marks: Sequence[Annotation]) -> Series:
     return Series.of_intervals(starts, stops, np.array(codes) if only_codes else texts)
 
 
-def _fif_channels(raw: Any) -> list[Channel]:
+def _typed_channels(raw: Any) -> list[Channel]:
     channels = []
     for facts, kind in zip(raw.info["chs"], raw.get_channel_types(), strict=True):
         unit = "" if kind == "stim" else _FIF_UNITS.get(facts["unit"], "")
@@ -136,8 +172,10 @@ def _brainvision_channels(raw: Any, header: dict[str, str]) -> list[Channel]:
 
 
 def _open_brainvision(path: Path, header: dict[str, str]) -> Any:
-    if path.suffix != ".vhdr":
-        raise BadInput(f"MNE opens {path} only by a suffix in lower case. Rename it to {path.stem}.vhdr.")
+    if not path.suffix.islower():
+        raise BadInput(
+            f"MNE opens {path} only by a suffix in lower case. Rename it to {path.stem}{path.suffix.lower()}."
+        )
     try:
         return mne.io.read_raw_brainvision(path)
     except UnicodeDecodeError:  # it looks for the date in the marker file without regard to its code page
@@ -167,7 +205,8 @@ def _check_header(path: Path, header: dict[str, str]) -> list[str]:
     if claimed > listed:
         raise BadInput(f"{path} claims {claimed} channels, and lists {listed}. Use another copy.")
     data = path.parent / header["datafile"]
-    if data.exists() and (size := _BYTES.get(header.get("binaryformat", ""), 0) * claimed):
+    stored = claimed + (path.suffix.lower() == ".ahdr")  # a V-Amp stores one more than it lists
+    if data.exists() and (size := _BYTES.get(header.get("binaryformat", ""), 0) * stored):
         samples, rest = divmod(data.stat().st_size, size)
         if rest or samples < int(header.get("datapoints", 0)):
             if header.get("dataorientation") == "VECTORIZED":
