@@ -8,7 +8,6 @@ import typer
 
 from bci_rt.cli.options import positive, settings_from
 from bci_rt.cli.output import notice
-from bci_rt.errors import BadInput
 
 if TYPE_CHECKING:
     from bci_rt.settings import Settings
@@ -35,12 +34,9 @@ Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The decimal ma
 
 
 def open_recordings(paths: list[Path], labels: list[Path] | None, **options: object) -> list["Recording"]:
-    from bci_rt.sources.readers import read_recording
+    from bci_rt.sources.readers import read_recordings
 
-    if labels and len(labels) != len(paths):
-        raise BadInput(f"There are {len(paths)} recordings and {len(labels)} --labels. Give one for each, in order.")
-    tables: list[Path | None] = [*labels] if labels else [None] * len(paths)
-    return [read_recording(path, table, **options) for path, table in zip(paths, tables, strict=True)]
+    return read_recordings(paths, labels or (), **options)
 
 
 def open_playlist(

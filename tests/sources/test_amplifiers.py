@@ -61,6 +61,7 @@ def test_blackrock_streams_are_chosen_by_the_user(tmp_path):
     for recording in (read_recording(tmp_path, signal="ns3"), read_recording(tmp_path / "r.ns3")):
         assert (recording.rate, recording.breaks, inputs(recording)) == (2000, (), ["G1", "G2"])
         assert "ns2/G1" in recording.series
+        assert recording.series["ns2"]().labels == ("G1", "G2", "G3")
     with pytest.raises(BadInput, match="no stream ns5"):
         read_recording(tmp_path, signal="ns5")
 

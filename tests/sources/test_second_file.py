@@ -82,6 +82,13 @@ def test_a_second_edf_is_placed_by_the_time_in_its_header(delay, placed, signals
         assert recording.series["G0"]().times[0] == pytest.approx(placed)
 
 
+def test_the_columns_of_a_second_file_keep_their_labels():
+    np.savez("l.npz", y=TIMES, x=TIMES)
+    np.savez("m.npz", hand=SIGNAL[::2], rate=RATE / 2, channels=["z", "y", "x"])
+    for path, labels in [("l.npz", ("y", "x")), ("m.npz", ("z", "y", "x")), (edf("l.edf", [], 2), ("G0", "G1"))]:
+        assert read_recording(npz(), path).series["labels"]().labels == labels
+
+
 def test_an_anonymous_edf_begins_with_the_first_sample():
     recording = read_recording(edf("r.edf", [], start=datetime(1985, 1, 1, 0, 0, 9)), edf("l.edf", [(4, 20, "move")]))
     assert (recording.annotations[0].start, "first sample" in recording.notes[0]) == (4, True)

@@ -20,15 +20,16 @@ def labelled_by(recording: Recording, other: Recording, delay: float | None = No
         begins, note = _placed(recording, other.path, end - start, delay)
         shift, notes = begins - start, (*notes, note)
 
-    def sampled(read: Read, columns: slice = slice(None)) -> Series:
+    def sampled(read: Read, columns: slice = slice(None), labels: Sequence[str] = ()) -> Series:
         blocks = [block.reshape(len(block), -1)[:, columns] for _, block in other.blocks(read)]
-        return Series.of(other.times(np.arange(other.length)) + shift, np.concatenate(blocks))
+        series = Series.of(other.times(np.arange(other.length)) + shift, np.concatenate(blocks))
+        return replace(series, labels=tuple(labels))
 
     def shifted(load: Callable[[], Series]) -> Series:
         series = load()
         return replace(series, times=series.times + shift)
 
-    series: dict[str, Callable[[], Series]] = {ALL_LABELS: partial(sampled, other.read)}
+    series: dict[str, Callable[[], Series]] = {ALL_LABELS: partial(sampled, other.read, labels=other.channels)}
     series |= {name: partial(sampled, other.read, slice(n, n + 1)) for n, name in enumerate(other.channels)}
     series |= {name: partial(sampled, read) for name, read in other.columns.items()}
     series |= {name: partial(shifted, load) for name, load in other.series.items()}

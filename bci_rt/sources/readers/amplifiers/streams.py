@@ -165,7 +165,8 @@ def _series(stream: Stream, part: slice, clock: Callable[[Array], Array]) -> Ser
         _columns(stream, part, start, min(start + size, stream.length))[::stride].copy()
         for start in range(0, stream.length, size)
     ]
-    return Series(clock(stream.times(np.arange(0, stream.length, stride))), np.concatenate(blocks))
+    labels = tuple(channel.label for channel in stream.channels[part]) if blocks[0].shape[1] > 1 else ()
+    return Series(clock(stream.times(np.arange(0, stream.length, stride))), np.concatenate(blocks), labels=labels)
 
 
 def _described(stream: Stream) -> dict[str, str | float]:

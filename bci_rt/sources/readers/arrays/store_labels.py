@@ -20,7 +20,7 @@ from bci_rt.sources.readers.arrays.store_series import (
 )
 from bci_rt.sources.readers.arrays.stores import Contents, Store
 from bci_rt.sources.readers.options import Options
-from bci_rt.sources.recording import Read, Recording, Series
+from bci_rt.sources.recording import Read, Recording, Series, numbered
 
 _SAME_RATE = 1e-4
 
@@ -104,4 +104,11 @@ def _together(
     parts = [_sampled(recording, columns[name]) if name in columns else series[name]() for name in names]
     if not all(np.array_equal(part.times, parts[0].times) for part in parts):
         raise BadInput(f"{path} has {listing(names)}, at different times. Name what you want with --target.")
-    return replace(parts[0], values=np.hstack([part.values for part in parts]))
+    if len(parts) == 1:
+        return parts[0]
+    labels = [
+        f"{name}/{label}" if part.values.shape[1] > 1 else name
+        for name, part in zip(names, parts, strict=True)
+        for label in part.labels or numbered(part.values.shape[1])
+    ]
+    return replace(parts[0], values=np.hstack([part.values for part in parts]), labels=tuple(labels))

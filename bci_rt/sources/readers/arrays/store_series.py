@@ -55,7 +55,10 @@ def series_of(
     if len(store.channels) > 1 and (store.toolbox or store.channels[0].label != "ch1"):
         for index, channel in enumerate(store.channels):
             reads[f"{name}/{channel.label}"] = partial(scaled, slice(index, index + 1))
-    return {each: partial(load, read) for each, read in (reads | store.columns).items()}
+    series: dict[str, Load] = {each: partial(load, read) for each, read in (reads | store.columns).items()}
+    if len(store.channels) > 1:
+        series[name] = lambda: replace(load(reads[name]), labels=tuple(channel.label for channel in store.channels))
+    return series
 
 
 def _require_cut_alike(recording: Recording, name: str, seconds: float) -> None:
