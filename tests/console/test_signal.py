@@ -71,3 +71,15 @@ def test_the_preflight_list_puts_the_worst_first(changes, hum, fit, words):
     assert found["fit"] == fit
     assert words in found["checks"][0]["text"]
     assert (found["summary"] == "Fit to arm") == (not changes and not hum)
+
+
+def test_a_fast_signal_shows_its_hum_and_its_gaps_but_no_tone_from_above_the_spectrum():
+    time, scope = np.arange(90_000)[:, None] / 30_000, Scope()
+    signal = np.random.default_rng(0).normal(size=(len(time), 3)) + 100 * np.sin(2 * np.pi * 1260 * time)
+    signal += 10 * np.sqrt(2) * np.sin(2 * np.pi * 50 * time)
+    signal[:, 2], scope.rate = np.nan, 30_000
+    for piece in np.split(signal.astype(np.float32), 300):
+        scope.add(piece.tobytes(), np.zeros(len(piece)).tobytes())
+    found = scope.measures()
+    assert (found["line_hz"], found["line_uv"]) == (50, pytest.approx([10, 10, 0], abs=0.2))
+    assert set(base64.b64decode(scope.traces(slice(2, 3))["levels"])) == {128}
