@@ -24,10 +24,10 @@ from bci_rt.decoding.scores import cosines
 from bci_rt.decoding.values import Label
 from bci_rt.settings import Settings
 from bci_rt.simulation.planted import plant
-from bci_rt.sources.recording import numbered
+from bci_rt.sources.channels import numbered
 
 RATE, FACTOR, TICKS_A_SECOND = 1000, 30, 10
-SECONDS, CALIBRATION_SECONDS, SEEDS = 180, 120, 3
+SECONDS, CALIBRATION_SECONDS, SEEDS = 180, 120, 5
 DEPTHS = {"strong": 0.25, "weak": 0.1}
 TONES_HZ, TONE_UV, NOISE_UV = (920, 2110, 7065), 100, 50  # without a filter, the tones would fold into high gamma
 
@@ -47,8 +47,8 @@ def upsampled(signal: Array, seed: int) -> Iterator[Array]:
         yield (weights @ windows[start : start + RATE]).reshape(size, channels) + next(additions)
 
 
-def score(seconds: Iterable[Array], rate: int, labels: Array, channels: int) -> tuple[float, float]:
-    """Return the frozen model's mean cosine, and the share of its ticks that were held."""
+def score(seconds: Iterable[Array], rate: int, labels: Array, channels: int) -> Array:
+    """Return the frozen model's cosine at each tick, with NaN where it was held."""
     settings = Settings()
     model = Model.untrained(Layout.of(tuple(numbered(channels)), rate, settings.features), {"hand": 3}, False)
     pipeline, learner, commands = Pipeline(model, settings), Learner(model, settings.model), []
@@ -64,7 +64,7 @@ def score(seconds: Iterable[Array], rate: int, labels: Array, channels: int) -> 
                 pipeline.configure(learner.update(), adapting=True)
     active = np.array([command.status == "active" for command in commands[first_test:]])
     outputs = np.array([command.output["hand"] for command in commands[first_test:]])
-    return float(cosines(outputs[active], labels[first_test:][active]).mean()), float(1 - active.mean())
+    return np.where(active, cosines(outputs, labels[first_test:]), np.nan)
 
 
 def main() -> None:
@@ -73,14 +73,15 @@ def main() -> None:
     parser.add_argument("--signal", choices=DEPTHS, default="strong")
     options = parser.parse_args()
     recording, length, tick = read_recording(options.data), SECONDS * RATE, RATE // TICKS_A_SECOND
-    print("| Seed | Cosine at 1 kHz | At 30 kHz | Held at 1 kHz | At 30 kHz |\n|---|---|---|---|---|")
+    print("| Seed | Cosine at 1 kHz | At 30 kHz | Difference on the same ticks | Held |\n|---|---|---|---|---|")
     for seed in range(SEEDS):
         background = recording.read(seed * length, (seed + 1) * length)
         signal, movement, _ = plant(background, RATE, DEPTHS[options.signal], seed)
         labels, channels = movement[tick - 1 :: tick], signal.shape[1]
         slow = score(np.split(signal, SECONDS), RATE, labels, channels)
         fast = score(upsampled(signal, seed), RATE * FACTOR, labels, channels)
-        print(f"| {seed} | {slow[0]:.3f} | {fast[0]:.3f} | {slow[1]:.1%} | {fast[1]:.1%} |", flush=True)
+        means = " | ".join(f"{np.nanmean(each):.3f}" for each in (slow, fast, fast - slow))
+        print(f"| {seed} | {means} | {np.isnan(slow).mean():.1%}, {np.isnan(fast).mean():.1%} |", flush=True)
 
 
 if __name__ == "__main__":
