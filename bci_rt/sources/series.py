@@ -7,6 +7,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.layout import Source
+from bci_rt.sources.channels import Unlabelled
 from bci_rt.sources.event_names import bad_among
 from bci_rt.sources.stamps import LONGEST_GAP, in_seconds, sample_times
 
@@ -89,7 +90,8 @@ class Series:
 
     def one_hot(self) -> Array | None:
         """If each row marks at most one labelled column, return that column's label for each row, or ""."""
-        if not self.labels or self.values.dtype.kind != "f":
+        labelled = self.labels and not any(isinstance(label, Unlabelled) for label in self.labels)
+        if not labelled or self.values.dtype.kind != "f":
             return None
         marked = np.nan_to_num(self.values) != 0
         if (marked.sum(axis=1) > 1).any():

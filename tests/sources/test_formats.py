@@ -247,6 +247,20 @@ def test_stretches_without_a_label_or_marked_bad_are_neither_learned_nor_scored(
     assert cli(*arguments, "--train=1").json["seconds_learned"] == usable / 10
 
 
+def test_inspect_gives_no_length_to_a_join(tmp_path, cli):
+    from scipy.io import savemat
+
+    epochs = {
+        "data": SAMPLES[:1500, :2].T.reshape(2, 500, 3),
+        "srate": 500.0,
+        "nbchan": 2.0,
+        "pnts": 500.0,
+        "trials": 3.0,
+    }
+    savemat(tmp_path / "r.set", {"EEG": epochs}, appendmat=False)
+    assert "a join at 1.0 s, a join at 2.0 s" in cli("inspect", tmp_path / "r.set").out
+
+
 def test_inspect_shows_gaps_suspects_and_names(tmp_path, cli):
     samples = SAMPLES * [1, 0, 1, 50, 1, 1, 1, 1]
     times = np.arange(len(samples)) / RATE + 2 * (np.arange(len(samples)) >= 800)

@@ -2,6 +2,10 @@
 
 import itertools
 import re
+import shutil
+import socket
+from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +17,7 @@ from bci_rt.errors import BadInput
 from bci_rt.settings import load_settings
 from bci_rt.sources.channels import Channel, ChannelMap, choose_layout, coming_from, inputs_in_words
 from bci_rt.sources.labels import read_columns
+from bci_rt.sources.lsl import open_lsl
 from bci_rt.sources.playlist import Playlist, Wanted
 from tests.sources.test_xdf_streams import stream, write
 
@@ -85,6 +90,26 @@ def test_a_live_twin_is_taken_only_by_the_name_that_the_refusal_gives():
     assert "same electrodes" in mapped(on("right"), model, "source.name=amp@right").notice
 
 
+def test_a_live_stream_is_found_by_its_host_and_gives_the_model_its_source(lsl):
+    host = socket.gethostname()
+    outlet = lsl.StreamOutlet(lsl.StreamInfo("who", "EEG", 3, 200, "float32", "serial-7"))
+    with closing(open_lsl(load_settings(None, [f"source.name=who@{host}"]))) as live:
+        source = model_of(live.channels).layout.source
+    del outlet
+    assert source == Source(name="who", host=host, source_id="serial-7", channels=3, known_by=("host",))
+
+
+def test_a_session_keeps_the_count_of_its_source_though_it_records_only_the_inputs(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "released/60e5184/session", tmp_path / "session")
+    model = model_of(channels("....."), "source.exclude=ch5")
+    (folder / "models/a.npz").write_bytes(model.to_bytes())
+    source = read_recording(folder).details[0].source
+    recorded = [Channel.recorded(label, source) for label in model.layout.channels]
+    assert mapped(recorded, model).notice is None
+    with pytest.raises(BadInput, match="has 5 channels, where the model had 4"):
+        mapped(recorded, model_of(channels("....")))
+
+
 def test_labels_under_name_and_in_another_case():
     found = [Channel.described(1, lambda key, name=name: name * (key == "name")) for name in ("CZ", "FZ", "TRG")]
     words = inputs_in_words(found, {"Cz", "Fz"}, PLAIN.source)
@@ -138,6 +163,19 @@ def test_target_columns_are_matched_by_label_across_files_and_with_a_model(day, 
 def test_target_columns_that_cannot_be_matched_are_refused(day, first, second, names, message):
     with pytest.raises(BadInput, match=message):
         targets_of([day(amplifier(), tracker(first)), day(amplifier(), tracker(second))], names)
+
+
+@pytest.mark.parametrize("form", ["csv", "npz"])
+def test_the_columns_of_label_files_are_matched_by_name(day, tmp_path, form):
+    def labels(order):
+        path, columns = tmp_path / f"{order}.{form}", {name: np.full(len(TIMES), float(ord(name))) for name in order}
+        if form == "npz":
+            np.savez(path, **columns)
+        else:
+            np.savetxt(path, np.transpose([*columns.values()]), delimiter=",", header=",".join(order), comments="")
+        return path
+
+    assert targets_of([day(amplifier(), labels=labels(order)) for order in ("xy", "yx")], "labels") == {"xy"}
 
 
 def test_a_target_with_other_labels_is_taken_in_order_with_a_notice(day):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,7 @@ def with_labels(recording: Recording, path: Path, options: Options) -> Recording
     return replace(recording, series=recording.series | series, notes=(*recording.notes, *notes))
 
 
-def _described(named: NamedStream) -> dict[str, str | float]:
+def _described(named: NamedStream) -> dict[str, Any]:
     stream, source = named.stream, named.source
     sizes = {"channels": len(stream.channels), "rate": stream.rate, "samples": len(stream.stamps)}
     return {
@@ -147,7 +148,7 @@ def _series(named: NamedStream, columns: slice) -> Series:
 
 def _annotations(series: Series) -> Series:
     """MNE-LSL's player gives each name a channel. The value is the duration, or -1 for an instant."""
-    if (words := series.one_hot()) is None or (series.source and series.source.channels):
+    if (words := series.one_hot()) is None:
         return series
     events = Series.of_intervals(series.times, series.times + np.nansum(series.values, axis=1), words)
     return replace(events, source=series.source)
