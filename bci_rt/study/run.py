@@ -83,7 +83,7 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
         {
             "recordings": recordings,
             "labels": playlist.label_checksum(),
-            "channels or features": [layout.model_dump(mode="json"), playlist.excluded],
+            "channels or features": [layout.model_dump(mode="json", exclude={"source", "targets"}), playlist.excluded],
             "settings": [model_settings, settings.safety.artefact_ratio, settings.source.unit],
             "candidates": [plan.choices, rivals],
             "parts": [plan.train, limb],
