@@ -158,6 +158,7 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
         ("Feedback", (feedback["problem"] or heard) + (f"; {dropped} messages dropped" if dropped else "")),
         ("Task", _task(status)),
         ("Model", model_line(status)),
+        ("Calibrated", ", ".join(filter(None, (status.get("provenance") or {}).values())) or None),
         *(("Notice", text) for text in status["notices"]),
         ("Learning", learning),
         ("Limits", _limits(status["safety"])),

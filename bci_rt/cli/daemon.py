@@ -27,7 +27,8 @@ def run(
     from bci_rt.lsl import load_lsl
     from bci_rt.service.supervisor import Supervisor
     from bci_rt.sources.lsl import open_lsl, origin_in_reach
-    from bci_rt.storage.resuming import calibration_at, last_calibration, model_with_limits
+    from bci_rt.storage.model_facts import load_model
+    from bci_rt.storage.resuming import calibration_at, last_calibration
     from bci_rt.storage.session import SETTINGS, is_session, sessions_root
 
     if resume and file is not None and file.is_dir():  # `run --resume SESSION`
@@ -57,7 +58,7 @@ def run(
         participant = calibration.participant
         if resume_from and not simulated and calibration.origin not in (None, "live"):
             notice(f"That calibration is {calibration.origin}. Never carry it on with a participant.")
-    frozen = model_with_limits(model) if model else None
+    frozen = load_model(model) if model else None
     checkpoint = calibration.checkpoint if calibration else None
     with Supervisor(
         settings, open_stream, SERVER, arm, frozen, checkpoint, participant=participant, origin=origin

@@ -51,9 +51,9 @@ def open_playlist(
     """A session brings its own settings, target and states, unless the user gives others."""
     from bci_rt.sources.labels import ALL_LABELS
     from bci_rt.sources.playlist import Playlist, Wanted
+    from bci_rt.storage.model_facts import load_model
     from bci_rt.storage.replay import recorded_labels
-    from bci_rt.storage.resuming import model_with_limits
-    from bci_rt.storage.session import SETTINGS, for_recording, read_manifest
+    from bci_rt.storage.session import SETTINGS, for_recording, read_manifest, session_settings
 
     targets = [name.strip() for names in target or [] for name in names.split(",") if name.strip()]
     wanted, folder = Wanted(targets, states, idle), session_of(recordings[0])
@@ -66,8 +66,8 @@ def open_playlist(
     settings = settings_from([config or (folder and folder / SETTINGS)], overrides)
     if folder:
         settings = for_recording(settings, folder, recordings[0].channels)
-    playlist = Playlist(recordings, settings, wanted, model_with_limits(model) if model else None)
-    settings = settings.with_safety(playlist.model.safety)
+    playlist = Playlist(recordings, settings, wanted, load_model(model) if model else None)
+    settings = settings.with_safety(playlist.model.safety or (session_settings(folder).safety if folder else None))
     for note in playlist.notes:
         notice(note)
     return settings, playlist

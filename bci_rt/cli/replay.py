@@ -1,6 +1,7 @@
 """`replay`."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -64,16 +65,26 @@ def replay(
     settings, playlist = given.open_playlist(recordings, config, overrides, target, states, idle, model)
 
     from bci_rt.decoding import checkpoint
+    from bci_rt.decoding.limits import notices
+    from bci_rt.decoding.provenance import Provenance
     from bci_rt.decoding.tutor import Tutor
     from bci_rt.service.pacing import paced_publisher
-    from bci_rt.storage.catalogue import Session, common_facts
+    from bci_rt.storage.catalogue import Session, provenance_of, require_alike
     from bci_rt.storage.command_table import command_table
     from bci_rt.storage.replay import Watcher
     from bci_rt.storage.replay import replay as play
 
     share = (0 if model else 0.7) if train is None else train
-    tutor = Tutor.beginning(playlist.model, settings) if save_checkpoint else None
-    facts = common_facts([Session.at(each) for each in map(given.session_of, recordings) if each and save_checkpoint])
+    sessions = [Session.at(folder) for folder in map(given.session_of, recordings) if folder]
+    provenance = provenance_of(sessions)
+    if save_checkpoint:
+        require_alike(sessions)
+    if playlist.model.version:
+        tutor, session = None, provenance or playlist.model.provenance or Provenance()
+        for text in notices(playlist.model, session, settings, settings.safety):
+            notice(f"Note: {text}.")
+    else:
+        tutor = Tutor.beginning(replace(playlist.model, provenance=provenance), settings)
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar())
         watchers: list[Watcher] = [
@@ -87,7 +98,7 @@ def replay(
         if save_model:
             final.save(save_model)
         if save_checkpoint and tutor:
-            checkpoint.save_checkpoint(save_checkpoint, tutor.learner, **facts)
+            checkpoint.save_checkpoint(save_checkpoint, tutor.learner, **(provenance or Provenance()).model_dump())
     if save_checkpoint and share < 1:
         notice(f"The checkpoint has the first {share:.0%} of the recordings. With --train 1 it has all.")
     notice(playlist.inputs)

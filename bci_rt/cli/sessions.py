@@ -100,6 +100,7 @@ def rebuild(
     last = chosen[-1].folder
     own_prior = [f"model.prior={session_settings(last).model.prior}"] if chosen[0].resumed else []
     settings = settings_from([config or last / SETTINGS], overrides, own_prior)
+    settings = settings.with_safety(session_settings(last).safety)  # where --config names no limits
     with progress_bar() as bar:
         result = rebuild_checkpoint(chosen, settings, _stretches(bad or [], chosen), afresh, out, notice, bar)
     if as_json:

@@ -44,7 +44,7 @@ def load_checkpoint(
         return learner, saved.notes
 
 
-def checkpoint_model(path: Path, settings: ModelSettings) -> tuple[Model, ModelSettings]:
+def checkpoint_model(path: Path, settings: ModelSettings | None) -> tuple[Model, ModelSettings]:
     """Check that a calibration can go on with these settings. Return its model to use, and what it goes on with."""
     with _opened(path, settings) as saved:
         return saved.better or saved.model, saved.settings

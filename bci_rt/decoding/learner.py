@@ -13,6 +13,7 @@ from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Observation
 from bci_rt.decoding.profile import Profile
 from bci_rt.decoding.profiler import Profiler
+from bci_rt.decoding.provenance import Provenance
 from bci_rt.decoding.regression import Regression
 from bci_rt.decoding.screening import Screen
 from bci_rt.settings import ModelSettings
@@ -124,7 +125,7 @@ class Learner:
             elif not self.gate:  # with no gate to stop the limb, the expert itself learns to rest
                 expert.add(epoch, np.zeros(self.model.limbs[limb]))
 
-    def update(self, flush: bool = False, version: int | None = None) -> Model:
+    def update(self, flush: bool = False, version: int | None = None, provenance: Provenance | None = None) -> Model:
         """Learn every whole block that waits in one go, and with `flush` the rest too. Return the new model."""
         tally, old = self._tally, self.model
         blocks, rest = divmod(self.waiting, self.block)
@@ -149,6 +150,7 @@ class Learner:
             gate=gate,
             profile=profile,
             safety=old.safety,
+            provenance=provenance or old.provenance,
         )
         self._hmm.transitions *= self.settings.forgetting**blocks
         return self.model

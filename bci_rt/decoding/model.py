@@ -15,6 +15,7 @@ from bci_rt.decoding.archive import read_archive, write_archive
 from bci_rt.decoding.gate import Emission, Gate
 from bci_rt.decoding.layout import Layout
 from bci_rt.decoding.profile import Profile
+from bci_rt.decoding.provenance import Provenance
 from bci_rt.decoding.readout import Fit, Readout
 from bci_rt.decoding.screening import NEAR
 from bci_rt.decoding.values import Label
@@ -23,7 +24,7 @@ from bci_rt.features.baseline import Baseline
 from bci_rt.files import atomic_write
 from bci_rt.settings import IDLE, MODES, SafetySettings
 
-FORMAT, FORMAT_VERSION = "bci-rt model", 2
+FORMAT, FORMAT_VERSION = "bci-rt model", 3
 _PROFILED_SECONDS = 6  # a calibration has a profile by then
 _LARGEST_FILE = 1 << 28  # bytes
 
@@ -39,6 +40,7 @@ class _Header(BaseModel):
     experts: dict[str, Fit]
     gate: Fit | None
     safety: SafetySettings | None = None
+    provenance: Provenance | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,7 @@ class Model:
     gate: Gate | None = None
     profile: Profile | None = None  # version 1 of the format has neither of these
     safety: SafetySettings | None = None  # that it was calibrated under
+    provenance: Provenance | None = None  # since version 3 of the format
 
     @classmethod
     def untrained(cls, layout: Layout, limbs: dict[str, int], gated: bool) -> Self:
@@ -132,7 +135,9 @@ class Model:
             parts[name] = readout.fit.model_dump() | {"electrodes": electrodes, "influence": influence}
         task = {"limbs": self.limbs, "states": list(self.states), "channels_used": self.channels_used}
         safety = {"safety": self.safety.model_dump() if self.safety else None, "notices": self.notices()}
-        return self.summary() | task | {"layout": self.layout.model_dump(mode="json"), "parts": parts} | safety
+        inputs = {"layout": self.layout.model_dump(mode="json"), "parts": parts}
+        provenance = {"provenance": self.provenance.model_dump() if self.provenance else None}
+        return self.summary() | task | inputs | safety | provenance
 
     def require_task(self, limbs: dict[str, int], gated: bool) -> None:
         if (self.limbs, self.gated) != (limbs, gated):
@@ -146,6 +151,7 @@ class Model:
             experts={limb: expert.fit for limb, expert in self.experts.items()},
             gate=self.gate.readout.fit if self.gate else None,
             safety=self.safety,
+            provenance=self.provenance,
         )
         parts: dict[str, Any] = {f"expert{index}.": expert for index, expert in enumerate(self.experts.values())}
         if self.gate:
@@ -161,11 +167,15 @@ class Model:
             if isinstance(value, np.ndarray)
         }
         file = io.BytesIO()
-        # A model that version 1 can hold keeps the bytes that it always had, since sessions name it by them.
-        version = FORMAT_VERSION if "emission." in parts or self.profile or self.safety else 1
-        document = header.model_dump(mode="json", exclude=None if self.safety else {"safety"})
-        write_archive(file, FORMAT, version, document, arrays)
+        unset = {key for key in ("safety", "provenance") if getattr(header, key) is None}
+        write_archive(file, FORMAT, self._format_version(), header.model_dump(mode="json", exclude=unset), arrays)
         return file.getvalue()
+
+    def _format_version(self) -> int:
+        """Return the oldest that can hold it. An older model keeps its bytes, since sessions name it by them."""
+        if self.provenance or self.layout.source or self.layout.targets:
+            return 3
+        return 2 if self.profile or self.safety or (self.gate and self.gate.emission) else 1
 
     @classmethod
     def from_bytes(cls, content: bytes, name: str = "The model") -> Self:
@@ -228,7 +238,7 @@ class Model:
                     take("profile.rested"),
                 )
             task = header.layout, header.limbs, header.gated, take("levels", channels, least=0)
-            return cls(*task, header.version, header.seconds, experts, gate, profile, header.safety)
+            return cls(*task, header.version, header.seconds, experts, gate, profile, header.safety, header.provenance)
 
     def save(self, path: str | Path) -> None:
         with atomic_write(Path(path)) as file:

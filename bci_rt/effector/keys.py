@@ -13,6 +13,7 @@ from pathlib import Path
 import zmq.auth
 
 from bci_rt.errors import BadInput
+from bci_rt.files import sync_tree
 
 OPERATOR = "operator"  # the client that the command line uses on the daemon's own machine
 
@@ -33,6 +34,7 @@ def add_client(folder: Path, name: str) -> Path:
         public, _ = zmq.auth.create_certificates(home, "client")
         shutil.copy(folder / "daemon.key", home)
         shutil.move(public, folder / "authorised" / f"{name}.key")
+        sync_tree(folder)
     finally:
         os.umask(mask)
     return home

@@ -5,6 +5,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from bci_rt.decoding import values
+from bci_rt.decoding.provenance import Provenance
 from bci_rt.settings import SafetySettings, TaskSettings
 
 
@@ -71,6 +72,7 @@ class Status(DecodingStatus):
     phase: values.Phase | None = None  # that the operator chose
     paused: bool = False
     participant: str | None = None
+    provenance: Provenance | None = None  # of the model in use
     step_ms: int = 100
     notices: list[str] = []
     seconds_learned: float = 0.0

@@ -14,6 +14,7 @@ from bci_rt.decoding.archive import peek
 from bci_rt.decoding.checkpoint import save_checkpoint
 from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.model import Model
+from bci_rt.decoding.provenance import Provenance
 from bci_rt.decoding.regression import make_estimator
 from bci_rt.decoding.tutor import Tutor
 from bci_rt.errors import BadInput
@@ -22,11 +23,13 @@ from bci_rt.service.report import latest_report
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import MAX_BACKLOG, Shared, latest_progress
 from bci_rt.sources.readers.session_marks import STEP
+from bci_rt.storage.catalogue import Session
 from bci_rt.storage.history import History, first_learner
 from bci_rt.storage.inputs import digest
+from bci_rt.storage.model_facts import with_facts
 from bci_rt.storage.packing import unpack_observation
 from bci_rt.storage.rescue import rescue
-from bci_rt.storage.session import CHECKPOINT, HISTORY, RESUMED, REWOUND
+from bci_rt.storage.session import CHECKPOINT, HISTORY, RESUMED, REWOUND, is_session
 
 _POLL_SECONDS = 0.05
 _SAVING_SHARE = 0.1  # of the time, at most: with hundreds of channels a checkpoint has gigabytes
@@ -36,7 +39,8 @@ _log = structlog.get_logger()
 def run(shared: Shared, leaving: Leaving) -> None:
     noise = np.random.default_rng(0).normal(size=(8, 2, 2, 2))
     # The layout comes from the source, and a session that stays frozen needs no learner.
-    while not (len(shared.in_use) and (len(shared.frames) or _is_wanted(shared.orders.latest()))):
+    # While the disk is away, a checkpoint would seem not to exist, and a new learner would later replace it.
+    while not (_is_needed(shared) and is_session(shared.folder)):
         if leaving():
             return
         shared.progress.put(latest_progress(shared.progress).model_dump())  # a sign of life
@@ -50,8 +54,9 @@ def run(shared: Shared, leaving: Leaving) -> None:
     adaptation.leave()
 
 
-def _is_wanted(orders: dict[str, Any]) -> bool:
-    return bool(orders["adapting"] or orders["rewind"])
+def _is_needed(shared: Shared) -> bool:
+    orders = shared.orders.latest()
+    return bool(len(shared.in_use) and (len(shared.frames) or orders["adapting"] or orders["rewind"]))
 
 
 class Adaptation:
@@ -65,6 +70,8 @@ class Adaptation:
         self.dtype = make_estimator(settings.model).precision(self._learner.model.layout.shape)
         notes = peek(start)["notes"] if start.exists() else {}
         own = notes if restarted else {}
+        self._inherited = with_facts(self._learner.model, start).provenance if start.exists() else None
+        self._date = Session.at(folder).provenance.date
         self._frames = Reader(shared.frames, own.get("next_frame", 0))
         self._step: int | None = own.get("step")
         self._ranges: list[list[int]] = []  # of `seq`, added since that step
@@ -102,8 +109,9 @@ class Adaptation:
         in_use = Model.from_bytes(self._shared.in_use.latest())
         version = 1 + max(learner.model.version, progress.published, in_use.version)
         last_good, blocks, dropped_before = learner.model, learner.waiting // learner.block, learner.labels_dropped
+        provenance = self._provenance()
         try:
-            model = learner.update(version=version)
+            model = learner.update(version=version, provenance=provenance)
             content = model.to_bytes()
             Model.from_bytes(content)  # what the application process could not read is never published
         except Exception:
@@ -116,7 +124,7 @@ class Adaptation:
         seconds, self._failed = round(time.monotonic() - started, 3), False
         progress.published, progress.updates, progress.update_seconds = version, progress.updates + 1, seconds
         self._report()  # first, so that no restart can use this version again
-        self._log_step(version, digest(content))
+        self._log_step(version, digest(content), provenance=provenance.model_dump())
         if objection := self._tutor.objection(model, in_use):
             progress.models_refused += 1
             _log.warning("a new model is clearly worse, and does not take over", model=version, why=objection)
@@ -138,7 +146,7 @@ class Adaptation:
             model = learner.model
             if notes.get("session") != folder.name:  # `--verify` will need it whole, and it takes today's settings
                 origin, notes = {"start": REWOUND.format(number)}, {}
-                save_checkpoint(folder / origin["start"], learner, **self._whose())
+                save_checkpoint(folder / origin["start"], learner, **self._provenance().model_dump())
                 learner = first_learner(folder / origin["start"], model, self._shared.settings)
         except (BadInput, OSError) as error:
             progress.rewind, progress.rewind_error = number, str(error)
@@ -158,11 +166,11 @@ class Adaptation:
         """Add to the history. Learning goes on without it."""
         try:
             addition()
+            self._progress.oldest = min(self._history.versions(), default=None)
         except OSError as error:
             if error.strerror != self._history_error:
                 _log.warning("the history cannot be written, so a rewind will lack these models", why=error.strerror)
             self._history_error = error.strerror
-        self._progress.oldest = min(self._history.versions(), default=None)
 
     def leave(self) -> None:
         self._take_frames()
@@ -218,10 +226,15 @@ class Adaptation:
     def _write(self, folder: Path) -> None:
         place = {"step": self._step, "next_frame": self._frames.position, "rewind": self._progress.rewind}
         past = {"published": self._progress.published, "rewound": self._rewound}
-        save_checkpoint(folder / CHECKPOINT, self._learner, **place, **past, **self._whose())
+        save_checkpoint(folder / CHECKPOINT, self._learner, **place, **past, **self._provenance().model_dump())
 
-    def _whose(self) -> dict[str, Any]:
-        return {"participant": self._shared.participant, "origin": latest_report(self._shared.report).origin}
+    def _provenance(self) -> Provenance:
+        """Return that of the calibration, with this session in it."""
+        model, report = self._learner.model, latest_report(self._shared.report)
+        earlier = (model.provenance or self._inherited) if model.version else None
+        origin = report.origin if report.connected else None
+        session = Provenance(participant=self._shared.participant, origin=origin, date=self._date)
+        return (earlier or Provenance()).followed_by(session)
 
     def _report(self) -> None:
         progress, learner = self._progress, self._learner

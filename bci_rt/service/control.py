@@ -10,6 +10,7 @@ from typing import Any
 import structlog
 import zmq
 
+from bci_rt.decoding.limits import limits_after_loading
 from bci_rt.effector import wire
 from bci_rt.effector.control import REWIND_SECONDS
 from bci_rt.effector.messages import Request, parse
@@ -172,10 +173,14 @@ class Control:
         assert waiting.work is not None
         if not waiting.work.done():
             return False
-        content, waiting.work = waiting.work.result(), None
-        if content:  # learning goes off, or its next model would undo the load
-            self._shared.loaded.put(content)
-            self._change(waiting, "load", {"path": waiting.path}, loaded=len(self._shared.loaded), adapting=False)
+        model, waiting.work = waiting.work.result(), None
+        if model:
+            in_force = self._shared.settings.safety.model_copy(update=self.orders.limits)
+            limits = limits_after_loading(model, self._shared.settings, in_force)
+            self._shared.loaded.put(model.to_bytes())
+            # Learning goes off, or its next model would undo the load.
+            changes = {"loaded": len(self._shared.loaded), "adapting": False, "limits": limits}
+            self._change(waiting, "load", {"path": waiting.path, "limits": limits}, **changes)
         else:
             _log.info(ORDER, op="save", path=waiting.path)
         return True

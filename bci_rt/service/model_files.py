@@ -4,9 +4,10 @@ from pathlib import Path
 
 from bci_rt.decoding.model import Model
 from bci_rt.errors import BadInput
-from bci_rt.files import atomic_write, require_new
+from bci_rt.files import require_new
 from bci_rt.service.shared import Shared
 from bci_rt.storage.inputs import digest
+from bci_rt.storage.model_facts import load_model
 from bci_rt.storage.session import MODELS, model_path
 
 
@@ -25,23 +26,20 @@ class ModelFiles:
         if not model.version:
             raise BadInput("Nothing has been learned yet, so there is no model to save. Calibrate first.")
         require_new(Path(path))
-        with atomic_write(Path(path)) as file:
-            file.write(model.to_bytes())
+        model.save(path)
 
-    def read(self, path: str) -> bytes:
+    def read(self, path: str) -> Model:
         """Read a model from a file, or by its version from this session, and check that it can take over."""
-        model, present = Model.load(self._of_version(int(path)) if path.isdecimal() else path), self.in_use()
+        model, present = load_model(self._of_version(int(path)) if path.isdecimal() else Path(path)), self.in_use()
         model.require_task(present.limbs, present.gated)
-        if model.layout != present.layout:
-            differing = [name for name, value in model.layout if value != getattr(present.layout, name)]
+        if differing := model.layout.differences(present.layout):
             raise BadInput(
                 f"{path} differs from this session in its {' and '.join(differing)}. "
                 "To use it, restart the daemon with --model."
             )
-        content = model.to_bytes()
-        if not (stored := model_path(self._shared.folder, model.version, digest(content))).exists():
+        if not (stored := model_path(self._shared.folder, model.version, digest(model.to_bytes()))).exists():
             self._foreign.add(stored)
-        return content
+        return model
 
     def _of_version(self, version: int) -> Path:
         """Another day's file can have the same version. The session's own model goes first, and then the latest."""

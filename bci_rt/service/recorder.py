@@ -10,13 +10,13 @@ import structlog
 
 from bci_rt.decoding.model import Model
 from bci_rt.effector.status import RecordingStatus
-from bci_rt.files import atomic_write
+from bci_rt.files import atomic_write, sync
 from bci_rt.service.logs import Events
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Shared
 from bci_rt.storage.facts import Facts
 from bci_rt.storage.inputs import digest
-from bci_rt.storage.session import CHECKPOINT, HISTORY, LOG, RECORDING, add_to_manifest, model_path
+from bci_rt.storage.session import CHECKPOINT, HISTORY, LOG, RECORDING, model_path, read_manifest, write_manifest
 from bci_rt.storage.transcript import Transcript
 
 _SLOW_SECONDS = 2
@@ -35,10 +35,13 @@ class Appender:
             return
         with self.path.open("ab", buffering=0) as file:
             try:
+                file.truncate(self._size)  # a disk that went away could not take back a part that it had been given
                 rest = memoryview(self.waiting)
                 while rest:
                     rest = rest[file.write(rest) :]
                 os.fsync(file.fileno())
+                if not self._size:
+                    sync(self.path.parent)
             except OSError:
                 file.truncate(self._size)
                 raise
@@ -52,7 +55,7 @@ class Recorder:
         self._recording, self._log = Appender(shared.folder / RECORDING), Appender(shared.folder / LOG)
         self._transcript = Transcript(time.monotonic())
         self._unsaved: list[tuple[int, bytes]] = []  # models, with their versions
-        self._facts, self._told = Facts(), Facts().values()  # and what the manifest has of them
+        self._facts, self._manifest = Facts(), read_manifest(shared.folder)  # as it is on the disk
         self._lost = 0
         self._error: str | None = None
         self._finished, self.writing = time.monotonic(), False
@@ -69,10 +72,11 @@ class Recorder:
             self._flush()
             self._collect()
             self._flush()
-        except OSError as error:
+        except Exception as error:  # whatever it is, the next step tries again
+            why = getattr(error, "strerror", None) or repr(error)
             if self._error is None:
-                _log.error("the session is not being recorded; decoding goes on", why=error.strerror)
-            self._error = f"cannot write the session: {error.strerror}"
+                _log.error("the session is not being recorded; decoding goes on", why=why)
+            self._error = f"cannot write the session: {why}"
         else:
             if self._error is not None:
                 _log.info("the session is being recorded again")
@@ -96,11 +100,12 @@ class Recorder:
                 file.write(appender.waiting)
         for version, content in self._unsaved:
             model_path(other, version, digest(content)).write_bytes(content)
+        write_manifest(other, self._manifest | self._facts.values())
 
     def _flush(self) -> None:
-        if (facts := self._facts.values()) != self._told:
-            add_to_manifest(self._folder, facts)
-            self._told = facts
+        if (manifest := self._manifest | self._facts.values()) != self._manifest:
+            write_manifest(self._folder, manifest)
+            self._manifest = manifest
         while self._unsaved:
             version, content = self._unsaved[0]
             with atomic_write(model_path(self._folder, version, digest(content))) as file:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from bci_rt.decoding.limits import one_if_alike
 from bci_rt.effector.messages import Request
 from bci_rt.errors import BadInput, suggestion
 from bci_rt.service.shared import Orders
@@ -54,5 +55,4 @@ def limits(request: Request, orders: Orders, settings: Settings) -> dict[str, An
                 f"The settings limit {limb} to {ceiling[limb]:g} a second, and {speed:g} is beyond that. "
                 "Give less, or raise safety.max_speed and restart the daemon."
             )
-    alike = set(speeds.values())
-    return {"max_speed": alike.pop() if len(alike) == 1 else speeds, "gain": request.gain or in_force.gain}
+    return {"max_speed": one_if_alike(speeds), "gain": request.gain or in_force.gain}

@@ -14,7 +14,9 @@ import structlog
 import zmq
 
 from bci_rt.decoding.checkpoint import checkpoint_model
+from bci_rt.decoding.limits import notices
 from bci_rt.decoding.model import Model
+from bci_rt.decoding.provenance import Provenance
 from bci_rt.effector.control import is_reachable
 from bci_rt.effector.keys import OPERATOR, client_folder
 from bci_rt.effector.sockets import Server
@@ -28,13 +30,14 @@ from bci_rt.service.report import latest_report
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Orders, Shared, latest_progress
 from bci_rt.service.stalls import Watchdog
-from bci_rt.settings import EffectorSettings, Settings
+from bci_rt.settings import EffectorSettings, SafetySettings, Settings
 from bci_rt.sources.channels import excluded_from
 from bci_rt.sources.live import Stream
 from bci_rt.storage.inputs import SHUTTING_DOWN
+from bci_rt.storage.model_facts import with_facts
 from bci_rt.storage.rescue import rescue
 from bci_rt.storage.resuming import forget_old_histories
-from bci_rt.storage.session import create_session, declared_origin, safety_beside
+from bci_rt.storage.session import create_session, declared_origin
 from bci_rt.threads import repeating
 
 _RESTART_SECONDS = 1.0  # the least time between two starts of one process
@@ -69,20 +72,21 @@ class Supervisor:
         self._checkpoint, self._console = checkpoint, console
         self._first, self._participant, self._origin = model, participant, origin
         if checkpoint:
-            self._first, learning = checkpoint_model(checkpoint, settings.model)
+            model_of_checkpoint, learning = checkpoint_model(checkpoint, settings.model)
+            self._first = with_facts(model_of_checkpoint, checkpoint)
             self._settings = settings = settings.model_copy(update={"model": learning})
-        excluded, self._limit_unknown = [], False
+        excluded = []
         if self._first:
             if not {"limbs", "idle"} & settings.task.model_fields_set:
                 self._settings = settings = settings.with_task(self._first.limbs, self._first.gated)
             self._first.require_task(settings.task.limbs, settings.task.gated)
             self._first.layout.require_features(settings.features)
-            own = self._first.safety or (safety_beside(checkpoint) if checkpoint else None)
-            self._settings = settings = settings.with_safety(own)
-            self._limit_unknown = own is None and "max_speed" not in settings.safety.model_fields_set
+            self._settings = settings = settings.with_safety(self._first.safety)
             excluded = excluded_from(self._first.layout, settings.source.exclude)
         self._orders = Orders(None if arm else "not armed yet", model is None, excluded, int(bool(self._first)))
         self._summary: dict[str, Any] = {"step_ms": settings.features.step_ms}  # of the model in use
+        self._model: Model | None = None
+        self._notices: list[str] = []
         self._size = 1.0  # of its updates, against one of 64 channels
         self.interrupted = self._learner_killed = False
 
@@ -115,8 +119,6 @@ class Supervisor:
             self._control = stack.enter_context(closing(Control(socket, shared, self._orders, self.status)))
             _log.info("session started", folder=str(self.folder), control=effector.control, console=self.address)
             _log.info("limits", **self._settings.safety.model_dump(exclude_none=True))
-            if self._limit_unknown:
-                _log.warning("this calibration kept no speed limit, so the default applies; set safety.max_speed")
             if self._checkpoint and self._settings.model.prior == "none":
                 _log.warning(
                     'this calibration carries on with model.prior = "none"; a new one with "auto" learns faster'
@@ -178,12 +180,14 @@ class Supervisor:
             responding=responding,
             adapting=orders.adapting,
             excluded=orders.excluded,
-            safety=self._settings.safety.model_copy(update=orders.limits),
+            safety=self._limits(),
+            notices=self._notices,
             speed_ceiling=self._settings.safety.max_speed,
             task=self._settings.task,
             phase=orders.phase,
             paused=orders.paused,
             participant=self._participant,
+            provenance=self._model.provenance if self._model else None,
             session=self.folder.name,
             folder=str(self.folder),
             console=self.address,
@@ -194,16 +198,24 @@ class Supervisor:
             requests_rejected=self._control.rejected,
         )
 
+    def _limits(self) -> SafetySettings:
+        return self._settings.safety.model_copy(update=self._control.orders.limits)
+
     def _note_model(self) -> None:
         if content := self._models.newest():
-            model = Model.from_bytes(content)
-            for text in set(model.notices()) - set(self._summary.get("notices", ())):
-                _log.warning(text)
-            layout = model.layout
-            self._summary = model.summary()
-            self._summary |= {"channels": len(layout.channels), "rate": layout.rate, "notices": model.notices()}
-            self._summary["step_ms"] = layout.features.step_ms
+            self._model = Model.from_bytes(content)
+            layout = self._model.layout
+            self._summary = self._model.summary()
+            self._summary |= {"channels": len(layout.channels), "rate": layout.rate, "step_ms": layout.features.step_ms}
             self._size = (math.prod(layout.shape) / _USUAL_FEATURES) ** 2
+        if self._model:
+            report = latest_report(self._shared.report)
+            origin = report.origin if report.connected else None
+            session = Provenance(participant=self._participant, origin=origin)
+            earlier, self._notices = self._notices, notices(self._model, session, self._settings, self._limits())
+            for text in self._notices:
+                if text not in earlier:
+                    _log.warning(text)
 
     def _finish_session(self) -> None:
         """If the disk has not taken everything, keep the whole session elsewhere, and fail."""

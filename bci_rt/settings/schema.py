@@ -230,7 +230,9 @@ class Settings(Section):
         if own is None:
             return self
         given = {key: getattr(self.safety, key) for key in self.safety.model_fields_set}
-        return self.model_copy(update={"safety": own.model_copy(update=given)})
+        # Only the user's own keys count as set, so that the next calibration can bring its values too.
+        safety = SafetySettings.model_construct(set(given), **(dict(own) | given))
+        return self.model_copy(update={"safety": safety})
 
     def with_task(self, limbs: dict[str, int], gated: bool) -> Self:
         """Return these settings for the task of a model or a recording."""

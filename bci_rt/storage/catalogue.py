@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from bci_rt.decoding.archive import peek
+from bci_rt.decoding.provenance import Provenance
 from bci_rt.errors import BadInput, listing
 from bci_rt.storage.session import CHECKPOINT, LOG, MANIFEST, MODELS, RESUMED, read_manifest
 
@@ -55,6 +56,10 @@ class Session:
         origin = manifest.get("origin") or ("simulated" if source in _SIMULATORS else "live")  # version 1 had none
         participant, trials, pid = manifest.get("participant"), manifest.get("trials", {}), manifest.get("pid")
         return cls(folder, started, participant, origin, source, trials, pid, manifest.get("imported", False))
+
+    @property
+    def provenance(self) -> Provenance:
+        return Provenance(participant=self.participant, origin=self.origin, date=self.started.date().isoformat())
 
     @property
     def checkpoint(self) -> Path | None:
@@ -113,15 +118,20 @@ def list_sessions(root: Path) -> tuple[list[Session], list[str]]:
     return sorted(sessions, key=lambda session: (session.started, session.folder.name)), problems
 
 
-def common_facts(sessions: Sequence[Session]) -> dict[str, str | None]:
-    """Return whose calibration some sessions make, and its origin. One never mixes people, or a rehearsal in."""
+def provenance_of(sessions: Sequence[Session]) -> Provenance | None:
+    """Return that of a calibration which learned from all of these sessions."""
+    in_order = sorted(sessions, key=lambda session: session.started)
+    return reduce(Provenance.followed_by, (session.provenance for session in in_order)) if sessions else None
+
+
+def require_alike(sessions: Sequence[Session]) -> None:
+    """A calibration that is to be carried on never mixes people, or a rehearsal in."""
     participants = {session.participant for session in sessions} - {None}
     origins = {session.origin for session in sessions}
     for what, found in (("participants", participants), ("origins", origins)):
         if len(found) > 1:
             names = listing(sorted(map(str, found)))
             raise BadInput(f"These sessions have different {what} ({names}). Give those of one.")
-    return {"participant": next(iter(participants), None), "origin": next(iter(origins), None)}
 
 
 def _source_in_log(folder: Path) -> str | None:

@@ -20,7 +20,7 @@ from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
 from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.model import Model
 from bci_rt.errors import BadInput
-from bci_rt.files import atomic_write
+from bci_rt.files import atomic_write, sync
 from bci_rt.settings import Settings
 from bci_rt.storage.inputs import digest
 from bci_rt.storage.packing import unpack_observation
@@ -121,6 +121,7 @@ class History:
         if _FEWEST_SNAPSHOTS * sum(array.nbytes for array in learner.get_state().values()) >= self._room:
             return False
         self._folder.mkdir(exist_ok=True)
+        sync(self._folder.parent)
         save_checkpoint(self._path(learner.model.version, _SNAPSHOT), learner, **notes)
         self._redo_seconds = self._redo_bytes = 0.0
         return True

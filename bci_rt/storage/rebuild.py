@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
+from bci_rt.decoding.provenance import Provenance
 from bci_rt.decoding.tutor import Tutor
 from bci_rt.errors import BadInput
 from bci_rt.settings import Settings
@@ -15,7 +16,8 @@ from bci_rt.sources.readers import read_recording
 from bci_rt.sources.readers.session_file import SessionFile
 from bci_rt.sources.readers.session_marks import learning_steps, lineage
 from bci_rt.sources.recording import Annotation, Recording
-from bci_rt.storage.catalogue import Session, common_facts
+from bci_rt.storage.catalogue import Session, provenance_of, require_alike
+from bci_rt.storage.model_facts import with_facts
 from bci_rt.storage.replay import recorded_labels, replay
 from bci_rt.storage.session import RECORDING, RESUMED, for_recording
 
@@ -37,7 +39,7 @@ def rebuild(
         sessions = [session for session in sessions if session is not empty]
     if not sessions:
         raise BadInput("There is no signal to learn from. Name a session in which the source was connected.")
-    facts = common_facts(sessions)
+    require_alike(sessions)
     first, start = (0, None) if afresh else _starting_point(sessions)
     if any(session.folder in bad for session in sessions[:first]):
         raise BadInput(f"{start} already holds what --bad names. Add --afresh to learn the recordings alone.")
@@ -45,13 +47,17 @@ def rebuild(
         tell(f"Starting from {start}, which holds all that was learned before it. --afresh starts from nothing.")
     recordings = [_marked(read_recording(each.folder), bad.get(each.folder, ())) for each in sessions[first:]]
     settings = for_recording(settings, sessions[first].folder, recordings[0].channels)
+    provenance = provenance_of(sessions) or Provenance()
     tutor = Tutor(load_checkpoint(start, settings.model)[0]) if start else None
+    if start and tutor and (earlier := with_facts(tutor.learner.model, start).provenance):
+        provenance = earlier.followed_by(provenance)
     playlist = Playlist(recordings, settings, recorded_labels(settings), tutor.learner.model if tutor else None)
     for note in playlist.notes:
         tell(note)
     tutor = tutor or Tutor.beginning(playlist.model, settings)
-    tutor.learner.model = tutor.learner.model.under(settings.safety)
+    tutor.learner.model = replace(tutor.learner.model, safety=settings.safety, provenance=provenance)
     replay(playlist, settings, 1, [lambda tick, *_: progress("learning", tick.command.seq, len(playlist))], tutor, True)
+    facts = provenance.model_dump()
     save_checkpoint(out, tutor.learner, **facts)
     left_out = [
         {"session": recording.path.parent.name, "from": round(begin, 1), "to": round(end, 1), "why": text}

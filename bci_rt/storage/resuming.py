@@ -8,10 +8,12 @@ from typing import NamedTuple
 import psutil
 
 from bci_rt.decoding.archive import peek
-from bci_rt.decoding.model import Model
+from bci_rt.decoding.checkpoint import checkpoint_model
+from bci_rt.decoding.provenance import Provenance
 from bci_rt.errors import BadInput, listing
 from bci_rt.storage.catalogue import Learned, Session, list_sessions
-from bci_rt.storage.session import HISTORY, is_session, safety_beside
+from bci_rt.storage.model_facts import with_facts
+from bci_rt.storage.session import HISTORY, is_session
 
 _PROPER_SECONDS = 60  # a new calibration of this length is no aborted start
 
@@ -60,13 +62,6 @@ def last_calibration(
         remedy = "Name a session with --resume-from, or start without --resume"
     whose = f" of {participant}" if participant else ""
     raise BadInput(f"There is no checkpoint to resume in {root}: it has no {wanted} calibration{whose}. {remedy}.")
-
-
-def model_with_limits(path: Path) -> Model:
-    """Load a model. One in version 1 of the format takes the limits of the session that it lies in."""
-    model = Model.load(path)
-    own = None if model.safety else safety_beside(path)
-    return model.under(own) if own else model
 
 
 def forget_old_histories(folder: Path) -> None:
@@ -120,17 +115,16 @@ def _objection(session: Session, earlier: Sequence[Session]) -> str | None:
 
 
 def _of_file(path: Path) -> Calibration:
-    if (notes := peek(path).get("notes")) is None:
+    if "notes" not in peek(path):
         raise BadInput(f"{path} is a bci-rt model, not a bci-rt checkpoint. Give it with --model.")
-    if is_session(path.parent) and "participant" not in notes:
-        return _of_session(Session.at(path.parent), path)
-    description = f"{path}: {Learned.of(path, 'model').seconds:g} s learned"
-    description += "".join(f", {key} {notes[key]}" for key in ("participant", "origin") if notes.get(key))
-    return Calibration(path, notes.get("participant"), notes.get("origin"), description)
+    model = with_facts(checkpoint_model(path, None)[0], path)
+    facts = model.provenance or Provenance()
+    description = ", ".join(filter(None, [f"{model.seconds:.1f} s learned", str(facts)]))
+    return Calibration(path, facts.participant, facts.origin, f"{path}: {description}")
 
 
-def _of_session(session: Session, checkpoint: Path | None = None) -> Calibration:
-    if not (checkpoint := checkpoint or session.checkpoint):
+def _of_session(session: Session) -> Calibration:
+    if not (checkpoint := session.checkpoint):
         raise BadInput(
             f"There is no checkpoint to resume in {session.folder}. `bci-rt rebuild` makes one from its recording."
         )

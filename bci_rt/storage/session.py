@@ -16,11 +16,11 @@ import psutil
 
 from bci_rt.decoding.values import Origin
 from bci_rt.errors import BadInput
-from bci_rt.files import atomic_write
-from bci_rt.settings import SafetySettings, Settings, dump_settings, load_settings
+from bci_rt.files import atomic_write, make_folder, sync, sync_tree
+from bci_rt.settings import Settings, dump_settings, load_settings
 from bci_rt.text import canonical
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST, SETTINGS, LOG, RECORDING, MODELS = "session.json", "settings.toml", "log.jsonl", "recording.xdf", "models"
 CHECKPOINT = "checkpoint.npz"
 RESUMED = "resumed.npz"  # the checkpoint that the session began with
@@ -52,14 +52,15 @@ def create_session(settings: Settings, resumed: Path | None, participant: str | 
     manifest |= {"participant": participant, "pid": os.getpid()}
     manifest |= {"imported": True} if resumed and not is_session(resumed.parent) else {}
     try:
-        (folder / MODELS).mkdir(parents=True)
+        make_folder(folder / MODELS)
         (folder / SETTINGS).write_text(dump_settings(settings), "utf-8")
-        (folder / MANIFEST).write_text(json.dumps(manifest, indent=1), "utf-8")
         if resumed:
             try:
                 os.link(resumed, folder / RESUMED)  # checkpoints are replaced, never changed in place
             except OSError:
                 shutil.copyfile(resumed, folder / RESUMED)
+        sync_tree(folder)
+        write_manifest(folder, manifest)  # last, since it makes the folder a session
     except OSError as error:
         shutil.rmtree(folder, ignore_errors=True)
         raise BadInput(
@@ -74,8 +75,9 @@ def create_session(settings: Settings, resumed: Path | None, participant: str | 
 
 def _share_history(old: Path, new: Path) -> None:
     for path in sorted(old.glob("[0-9]*.npz")):
-        new.mkdir(exist_ok=True)
+        make_folder(new)
         os.link(path, new / path.name)
+    sync(new)
 
 
 def _remove_drafts(root: Path) -> None:
@@ -102,18 +104,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def add_to_manifest(folder: Path, facts: dict[str, Any]) -> None:
-    manifest = read_manifest(folder)
-    if manifest != manifest | facts:
-        with atomic_write(folder / MANIFEST) as file:
-            file.write(json.dumps(manifest | facts, indent=1).encode())
-
-
-def safety_beside(path: Path) -> SafetySettings | None:
-    """Return the limits of the session that a model or checkpoint lies in, since version 1 of those kept none."""
-    for folder in filter(is_session, path.resolve().parents[:2]):
-        return session_settings(folder).safety
-    return None
+def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    with atomic_write(folder / MANIFEST) as file:
+        file.write(json.dumps(manifest, indent=1).encode())
 
 
 def session_settings(folder: Path) -> Settings:

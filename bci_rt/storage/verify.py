@@ -15,6 +15,7 @@ from bci_rt.decoding.first_pipeline import FirstPipeline
 from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Observation, Pipeline
+from bci_rt.decoding.provenance import Provenance
 from bci_rt.decoding.values import Command
 from bci_rt.effector.publisher import as_fields
 from bci_rt.errors import BadInput
@@ -132,7 +133,8 @@ class _Check:
                 learner.add(self._observations[seq])
             if step["digest"]:
                 self.models_checked += 1
-                if digest(learner.update(version=step["version"]).to_bytes()) != step["digest"]:
+                provenance = Provenance(**step["provenance"]) if "provenance" in step else None
+                if digest(learner.update(version=step["version"], provenance=provenance).to_bytes()) != step["digest"]:
                     self.differences.append(f"Model {step['version']} comes out differently.")
             elif step["version"]:
                 with suppress(Exception):  # it failed in the session too

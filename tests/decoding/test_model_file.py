@@ -51,7 +51,7 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("bci-rt.json", lambda text: text.replace(b'"format_version": 2', b'"format_version": 3'), "Upgrade"),
+        ("bci-rt.json", lambda text: text.replace(b'"format_version": 2', b'"format_version": 9'), "Upgrade"),
         ("levels.npy", lambda _: npy(np.array([print] * 8)), "not a whole array of numbers"),
         ("levels.npy", lambda old: old.replace(b"(8,), }" + b" " * 12, b"(8000000000000,), }"), "not a whole array"),
         ("expert0.mean.npy", lambda _: npy([0, np.nan, 0]), "impossible values"),

@@ -102,6 +102,25 @@ def test_a_calibration_brings_its_limits_and_a_learner_that_hangs_is_restarted(t
             assert "speed 0.1 a second, gain 3" in cli("ctl", "status", "--endpoint", daemon.control).out
 
 
+def test_a_loaded_model_lowers_the_limit_and_is_named_as_another_participants(tmp_path, cli):
+    saved = tmp_path / "slow.npz"
+    with Daemon(tmp_path, "--participant=practice", safety__max_speed=0.1, **SIMULATED) as daemon:
+        calibrate(daemon, 1)
+        own = daemon.until(lambda status: status["model"])
+        daemon.ctl("save", path=str(saved))
+        assert daemon.stop() == 0
+    assert own["provenance"] == {"participant": "practice", "origin": "simulated", "date": own["session"][:10]}
+    assert not [text for text in own["notices"] if "practice" in text or "limit" in text]
+    assert cli("replay", own["folder"], "--verify", "--json").json["models"]
+    with Daemon(tmp_path, "--participant=P02", **SIMULATED) as daemon:
+        assert daemon.until(lambda status: status["source"])["safety"]["max_speed"] == 0.5
+        assert daemon.ctl("load", path=str(saved))["safety"]["max_speed"] == 0.1
+        daemon.until(lambda status: "the model is of participant practice, not of P02" in status["notices"])
+        daemon.ctl("limit", max_speed=0.05)
+        assert daemon.ctl("load", path=str(saved))["safety"]["max_speed"] == 0.05
+        assert "limited to 0.1, but the limit is 0.3" in str(daemon.ctl("limit", max_speed=0.3)["notices"])
+
+
 def test_a_typo_in_the_channels_to_exclude_is_refused(tmp_path, cli):
     calibrated()[1].save(tmp_path / "m.npz")
     refusal = cli(

@@ -27,7 +27,7 @@ from bci_rt.service.recorder import Recorder
 from bci_rt.service.shared import MAX_BACKLOG, Orders, Shared
 from bci_rt.settings import FeatureSettings, load_settings
 from bci_rt.storage.packing import pack_observation, unpack_observation
-from bci_rt.storage.session import create_session
+from bci_rt.storage.session import create_session, read_manifest
 from tests.lab import wait_for
 from tests.signals import QUICK, armed, calibrated, play, tuned, untrained
 
@@ -140,6 +140,20 @@ def test_the_recording_waits_out_a_full_disk_and_says_what_it_could_not_keep(sha
         assert (status.problem, bool(status.entries_lost)) == (None, lost)
         (stream,), _ = pyxdf.load_xdf(shared.folder / "recording.xdf", select_streams=2, dejitter_timestamps=False)
         assert len(stream["time_series"]) == 400 * (len(shared.journal) - status.entries_lost)
+
+
+def test_the_recording_goes_on_after_the_disk_was_away_as_a_trial_ended(shared):
+    recorder, away = Recorder(shared), shared.folder.with_name("away")
+    recorder.step()
+    last = {"state": "hand", "kind": "assisted", "hit": True, "first_seq": 0, "last_seq": 5}
+    shared.journal.put(["feedback", 1.0, {"state": "idle", "reaching": {"phase": "assist", "last": last}}])
+    shared.folder.rename(away)
+    recorder.step()
+    assert "No such file" in recorder.status().problem
+    away.rename(shared.folder)
+    recorder.step()
+    assert recorder.status().problem is None
+    assert read_manifest(shared.folder)["trials"] == {"assisted": [1, 1]}
 
 
 def test_a_save_to_a_hung_disk_does_not_hold_up_stop(shared, monkeypatch, tmp_path):

@@ -147,10 +147,10 @@ def test_load_takes_the_sessions_own_model_after_another_days_of_that_version(tm
     lab.shared.in_use.put(lab.made[2])
     recorder.step()
     replace(calibrated("features.bins=2")[1], version=2).save(tmp_path / "other.npz")
-    lab.shared.in_use.put(files.read(str(tmp_path / "other.npz")))
+    lab.shared.in_use.put(files.read(str(tmp_path / "other.npz")).to_bytes())
     recorder.step()
     assert len(list((lab.shared.folder / "models").iterdir())) == 3
-    assert files.read("2") == lab.made[2]
+    assert files.read("2").to_bytes() == lab.made[2]
 
 
 def test_a_rewind_under_way_holds_up_no_stop_and_a_refused_one_is_withdrawn(tmp_path):

@@ -12,7 +12,7 @@ from bci_rt.decoding.learner import Learner
 from bci_rt.errors import BadInput
 from bci_rt.settings import load_settings
 from bci_rt.storage.resuming import calibration_at, forget_old_histories, last_calibration
-from bci_rt.storage.session import add_to_manifest, create_session, model_path
+from bci_rt.storage.session import create_session, model_path, read_manifest, write_manifest
 from tests.lab import ROOT
 from tests.signals import calibrated
 
@@ -26,12 +26,13 @@ def make(tmp_path):
     def session(seconds, who="P1", resumed=None, given=None, version=None, **facts):
         folder = create_session(settings, resumed and resumed / "checkpoint.npz", who)
         started = f"2026-03-02T{next(hours)}:00:00+00:00"
-        add_to_manifest(folder, {"started": started, "source": "WIMAGINE", "pid": os.getpid()} | facts)
+        manifest = read_manifest(folder) | {"started": started, "source": "WIMAGINE", "pid": os.getpid()} | facts
+        write_manifest(folder, manifest)
         if given:
             replace(model, seconds=given).save(model_path(folder, model.version, "0"))
         if seconds:
             learner = Learner(replace(model, seconds=seconds, version=version or seconds), own.model)
-            save_checkpoint(folder / "checkpoint.npz", learner)
+            save_checkpoint(folder / "checkpoint.npz", learner, participant=who, origin=manifest["origin"])
         (folder / "history").mkdir(exist_ok=True)
         return folder
 
