@@ -45,6 +45,7 @@ def study(
     from bci_rt.study.rivals import AUTOMATIC, BASELINES, DEFAULT, RIDGE
     from bci_rt.study.run import Plan, run_study, workers
     from bci_rt.study.sweep import PAPER_GRIDS, grid
+    from bci_rt.study.workspace import settings_kept
 
     if not 0 < train < 1:
         raise BadInput(f"--train is {train:g}. Give a share between 0 and 1, such as 0.7.")
@@ -53,6 +54,7 @@ def study(
     recordings = given.open_recordings(
         paths, labels, signal=signal, rate=rate, time=time, time_axis=time_axis, names=names, decimal=decimal
     )
+    overrides = [*settings_kept(out), *(overrides or [])]
     settings, playlist = given.open_playlist(recordings, config, overrides, target, states, idle)
     notice(f"Studying {len(choices) + len(plan.rivals)} models in {out}. If it is interrupted, run it again.")
     with workers(jobs or -1, dask), progress_bar() as bar:

@@ -107,7 +107,9 @@ class Layout(BaseModel):
 
     def differences(self, other: "Layout") -> list[str]:
         """Return what keeps a model of this layout from taking over a signal that was checked against the other."""
-        found = [name for name in ("channels", "rate", "features") if getattr(self, name) != getattr(other, name)]
+        found = [name for name in ("channels", "rate") if getattr(self, name) != getattr(other, name)]
+        if self.features.model_copy(update={"decimation": other.features.decimation}) != other.features:
+            found.append("features")  # but for the decimation, in which the pipeline follows the model
         if self.source and other.source:
             if "channels" in self.source.differences(other.source):
                 found.append(f"count of unlabelled channels ({self.source.channels}, not {other.source.channels})")

@@ -21,6 +21,7 @@ from bci_rt.decoding.screening import NEAR
 from bci_rt.decoding.values import Label
 from bci_rt.errors import BadInput
 from bci_rt.features.baseline import Baseline
+from bci_rt.features.morlet import overload
 from bci_rt.files import atomic_write
 from bci_rt.settings import IDLE, MODES, SafetySettings
 
@@ -106,6 +107,10 @@ class Model:
 
     def notices(self) -> list[str]:
         """Return what the operator should know before this model moves anything."""
+        slow = overload(self.layout.features, self.layout.rate, len(self.layout.channels))
+        return [*self._profile_notices(), *filter(None, [slow])]
+
+    def _profile_notices(self) -> list[str]:
         if self.profile and not self.profile.rested:
             return ["the model never saw rest, so the limb may drift while the user rests"]
         just_begun = self.safety and self.seconds < _PROFILED_SECONDS

@@ -66,7 +66,8 @@ class Adaptation:
         self._shared, folder, settings = shared, shared.folder, shared.settings
         restarted = (folder / CHECKPOINT).exists()
         start = folder / (CHECKPOINT if restarted else RESUMED)
-        self._tutor = Tutor(first_learner(start, Model.from_bytes(shared.in_use.latest()), settings))
+        first = Model.from_bytes(shared.in_use.get(0) or shared.in_use.latest())  # it fixes the session's layout
+        self._tutor = Tutor(first_learner(start, first, settings))
         self.dtype = make_estimator(settings.model).precision(self._learner.model.layout.shape)
         notes = peek(start)["notes"] if start.exists() else {}
         own = notes if restarted else {}

@@ -120,7 +120,10 @@ def for_recording(settings: Settings, folder: Path, recorded: Collection[str]) -
     absent = set(map(canonical, session_settings(folder).source.exclude)) - set(map(canonical, recorded))
     exclude = tuple(name for name in source.exclude if canonical(name) not in absent)
     channels = source.channels and tuple(name for name in source.channels if canonical(name) not in absent)
-    return settings.model_copy(update={"source": source.model_copy(update={"exclude": exclude, "channels": channels})})
+    source, features = source.model_copy(update={"exclude": exclude, "channels": channels}), settings.features
+    if read_manifest(folder)["format_version"] < 4:  # such a session did not decimate, and keeps its features
+        features = features.model_copy(update={"decimation": features.factor})
+    return settings.model_copy(update={"source": source, "features": features})
 
 
 def model_path(folder: Path, version: int, digest: str) -> Path:

@@ -77,7 +77,7 @@ class _Check:
         self._folder, self._settings, self._file, self._progress = folder, settings, file, progress
         self.inputs = file.entries("inputs")
         self._observations: dict[int, Observation] = {}
-        self._last_model: Model | None = None
+        self._first_model: Model | None = None  # whose layout the learner has, whatever is loaded later
         self.commands_checked = self.models_checked = 0
         self.differences: list[str] = []
 
@@ -103,7 +103,8 @@ class _Check:
         recorded = file.entries("commands")
         if not recorded:
             raise BadInput(f"{self._folder} holds no commands to verify.")
-        self.commands_checked, self._last_model = len(recorded), driver.pipeline.model
+        first = next((entry["model"] for entry in self.inputs if entry["op"] == "start" and entry["model"]), "")
+        self.commands_checked, self._first_model = len(recorded), models(first)
         wrong = [
             fields["seq"] for fields in recorded if fields["seq"] not in made or not _same(made[fields["seq"]], fields)
         ]
@@ -143,10 +144,10 @@ class _Check:
                 states[step["step"]] = learner
 
     def _first_learner(self, start: str) -> Learner:
-        assert self._last_model is not None
+        assert self._first_model is not None
         if start != RESUMED and not (self._folder / start).exists():
             raise _Difference(f"{start}, which a rewind went back to, is missing.")
-        return first_learner(self._folder / start, self._last_model, self._settings, not self._first_format)
+        return first_learner(self._folder / start, self._first_model, self._settings, not self._first_format)
 
 
 def _same(command: Command, recorded: dict[str, Any]) -> bool:

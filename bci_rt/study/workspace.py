@@ -28,11 +28,7 @@ class Workspace:
             self._plan = plan
 
     def load(self, name: str) -> Step | None:
-        path = self._work / f"{name}.npz"
-        if not path.exists():
-            return None
-        with path.open("rb") as file, read_archive(file, FORMAT, FORMAT_VERSION, str(path)) as step:
-            return step
+        return _load(self.folder, name)
 
     def save(self, name: str, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         if name != "plan" and not (self._work / "plan.npz").exists():  # a study that is refused leaves no folder
@@ -40,3 +36,19 @@ class Workspace:
             self.save("plan", self._plan, {})
         with atomic_write(self._work / f"{name}.npz") as file:
             write_archive(file, FORMAT, FORMAT_VERSION, header, arrays)
+
+
+def settings_kept(folder: Path) -> list[str]:
+    """Return the overrides that a study goes on with: one that began without decimation stays without."""
+    plan = _load(folder, "plan")
+    if plan and "decimation" not in plan[0]["channels or features"][0]["features"]:
+        return ["features.decimation=1"]
+    return []
+
+
+def _load(folder: Path, name: str) -> Step | None:
+    path = folder / "work" / f"{name}.npz"
+    if not path.exists():
+        return None
+    with path.open("rb") as file, read_archive(file, FORMAT, FORMAT_VERSION, str(path)) as step:
+        return step
