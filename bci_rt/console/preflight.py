@@ -11,7 +11,7 @@ from bci_rt.errors import listing
 _UNLIKE_OTHERS, _UNLIKE_CALIBRATION = 3.0, 1.5  # times the level, up or down
 _LOUD_LINE_DB = 20
 _SOME_LOSS, _MUCH_LOSS = 0.005, 0.1
-_ENOUGH_BYTES = 3e9  # for two hours of 64 channels, and the history
+_SESSION_HOURS, _HISTORY_BYTES = 2, 2e9  # that the disk should have room for
 _FEEDBACK_MS = 1000
 
 
@@ -108,4 +108,8 @@ def _session(status: Status) -> Iterator[Check]:
 def _disk(status: Status, free_bytes: float) -> Check:
     if problem := status.recording.problem or status.learner.checkpoint_error:
         return Check("bad", f"The session is not being kept: {problem}.")
-    return Check("good" if free_bytes > _ENOUGH_BYTES else "doubtful", f"The disk has {free_bytes / 1e9:.1f} GB free.")
+    hourly = 3600 * (status.rate or 0) * (4 * (status.channels or 0) + 9)  # a sample's values, and its stamp
+    text = f"The disk has {free_bytes / 1e9:.1f} GB free."
+    if free_bytes > _SESSION_HOURS * hourly + _HISTORY_BYTES:
+        return Check("good", text)
+    return Check("doubtful", text + (f" An hour of this signal takes {hourly / 1e9:.1f} GB." if hourly else ""))

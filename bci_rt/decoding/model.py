@@ -178,7 +178,7 @@ class Model:
 
     def _format_version(self) -> int:
         """Return the oldest that can hold it. An older model keeps its bytes, since sessions name it by them."""
-        if self.provenance or self.layout.source or self.layout.targets:
+        if self.provenance or self.layout.source or self.layout.targets or self.layout.features.decimation:
             return 3
         return 2 if self.profile or self.safety or (self.gate and self.gate.emission) else 1
 
