@@ -38,6 +38,18 @@ class Unlabelled(str):
     __slots__ = ()
 
 
+class Named(str):
+    """A label that a stream gives as `name`. Stored models and settings may know its channel by place, as ch1."""
+
+    __slots__ = ()
+
+
+def by_place(labels: Sequence[str]) -> list[str]:
+    """Return the labels with each that is `Named` replaced by its place."""
+    pairs = zip(labels, numbered(len(labels)), strict=True)
+    return [place if isinstance(label, Named) else label for label, place in pairs]
+
+
 def numbered(count: int) -> list[str]:
     return [Unlabelled(f"ch{number}") for number in range(1, count + 1)]
 
@@ -59,8 +71,8 @@ class Channel:
     @classmethod
     def recorded(cls, label: str, source: Source | None) -> Self:
         """Return a channel of a session's recording, which stands for that of the session's source."""
-        by_place = source and source.channels and _number_in(label)
-        return cls(Unlabelled(label) if by_place else label, "ecog", "µV", source=source)
+        unlabelled = source and source.channels and _number_in(label)
+        return cls(Unlabelled(label) if unlabelled else label, "ecog", "µV", source=source)
 
     @classmethod
     def described(cls, number: int, fact: Callable[[str], str]) -> Self:
@@ -69,8 +81,8 @@ class Channel:
             scale = float(fact("scaling_factor").replace(",", ".") or 1)  # written in the sender's locale
         except ValueError:
             scale = 1.0
-        label, name, kind, unit = (fact(key).strip() for key in ("label", "name", "type", "unit"))
-        label = label or name or Unlabelled(f"ch{number}")
+        label, kind, unit = (fact(key).strip() for key in ("label", "type", "unit"))
+        label = label or Named(fact("name").strip()) or Unlabelled(f"ch{number}")
         return cls(label, canonical(kind), unit, scale=scale if 0 < abs(scale) < math.inf else 1.0)
 
     @property
@@ -96,8 +108,8 @@ def coming_from(source: Source, channels: Iterable[Channel]) -> list[Channel]:
 def source_of(channels: Sequence[Channel], used: Iterable[str]) -> Source:
     """Return where the channels come from, with their count if any that is `used` is known only by its place."""
     source = channels[0].source or Source()
-    by_place = {channel.label for channel in channels if isinstance(channel.label, Unlabelled)}.intersection(used)
-    return source.model_copy(update={"channels": (source.channels or len(channels)) if by_place else None})
+    unlabelled = {channel.label for channel in channels if isinstance(channel.label, Unlabelled)}.intersection(used)
+    return source.model_copy(update={"channels": (source.channels or len(channels)) if unlabelled else None})
 
 
 def find(names: Iterable[str], labels: Sequence[str], setting: str) -> list[int]:
@@ -115,7 +127,8 @@ def find(names: Iterable[str], labels: Sequence[str], setting: str) -> list[int]
 
 def _matches(name: str, labels: Sequence[str]) -> list[int]:
     exact = [index for index, label in enumerate(labels) if label == name]
-    return exact or [index for index, label in enumerate(labels) if canonical(label) == canonical(name)]
+    found = exact or [index for index, label in enumerate(labels) if canonical(label) == canonical(name)]
+    return found or [index for index, label in enumerate(by_place(labels)) if label == name]
 
 
 def unfit(channels: Sequence[Channel]) -> list[str | None]:
@@ -220,6 +233,9 @@ class ChannelMap:
     ) -> None:
         """`earlier` served the last connection or recording. Its source stands in for one that the model lacks."""
         layout, labels = model.layout, [channel.label for channel in channels]
+        if (set(by_place(labels)) - set(labels)).intersection(layout.channels):
+            labels = by_place(labels)
+            channels = [replace(channel, label=label) for channel, label in zip(channels, labels, strict=True)]
         unused = None if source.channels else [*excluded, *source.exclude]
         _require_same_places(channels, layout, unused)
         found = source_of(channels, layout.channels)

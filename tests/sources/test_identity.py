@@ -110,8 +110,20 @@ def test_a_session_keeps_the_count_of_its_source_though_it_records_only_the_inpu
         mapped(recorded, model_of(channels("....")))
 
 
+def under_name(*names):
+    return [Channel.described(1, lambda key, name=name: name * (key == "name")) for name in names]
+
+
+def test_a_model_that_knew_labels_under_name_by_their_place_still_fits():
+    model = model_of(channels("..."), "source.exclude=ch3", released=True)
+    assert mapped(under_name(*"ABC"), model, "source.exclude=ch3")(np.arange(3.0)[None]).tolist() == [[0, 1]]
+    assert model_of(under_name(*"ABC"), "source.exclude=ch3").layout.channels == ("A", "B")
+    with pytest.raises(BadInput, match="has 4 channels"):
+        mapped(under_name(*"DABC"), model, "source.exclude=ch3")
+
+
 def test_labels_under_name_and_in_another_case():
-    found = [Channel.described(1, lambda key, name=name: name * (key == "name")) for name in ("CZ", "FZ", "TRG")]
+    found = under_name("CZ", "FZ", "TRG")
     words = inputs_in_words(found, {"Cz", "Fz"}, PLAIN.source)
     assert words == "2 inputs: CZ, FZ. Not inputs: TRG (labelled as codes)."
 

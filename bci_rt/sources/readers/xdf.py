@@ -10,7 +10,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing, suggestion
-from bci_rt.sources.channels import coming_from, source_of
+from bci_rt.sources.channels import by_place, coming_from, source_of
 from bci_rt.sources.kinds import carries_codes, is_brain, may_be_source
 from bci_rt.sources.readers.options import Options
 from bci_rt.sources.readers.xdf_file import load_xdf
@@ -90,9 +90,10 @@ def _all_series(streams: Sequence[NamedStream]) -> dict[str, Callable[[], Series
     series: dict[str, Callable[[], Series]] = {}
     for named in [*streams, *numbered_streams(streams)]:
         if len(named.stream.stamps):
-            series[named.name], channels = partial(_series, named, slice(None)), named.stream.channels
-            for index, channel in enumerate(channels if len(channels) > 1 else ()):
-                series[f"{named.name}/{channel.label}"] = partial(_series, named, slice(index, index + 1))
+            series[named.name] = partial(_series, named, slice(None))
+            labels = [channel.label for channel in named.stream.channels]
+            for index, label in [*enumerate(labels), *enumerate(by_place(labels))] if len(labels) > 1 else ():
+                series[f"{named.name}/{label}"] = partial(_series, named, slice(index, index + 1))
     return series
 
 
