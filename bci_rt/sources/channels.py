@@ -197,6 +197,17 @@ def require_known(excluded: Iterable[str], labels: Sequence[str]) -> None:
             raise BadInput(f"source.exclude: there is no channel {name}. {suggestion(name, labels)}")
 
 
+def _as_known_to(layout: Layout, channels: Sequence[Channel]) -> list[Channel]:
+    """A model knows the channels that are `Named` all by their place, or all by their label."""
+    labels = [channel.label for channel in channels]
+    may_know_places = layout.source is None or layout.source.channels
+    if may_know_places and (set(by_place(labels)) - set(labels)).intersection(layout.channels):
+        labels = by_place(labels)
+    else:
+        labels = [str(label) if isinstance(label, Named) else label for label in labels]
+    return [replace(channel, label=label) for channel, label in zip(channels, labels, strict=True)]
+
+
 def _require_same_places(channels: Sequence[Channel], layout: Layout, unused: Collection[str] | None) -> None:
     """Refuse a signal whose channels may have shifted. `unused` are known to be no inputs; None stands for all."""
     labels = [channel.label for channel in channels]
@@ -232,10 +243,8 @@ class ChannelMap:
         earlier: "ChannelMap | None" = None,
     ) -> None:
         """`earlier` served the last connection or recording. Its source stands in for one that the model lacks."""
-        layout, labels = model.layout, [channel.label for channel in channels]
-        if (set(by_place(labels)) - set(labels)).intersection(layout.channels):
-            labels = by_place(labels)
-            channels = [replace(channel, label=label) for channel, label in zip(channels, labels, strict=True)]
+        layout, channels = model.layout, _as_known_to(model.layout, channels)
+        labels = [channel.label for channel in channels]
         unused = None if source.channels else [*excluded, *source.exclude]
         _require_same_places(channels, layout, unused)
         found = source_of(channels, layout.channels)

@@ -122,6 +122,12 @@ def test_a_model_that_knew_labels_under_name_by_their_place_still_fits():
         mapped(under_name(*"DABC"), model, "source.exclude=ch3")
 
 
+def test_a_label_under_name_that_looks_like_a_place_is_a_label():
+    model = model_of(coming_from(Source(name="amp"), under_name("ch1", "ch2", "ch3")))
+    with pytest.raises(BadInput, match="needs the channels ch2,"):
+        mapped(under_name("ch1", "ch3", "X"), model)
+
+
 def test_labels_under_name_and_in_another_case():
     found = under_name("CZ", "FZ", "TRG")
     words = inputs_in_words(found, {"Cz", "Fz"}, PLAIN.source)
