@@ -1,7 +1,6 @@
 """The application process: samples in, one command per tick out. It never waits for anything else."""
 
 import gc
-import math
 import time
 from contextlib import closing
 from functools import partial
@@ -31,7 +30,8 @@ from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
 from bci_rt.sources.channels import ChannelMap, choose_layout, inputs_in_words, require_known
 from bci_rt.sources.filling import room_for, spread, spread_stamps
 from bci_rt.sources.live import Stream
-from bci_rt.sources.timing import Continuity, Flow
+from bci_rt.sources.live_clock import LiveClock
+from bci_rt.sources.timing import Flow
 from bci_rt.storage.catalogue import CONNECTED
 from bci_rt.storage.inputs import SHUTTING_DOWN, Driver, digest, placeholder
 from bci_rt.storage.packing import pack_label, pack_observation
@@ -72,6 +72,7 @@ class Application:
         if content := (shared.loaded if newly_loaded else shared.in_use).latest():
             self._adopt(content)
         self._connected = earlier.connected
+        self._map: ChannelMap | None = None
         origin = earlier.origin if earlier.connected else declared_origin(self._settings)
         self._start(self._reporter.next_seq(self._model.layout.step), self._orders.stopped, origin)
         self._due, self._pulse = time.monotonic(), Pulse()
@@ -89,6 +90,7 @@ class Application:
         self._stop_if_stalled(now)
         if chunk:
             self._decode(*chunk, now)
+            self._clock.refit()
         if now >= self._due:
             step = self._model.layout.step
             self._due = max(self._due + step, now + step / 2)
@@ -121,13 +123,15 @@ class Application:
         """A pause goes first, since the task tells it by the reason."""
         return PAUSED if self._orders.paused else self._link.problem
 
-    def _decode(self, raw: Array, received: Array, now: float) -> None:
+    def _decode(self, raw: Array, stamped: Array, now: float) -> None:
+        assert self._map is not None
         rate = self._model.layout.rate
-        places, long_gaps = room_for(len(received), *self._continuity.gaps(received), rate)
+        received, gaps = self._clock.follow(stamped)
+        places, long_gaps = room_for(len(received), *gaps, rate)
         samples, stamps, breaks = self._map(raw), received, long_gaps.tolist()
         if filled := int(places[-1]) + 1 - len(received):
             samples, stamps = spread(samples, places, places[-1] + 1), spread_stamps(received, places, rate)
-        if breaks:
+        if breaks or self._clock.starting:
             self._flow.restart()
         late = self._flow.fault(len(received), received[-1], now, filled)
         hold, label = self._outer_hold() or late, self._listener.label(now)
@@ -207,17 +211,21 @@ class Application:
             self._link.drop(f"the stream is {stream.origin}, but this session is {origin}; restart the daemon for it")
             return
         try:
-            self._map = ChannelMap(stream.channels, stream.rate, self._model, settings.source, self._orders.excluded)
+            self._map = ChannelMap(
+                stream.channels, stream.rate, self._model, settings.source, self._orders.excluded, self._map
+            )
         except BadInput as error:
             self._link.drop(str(error))
             return
-        self._continuity = Continuity(stream.rate, settings.source.jitter_ms / 1000, keen=True)
+        self._clock = LiveClock(stream.rate, settings.source.jitter_ms / 1000)
         self._flow, self._connected = Flow(stream.rate, self._model.layout.step), True
         self._apply("origin", origin=stream.origin, source=stream.name)
         self._apply("restart", cause="connecting to the source")
         _log.info(CONNECTED, name=stream.name, origin=stream.origin, channels=len(stream.channels), rate=stream.rate)
         inputs = set(self._model.layout.channels) - set(self._orders.excluded)
         _log.info(inputs_in_words(stream.channels, inputs, settings.source))
+        if self._map.notice:
+            _log.warning(self._map.notice)
 
     def _warm_up(self) -> None:
         """Compile every kernel and finish every import before the first command."""
@@ -225,7 +233,7 @@ class Application:
         Pipeline(placeholder(self._settings), self._settings).push(noise, noise[:, 0])
         Lookout.warm_up()
         Decimator.warm_up()
-        Continuity(1000, math.inf).breaks(noise[:, 0])
+        LiveClock(1000).follow(noise[:, 0])
         if self._settings.features.notch_hz:
             import scipy.signal  # noqa: F401
         threadpool_limits(1)

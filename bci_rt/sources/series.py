@@ -8,8 +8,9 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.decoding.layout import Source
 from bci_rt.sources.channels import Unlabelled
+from bci_rt.sources.clock import LONGEST_GAP
 from bci_rt.sources.event_names import bad_among
-from bci_rt.sources.stamps import LONGEST_GAP, in_seconds, sample_times
+from bci_rt.sources.stamps import in_seconds, sample_times
 
 _SAME_TIME = 5e-7  # seconds; Unix time is no finer as a float
 _FEWEST_CUES = 4

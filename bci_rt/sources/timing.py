@@ -1,77 +1,20 @@
-"""Judging a stream's timing. Time is counted in samples; timestamps and arrivals only reveal faults."""
+"""Judging how a live stream's samples arrive: late, in long chunks, or at a wrong rate."""
 
 import math
 from collections import deque
 
-import numpy as np
 import structlog
 
-from bci_rt.arrays import Array
-from bci_rt.jit import kernel
+from bci_rt.sources.clock import DRIFT
 
 LATE_SECONDS = 0.25  # samples this much older than usual are not acted on
 _BURST_SECONDS = 0.35  # nor is a backlog that reaches further back than this, by its stamps or by its size
 _NEW_NORMAL_SECONDS = 1.0  # a delay that lasts this long with nothing queued is a step of the source's clock
-_DRIFT = 0.005  # the most that two sound clocks drift apart
 _RATE_WINDOW_SECONDS = 0.6
 _RATE_TOLERANCE = 0.1
 _MOST_FILLED = 0.4  # of the samples received; with more missing, the source simply runs slower
-_WATCH_SECONDS, _JITTER_MEMORY_SECONDS = 2, 30
 _CHUNKS = 3  # long ones in a row, that make a habit
 _log = structlog.get_logger()
-
-
-class Continuity:
-    """Finds the samples that do not follow on from the one before.
-
-    Even stamps show the loss of a single sample. Others may stray by `jitter` seconds, and a step that makes up for
-    stamps that came bunched together is no loss. A `keen` one allows less, once it has seen how far they do stray.
-    """
-
-    def __init__(self, rate: float, jitter: float, keen: bool = False) -> None:
-        self._period, self._jitter = 1 / rate, jitter
-        self._state = np.array([np.nan, np.nan, 0.0, 0.0, 0.0, 0.0 if keen else -np.inf])
-
-    def breaks(self, stamps: Array) -> Array:
-        """Return their indices."""
-        return self.gaps(stamps)[0]
-
-    def gaps(self, stamps: Array) -> tuple[Array, Array]:
-        """Return their indices, and how many samples are missing before each. Below 1, time has jumped back."""
-        return _gaps(np.ascontiguousarray(stamps, dtype=float), self._state, self._period, self._jitter)
-
-
-@kernel
-def _gaps(stamps: Array, state: Array, period: float, jitter: float) -> tuple[Array, Array]:
-    last, last_step, even, bunched, earliest, watched = state
-    found, missing, count = np.empty(len(stamps), np.int64), np.empty(len(stamps)), 0
-    for index in range(len(stamps)):
-        step, last = stamps[index] - last, stamps[index]
-        if math.isnan(step):
-            continue
-        multiple = np.rint(step / last_step)
-        on_grid = multiple >= 2 and abs(step - multiple * last_step) < 2e-6 * multiple
-        skipped = on_grid and even > 2 * period and abs(last_step / period - 1) < 0.02
-        uneven = even >= 1 and abs(step - last_step) > period / 2
-        # A loss only ever makes a step longer, so the steps that are too short show the jitter.
-        allowed = min(jitter, period + 2 * earliest + bunched / 2) if watched > _WATCH_SECONDS else jitter
-        watched += period
-        earliest = max(earliest * (1 - period / _JITTER_MEMORY_SECONDS), min(jitter, period - step))
-        if skipped or uneven or step - period > bunched + allowed or step - period < -jitter:
-            found[count], missing[count] = index, np.rint((step - bunched) / period) - 1
-            count += 1
-            bunched = 0.0
-            if skipped:
-                continue
-            if uneven:  # one odd step does not make the stamps much less trustworthy
-                even = min(even, 1.5) - 0.25
-                continue
-        else:
-            bunched = min(0.5, max(0.0, bunched + 0.99 * period - step))
-        even = even + period if abs(step - last_step) < 2e-6 else 0.0
-        last_step = step
-    state[0], state[1], state[2], state[3], state[4], state[5] = last, last_step, even, bunched, earliest, watched
-    return found[:count], missing[:count]
 
 
 class Flow:
@@ -105,8 +48,8 @@ class Flow:
 
         self._burst = max(0.0, min(self._burst, _BURST_SECONDS) - 2 * elapsed) + count / self._rate
         bursting = self._burst > _BURST_SECONDS
-        self.offset = min(self.offset + _DRIFT * elapsed, now - newest)
-        self._quickest = min(self._quickest + _DRIFT * elapsed, now - newest)
+        self.offset = min(self.offset + DRIFT * elapsed, now - newest)
+        self._quickest = min(self._quickest + DRIFT * elapsed, now - newest)
         self.age = now - newest - self._quickest
         delay = now - newest - self.offset
         if not delay > LATE_SECONDS:

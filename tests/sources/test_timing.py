@@ -2,23 +2,9 @@ import numpy as np
 import pytest
 from structlog.testing import capture_logs
 
-from bci_rt.sources.timing import Continuity, Flow
+from bci_rt.sources.timing import Flow
 
 RATE = 586
-
-
-def breaks(stamps, chunk=17):
-    continuity = Continuity(RATE, 0.1)
-    return [
-        start + i for start in range(0, len(stamps), chunk) for i in continuity.breaks(stamps[start : start + chunk])
-    ]
-
-
-def bursts(count, size):
-    """Stamped on arrival: microseconds apart, then a step."""
-    index = np.arange(count)
-    late = np.random.default_rng(0).uniform(0, 0.01, count)[index // size]
-    return (index // size + 1) * size / RATE + late + index % size * 3e-6
 
 
 def faults(arrivals):
@@ -30,52 +16,12 @@ def steady(start, stop, rate=RATE, origin=0.0):
     return [(12, origin + now, now) for now in np.arange(start, stop, 12 / rate)]
 
 
-@pytest.mark.parametrize("size", [20, 59, 117])
-def test_timestamps_in_bursts_are_no_loss(size):
-    assert breaks(bursts(60 * RATE, size)) == []
-    assert Continuity(RATE, 0.1, keen=True).gaps(bursts(60 * RATE, size))[1].sum() < 0.001 * 60 * RATE
-
-
-@pytest.mark.parametrize("origin", [0, 1.8e9])
-@pytest.mark.parametrize("lost", [1, 30, 3000])
-def test_even_stamps_show_any_loss(lost, origin):
-    assert breaks(origin + np.delete(np.arange(9000) / RATE, np.r_[2000 : 2000 + lost])) == [2000]
-
-
-@pytest.mark.parametrize(("packet", "share"), [(1, 0.01), (1, 0.05), (12, 0.01), (12, 0.05), (30, 0.2)])
-@pytest.mark.parametrize("origin", [0, 1.8e9])
-def test_frequent_losses_are_all_counted(packet, share, origin):
-    kept = np.repeat(np.random.default_rng(0).random(60 * RATE // packet) > share, packet)
-    index = np.flatnonzero(kept)
-    _, missing = Continuity(RATE, 0.1).gaps(origin + index / RATE)
-    assert missing.sum() == pytest.approx(index[-1] - index[0] + 1 - len(index), rel=0.01)
-
-
-@pytest.mark.parametrize("share", [0, 0.01, 0.05])
-def test_packets_that_are_stamped_as_they_are_sent_show_their_losses_too(share):
-    random = np.random.default_rng(0)
-    kept = np.repeat(random.random(6000) >= share, 12)
-    stamps = np.arange(72_000) / RATE + np.repeat(random.exponential(0.0005, 6000), 12)
-    _, missing = Continuity(RATE, 0.1, keen=True).gaps(stamps[kept])
-    assert missing.sum() == pytest.approx((~kept).sum(), rel=0.1, abs=10)
-
-
-def test_uneven_stamps_show_a_loss_beyond_their_jitter():
-    assert breaks(np.delete(bursts(9000, 20), np.r_[2000:2100])) == [2000]
-
-
-@pytest.mark.parametrize("stamps", [np.arange(9000) / RATE, bursts(9000, 20)])
-def test_time_jumping_backwards_starts_a_run(stamps):
-    assert breaks(stamps - 5 * (np.arange(9000) >= 3000)) == [3000]
-
-
 @pytest.mark.parametrize("error", [-0.001, 0.001])
 @pytest.mark.parametrize("true_stamps", [True, False])
 def test_a_rate_that_is_slightly_off_is_no_fault_in_an_hour(error, true_stamps):
     index = np.arange(3600 * RATE)
     arrived = index / (RATE * (1 + error))
     stamps = arrived if true_stamps else index / RATE
-    assert breaks(stamps, 5000) == []
     assert not any(faults((20, stamp, now) for stamp, now in zip(stamps[::20], arrived[::20], strict=True)))
 
 

@@ -15,13 +15,11 @@ from bci_rt.sources.kinds import carries_codes, is_brain, may_be_source
 from bci_rt.sources.readers.options import Options
 from bci_rt.sources.readers.xdf_file import load_xdf
 from bci_rt.sources.readers.xdf_names import NamedStream, named_streams, numbered_name, numbered_streams
+from bci_rt.sources.readers.xdf_timing import timed
 from bci_rt.sources.recording import Recording, Series, in_microvolts
 from bci_rt.sources.series import is_known
-from bci_rt.sources.timing import Continuity
 from bci_rt.text import canonical
 
-_JITTER_SECONDS = 0.1
-_RATE_TOLERANCE = 0.02
 _MOSTLY, _PULSE_SECONDS = 0.75, 0.1  # a code that is held for longer is a state, and so is the 0 after it
 
 
@@ -32,26 +30,22 @@ def read(path: Path, options: Options) -> Recording:
     name, signal, notes = chosen.name, chosen.stream, [*file.notes, *_name_notes(chosen)]
     if not (rate := signal.rate or options.rate):
         raise BadInput(f"The stream {name} in {path} declares no rate. Give it in Hz with --rate.")
-    breaks = Continuity(options.rate or rate, _JITTER_SECONDS).breaks(signal.stamps)
-    steps = np.delete(np.diff(signal.stamps), breaks - 1)
-    if len(steps) > rate and abs(steps.mean() * rate - 1) > _RATE_TOLERANCE:
-        notes.append(f"The stream {name} declares {rate:g} Hz, but its timestamps show {1 / steps.mean():.1f} Hz.")
     series = _all_series([each for each in streams if each.stream is not signal])
     listed = tuple(map(_described, streams))
     details, samples = in_microvolts(coming_from(chosen.source, signal.channels), signal.read)
-    return Recording(
+    recording = Recording(
         path,
         "XDF",
         rate,
         details,
         len(signal.stamps),
         samples,
-        signal.stamps,
-        tuple(breaks.tolist()),
         series=series,
         streams=listed,
         notes=tuple(notes),
     )
+    others = [stream.stamps for stream in file.streams if stream.fact("name") != signal.fact("name")]
+    return timed(recording, signal.stamps, options.rate or rate, others)
 
 
 def with_labels(recording: Recording, path: Path, options: Options) -> Recording:

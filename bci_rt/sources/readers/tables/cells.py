@@ -24,6 +24,7 @@ PADDING = " \t\xa0\ufeff\u200b\x1a"
 _NUMBER = re.compile(r"[-+]?((\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?|inf)", re.IGNORECASE)
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")  # could be a whole number with thousands marked
 _NAME_AND_UNIT = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]")
+_TIME_AND_RATE = re.compile(r"(time):(\d+(?:\.\d+)?)hz", re.IGNORECASE)  # as OpenViBE names its first column
 _LOOKED_AT = 200  # rows, to tell the delimiter, the header and the kinds of column
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
@@ -152,6 +153,9 @@ class Cells:
             )
         self.has_header = bool(rows)
         titles[0] = titles[0].lstrip("#% ")
+        self.rate: float | None = None  # that the header declares
+        if timed := _TIME_AND_RATE.fullmatch(titles[0]):
+            titles[0], self.rate = timed[1], float(timed[2])
         self.names = [name_and_unit(title)[0] for title in titles]
         self.units = [name_and_unit(title)[1] or unit for title, unit in zip(titles, units, strict=True)]
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
+from bci_rt.sources.clock import unix_unit
 from bci_rt.sources.event_names import bad_among, bad_in_column, is_cue, is_flag, is_join, names_events
 from bci_rt.sources.labels import ALL_LABELS
 from bci_rt.sources.readers.tables.cells import COUNTERS, SECONDS_PER, stem_and_unit
 from bci_rt.sources.readers.tables.tsv import Tsv, numbers_in, words_in
 from bci_rt.sources.recording import Annotation, Recording, Series
-from bci_rt.sources.stamps import unix_unit
 from bci_rt.text import canonical
 
 _ENDS = ("offset", "end", "stop", "end_time", "stop_time")
@@ -88,7 +88,7 @@ class Events:
         series: dict[str, Callable[[], Series]] = {name: partial(load, values) for name, values in named.items()}
         numeric = {name: values for name, values in named.items() if _mostly_numbers(values) and not is_flag(name)}
         if numeric and as_target:
-            series.setdefault(ALL_LABELS, lambda: load(self._side_by_side(numeric)))
+            series.setdefault(ALL_LABELS, lambda: replace(load(self._side_by_side(numeric)), labels=tuple(numeric)))
         last = float(recording.times(np.array([recording.length - 1]))[0])
         return replace(
             recording,

@@ -1,5 +1,6 @@
 """CSV and TSV: a signal with one row per sample, or a file of targets and states."""
 
+import re
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,7 +10,8 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing, suggestion
-from bci_rt.sources.channels import Channel
+from bci_rt.sources.channels import Channel, Unlabelled
+from bci_rt.sources.clock import SAME_RATE
 from bci_rt.sources.event_names import bad_among
 from bci_rt.sources.readers.options import Options
 from bci_rt.sources.readers.tables.cells import (
@@ -24,15 +26,14 @@ from bci_rt.sources.readers.tables.cells import (
 )
 from bci_rt.sources.readers.tables.comments import declared_rate
 from bci_rt.sources.readers.tables.events import Column, Events
-from bci_rt.sources.recording import Recording, in_microvolts, numbered, timing_of
+from bci_rt.sources.recording import Recording, in_microvolts, numbered
 from bci_rt.sources.spool import Spool
-from bci_rt.sources.stamps import evened, in_seconds
+from bci_rt.sources.stamps import in_seconds, read_timing
 from bci_rt.text import canonical, code_page_notes
 
 __all__ = ["TIME_NAMES", "read", "with_labels"]
 
 _STARTS = ("onset", "start", "start_time", "begin")
-_RATE_TOLERANCE = 0.02
 _SLOWEST_RATE = 2  # Hz; below it, the times are hardly seconds
 
 
@@ -55,6 +56,8 @@ class _Table:
                 cells.numeric[error.column] = False
         self.words = np.array(list(self._words))
         self.notes = cells.notes + code_page_notes(path, cells.encoding, [*self.names, *self._words])
+        if cells.rate:
+            self._split_stimulations()
 
     def column(self, index: int, start: int, stop: int) -> Array:
         values = self.spool.read(start, stop)[:, index]
@@ -75,6 +78,14 @@ class _Table:
         if not found or unit not in SECONDS_PER:
             raise BadInput(f"The times in {path} are not plain numbers of s, ms or us. Save them as seconds.")
         return index, SECONDS_PER[unit]
+
+    def _split_stimulations(self) -> None:
+        """OpenViBE joins the codes of one row by colons. Take the last that also stands alone, or else the last."""
+        for word, place in self._words.items():
+            if re.fullmatch(r"\d+(:\d+)+", word):
+                codes = word.split(":")
+                self.words[place] = ([code for code in codes if code in self._words] or codes)[-1]
+                self.notes.append(f"The codes {word} share a row, which is read as {self.words[place]}.")
 
     def _may_hold_text(self, index: int, labels: bool, options: Options) -> bool:
         """Words among numbers are a fault in a channel or a time, and usual in a column of markers."""
@@ -129,7 +140,7 @@ def read(path: Path, options: Options) -> Recording:
 
 def _timing(table: _Table, given: float | None) -> tuple[float, Array | None, tuple[int, ...]]:
     """Return the rate, the stamps and the breaks. Where the rate is known otherwise, useless times are ignored."""
-    path, declared = table.cells.path, declared_rate(table.cells.comments)
+    path, declared = table.cells.path, declared_rate(table.cells.comments) or table.cells.rate
     known = declared or given
     if not table.clocks:
         if not known:
@@ -141,8 +152,8 @@ def _timing(table: _Table, given: float | None) -> tuple[float, Array | None, tu
         index, unit = table.clock()
         if index in table.timeless_line:
             raise BadInput(f"{path}, line {table.timeless_line[index]}, has no time. Fill it in, or remove the line.")
-        stamps = in_seconds(table.whole_column(index) * unit)
-        rate, breaks = timing_of(stamps, path)
+        stamps = table.whole_column(index) * unit
+        rate, times, breaks, clock = read_timing(stamps, path, given or declared)
     except BadInput as error:
         if not known:
             more = "" if "--rate" in str(error) else " With --rate, the times are not needed."
@@ -150,10 +161,8 @@ def _timing(table: _Table, given: float | None) -> tuple[float, Array | None, tu
         cause = str(error).rpartition(". ")[0]
         table.notes.append(f"{cause}. So its rows are taken to follow on without gaps, from 0 s.")
         return known, None, ()
-    even = evened(stamps)
-    if even:
-        table.notes.append(f"Its times come in bunches, up to {1000 * even.wait:.0f} ms apart, and are evened out.")
-    if declared and abs(rate / declared - 1) <= _RATE_TOLERANCE:
+    table.notes += clock.findings()
+    if declared and abs(rate / declared - 1) <= SAME_RATE:
         rate = declared
     elif declared and not given:
         table.notes.append(
@@ -163,7 +172,7 @@ def _timing(table: _Table, given: float | None) -> tuple[float, Array | None, tu
     if rate < _SLOWEST_RATE:
         name = table.names[index]
         table.notes.append(f"Its times are taken for seconds. If they are ms, call the column {name} (ms).")
-    return rate, stamps, breaks
+    return rate, times - times[0] if stamps[0] == 0 else times, breaks
 
 
 def with_labels(recording: Recording, path: Path, options: Options) -> Recording:
@@ -203,7 +212,7 @@ def _events(recording: Recording, path: Path, options: Options) -> Events:
     elif table.spool.length == recording.length:
         times, unit, onsets = recording.times(np.arange(recording.length)), 1.0, False
         if not table.cells.has_header:  # ch1 would be the recording's own channel
-            names = [f"label{number}" for number in range(1, len(names) + 1)]
+            names = [Unlabelled(f"label{number}") for number in range(1, len(names) + 1)]
     else:
         raise BadInput(
             f"{path} has no column of times among {listing(names)}, and its {table.spool.length} rows are not one "

@@ -1,0 +1,92 @@
+"""Following a live stream's clock, one chunk at a time."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import structlog
+
+from bci_rt.arrays import Array
+from bci_rt.sources.clock import JITTER_SECONDS, Clock, Gaps
+
+_HISTORY_SECONDS, _HISTORY_STAMPS = 10, 1 << 16  # whichever is less; the second bounds the cost of a fit
+_STARTING_SECONDS, _STARTING_CHUNKS = 0.3, 8
+_SETTLING_SECONDS = 2  # until then, too few packets have been seen to tell their jitter
+_REFIT_SECONDS = 1
+_JITTER_MEMORY = 0.97  # from one fit to the next
+_log = structlog.get_logger()
+
+
+class LiveClock:
+    """Judges each chunk as it comes, by a `Clock` that is fitted to the last seconds. It has no hindsight."""
+
+    def __init__(self, rate: float, limit: float = JITTER_SECONDS) -> None:
+        self._rate, self._limit = rate, limit
+        self.clock: Clock | None = None
+        self._history: list[Array] = []  # of stamps, as the source gave them
+        self._received = self._next_fit = 0  # samples
+        self._chunks = 0
+        self._last = math.nan  # the newest stamp, as the source gave it
+        self._unit, self._offset = 1.0, 0.0  # from a stamp to seconds
+        self._slack = 0.0  # how far the lag is below its peak
+        self._jitter = 0.0  # the most that has been seen lately
+        self._told = 0  # findings
+
+    @property
+    def starting(self) -> bool:
+        """Whether it is too soon to tell even the stamps' unit. Until then, no gap is found."""
+        return self._received < _STARTING_SECONDS * self._rate or self._chunks < _STARTING_CHUNKS
+
+    def follow(self, stamps: Array) -> tuple[Array, Gaps]:
+        """Return a chunk's stamps in seconds, and its gaps."""
+        self._history.append(stamps)
+        gaps, starting = Gaps(np.zeros(0, int), np.zeros(0)), self.starting
+        self._received += len(stamps)
+        self._chunks += 1
+        if starting:
+            self.refit()
+        elif clock := self.clock:
+            steps = (stamps - np.concatenate([[self._last], stamps[:-1]])) * self._unit
+            steps[~np.isfinite(steps)] = clock.period
+            rises = clock.rises(steps, self._slack)
+            gaps = clock.gaps_among(steps, rises)
+            self._slack = 0.0 if (gaps.missing < 1).any() else max(0.0, -rises[-1])
+        self._last = float(stamps[-1])
+        return stamps * self._unit + self._offset, gaps
+
+    def refit(self) -> None:
+        """Fit the clock again, if that is due. It can take milliseconds, so call it after the commands have gone."""
+        if self._received < self._next_fit or not self._history:
+            return
+        settled = self._received >= _SETTLING_SECONDS * self._rate
+        self._next_fit = self._received + (round(_REFIT_SECONDS * self._rate) if settled else self._received // 10 + 1)
+        stamps = np.concatenate(self._history)[-min(_HISTORY_STAMPS, round(_HISTORY_SECONDS * self._rate)) :]
+        self._history = [stamps]
+        stamps = stamps[np.isfinite(stamps)]
+        if not (clock := Clock.fit(stamps, self._rate, self._limit)):
+            return
+        if not settled and clock.unit > 1:  # the stamps of one bunch hardly advance
+            return
+        if clock.unit != self._unit and math.isfinite(self._last):
+            self._offset += self._last * (self._unit - clock.unit)  # so that the seconds run on
+        self._unit = clock.unit
+        self.clock = self._without_hindsight(clock, np.diff(stamps) * clock.unit, settled)
+        if settled and len(findings := clock.findings(self._rate)) > self._told:
+            self._told = len(findings)
+            _log.warning(f"About the source: {' '.join(findings)}")
+
+    def _without_hindsight(self, clock: Clock, steps: Array, settled: bool) -> Clock:
+        """A delay cannot be told from a loss until it has passed, so allow for the longest that has been seen."""
+        if not settled and clock.packet:
+            return replace(clock, jitter=self._limit)
+        rises = clock.rises(steps)
+        self._slack = max(0.0, -rises[-1]) if steps[-1] > -self._limit else 0.0
+        if not clock.packet:
+            return clock
+        # Inside a bunch the lag falls, and that is no jitter.
+        inner = np.median(steps)
+        starts = (steps > clock.period if inner < clock.period / 2 else steps != inner) & (steps > -self._limit)
+        if not starts.any():
+            return clock
+        self._jitter = max(_JITTER_MEMORY * self._jitter, min(self._limit, -rises[starts].min()))
+        return replace(clock, jitter=self._jitter, usual_rise=float(np.median(rises[starts])))
