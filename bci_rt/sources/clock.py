@@ -178,12 +178,20 @@ def _packet_starts(steps: Array, rate: float | None, resolution: float) -> Array
         if len(bunches) > 1 and np.median(steps[bunches]) <= _LONGEST_BUNCH_SECONDS:
             return bunches
     if np.mean(steps[odd] < inner) > 0.05:  # only a delay can make a step shorter
-        return odd
+        return _with_punctual_packets(odd, len(steps))
     # Every odd step is too long. A wrong rate adds as much to each sample, and losses come at random.
     added, sizes = steps[odd[1:]] - inner, np.diff(odd)
     low, middle, high = np.quantile(added / sizes, [0.25, 0.5, 0.75])
     wrong_rate = high - low < middle and np.median(added + sizes * inner) <= _LONGEST_CHUNK_SECONDS
     return odd if wrong_rate and len(odd) > 4 else None
+
+
+def _with_punctual_packets(starts: Array, length: int) -> Array:
+    """A packet that is on time leaves no odd step, so cut long even stretches into packets too."""
+    size = int(np.quantile(np.diff(starts), 0.25))
+    edges, grid = np.concatenate([[0], starts, [length]]), np.arange(0, length, size)
+    stretch = np.diff(edges)[np.searchsorted(edges, grid, "right") - 1]
+    return np.union1d(starts, grid[stretch > LONGEST_GAP * size])
 
 
 def _fit_packets(steps: Array, starts: Array, limit: float) -> Clock:
@@ -194,7 +202,7 @@ def _fit_packets(steps: Array, starts: Array, limit: float) -> Clock:
     period = float(durations[kept].sum() / sizes[kept].sum())
     for _ in range(3):  # a delay makes one packet longer and the next as much shorter, and a loss does not
         excess = durations - sizes * period
-        kept &= excess <= period / 2 + 1.5 * abs(np.quantile(excess[kept], 0.01))
+        kept &= excess <= abs(period) / 2 + 1.5 * abs(np.quantile(excess[kept], 0.01))
         period = float(durations[kept].sum() / sizes[kept].sum())
     clock = Clock(period, packet=size * period, limit=limit)
     for _ in range(2):

@@ -77,12 +77,12 @@ class LiveClock:
 
     def _without_hindsight(self, clock: Clock, steps: Array, settled: bool) -> Clock:
         """A delay cannot be told from a loss until it has passed, so allow for the longest that has been seen."""
-        if not settled and clock.packet:
-            return replace(clock, jitter=self._limit)
         rises = clock.rises(steps)
         self._slack = max(0.0, -rises[-1]) if steps[-1] > -self._limit else 0.0
         if not clock.packet:
             return clock
+        if not settled:
+            return replace(clock, jitter=self._limit)
         # Inside a bunch the lag falls, and that is no jitter.
         inner = np.median(steps)
         starts = (steps > clock.period if inner < clock.period / 2 else steps != inner) & (steps > -self._limit)

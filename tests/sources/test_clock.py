@@ -5,10 +5,11 @@ import pytest
 from structlog.testing import capture_logs
 
 from bci_rt import read_recording
+from bci_rt.errors import BadInput
 from bci_rt.sources.clock import Clock
 from bci_rt.sources.labels import read_columns
 from bci_rt.sources.live_clock import LiveClock
-from bci_rt.sources.stamps import read_timing
+from bci_rt.sources.stamps import read_timing, sample_times
 from tests.sources.stamping import STYLES, stamped
 from tests.sources.test_xdf_streams import stream, write
 
@@ -97,6 +98,15 @@ def test_with_hindsight_a_stall_is_no_loss():
     np.testing.assert_allclose(timing.times, index / 1000, atol=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(30))
+def test_senseless_stamps_break_nothing(seed):
+    random = np.random.default_rng(seed)
+    steps = random.choice(random.choice([0, 0.01, 0.02, -0.01, 1e-9, 7, -1e9, 1e12], 1 + seed % 4), 400)
+    stamps = steps.cumsum() + random.choice([0, 0.01, 100]) * random.normal(size=400)
+    stamps[200] = random.choice([0, np.nan, np.inf, stamps[200]])
+    assert len(live(np.array_split(stamps, 40), 100)[0]) == len(sample_times(stamps)) == 400
+
+
 TIME = np.arange(6000) / 100
 CUES = 3.0 * np.arange(20)
 
@@ -117,14 +127,18 @@ def labels_of(tmp_path, signal, cues):
         (TIME - 15 * (TIME >= 21), CUES, 20, "-15.0 s"),
         (TIME + 2e5 * (abs(TIME - 30) < 5), CUES, 20, "follow on"),
         (3e4 * TIME, 3e4 * CUES, 20, "not in seconds"),
-        (3e4 * TIME, CUES, 0, "not in seconds"),
     ],
-    ids=["signal ahead", "cues ahead", "both ahead", "signal back", "there and back", "ticks", "two units"],
+    ids=["signal ahead", "cues ahead", "both ahead", "signal back", "there and back", "ticks"],
 )
 def test_a_sample_of_an_xdf_file_has_its_own_cue_or_none(tmp_path, signal, cues, known, told):
     states, notes = labels_of(tmp_path, 1000 + signal, 1000 + cues)
     assert states == [str(number) if number < known else "" for number in range(20)]
     assert told in notes
+
+
+def test_cues_in_seconds_beside_a_signal_in_ticks_are_refused(tmp_path):
+    with pytest.raises(BadInput, match="another clock"):
+        labels_of(tmp_path, 3e4 * TIME, 1000 + CUES)
 
 
 def test_a_table_stamped_in_threes_has_its_rate_and_no_gap(tmp_path):

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.sources.clock import Clock
+from bci_rt.errors import BadInput
 from bci_rt.sources.recording import Recording, Series
 from bci_rt.sources.stamps import in_seconds, read_timing
 
@@ -20,12 +20,13 @@ def timed(recording: Recording, stamps: Array, rate: float, others: list[Array])
 
     `stamps` are the signal's and `others` those of the other streams, as the file has them.
     """
-    if not Clock.fit(stamps, rate):
+    try:
+        timing = read_timing(stamps, recording.path, rate)
+    except BadInput:
         note = ("Its timestamps are missing or do not advance, so its samples are taken to follow on.",)
         start = np.nan_to_num(in_seconds(stamps[:1]))
         times = start + np.arange(len(stamps)) / rate
         return replace(recording, stamps=times, notes=recording.notes + note * (len(stamps) > 1))
-    timing = read_timing(stamps, recording.path, rate)
     breaks, notes = np.array(timing.breaks, int), timing.clock.findings(rate)
     jumps = timing.times[breaks] - timing.times[breaks - 1] - timing.clock.period
     false = _false_jumps(jumps)
@@ -72,8 +73,10 @@ def _in_unit(series: Series, stamps: Array, unit: float) -> Series:
         return series
     if stamps.min() <= middle <= stamps.max() and np.ptp(series.times) > 2 * unit * np.ptp(stamps):
         return Series.of(series.times * unit, series.values, series.held)
-    note = "The signal's timestamps are in another unit than its own, so it gives no labels."
-    return replace(series, times=series.times[:0], values=series.values[:0], notes=(*series.notes, note))
+    raise BadInput(
+        "The signal's timestamps are not in seconds, and those of the labels are on another clock. "
+        "Record both with LSL's clock, or give --labels a table of events whose name ends in events.tsv."
+    )
 
 
 def _ended(series: Series, times: Array, resumed: Array) -> Series:
