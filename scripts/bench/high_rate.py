@@ -77,4 +77,4 @@ def _run(chunk: int, seconds: float) -> Rows:
 
 def live() -> Rows:
     for chunk in (600, 30):
-        yield from _run(chunk, seconds=60)
+        yield from _run(chunk, seconds=30)
