@@ -200,9 +200,10 @@ def _fit_packets(steps: Array, starts: Array, limit: float) -> Clock:
     size = float(np.median(sizes))
     kept = np.abs(durations) <= LONGEST_GAP * np.quantile(np.abs(durations), 0.9, method="lower")
     period = float(durations[kept].sum() / sizes[kept].sum())
+    most_of_a_packet = 0.6 * np.median(durations)
     for _ in range(3):  # a delay makes one packet longer and the next as much shorter, and a loss does not
         excess = durations - sizes * period
-        kept &= excess <= abs(period) / 2 + 1.5 * abs(np.quantile(excess[kept], 0.01))
+        kept &= excess <= max(most_of_a_packet, abs(period) / 2 + 1.5 * abs(np.quantile(excess[kept], 0.01)))
         period = float(durations[kept].sum() / sizes[kept].sum())
     clock = Clock(period, packet=size * period, limit=limit)
     for _ in range(2):

@@ -28,7 +28,7 @@ def read_timing(stamps: Array, path: Path, declared: float | None = None) -> Tim
     times = clock.times(stamps, breaks)
     steps = np.delete(np.diff(times), breaks - 1)
     rate = 1 / (steps.mean() if clock.packet else clock.period)
-    spread = clock.packet + clock.jitter if clock.packet else np.ptp(steps)
+    spread = np.ptp(stamps * clock.unit - times if clock.packet else steps)
     uncertainty = max(1e-6, (len(breaks) + 1) * spread * rate / (len(stamps) - 1))
     rate = float(round(rate) if abs(round(rate) / rate - 1) <= uncertainty else f"{rate:.7g}")
     return Timing(rate, times, tuple(breaks.tolist()), clock)

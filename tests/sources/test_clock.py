@@ -89,6 +89,13 @@ def test_a_jump_is_one_gap_of_its_size(seed, jump):
     assert live(chunks, rate)[1] == [pytest.approx(jump * rate, rel=0.03)]
 
 
+def test_packets_that_wait_for_a_radios_next_turn_are_no_loss():
+    index = np.delete(np.arange(20_000), np.s_[5000:5100])
+    stamps = np.ceil((index // 4 * 4 + 3) / 250 / 0.0075) * 0.0075 + index % 4 * 1e-5
+    timing = read_timing(stamps, "r")
+    assert (timing.rate, timing.breaks) == (250, (5000,))
+
+
 def test_with_hindsight_a_stall_is_no_loss():
     index = np.arange(20_000)
     arrived = (index // 10 * 10 + 9) / 1000
