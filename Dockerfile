@@ -5,7 +5,7 @@ FROM ${BASE_IMAGE}
 COPY pyproject.toml README.md /src/
 COPY bci_rt /src/bci_rt
 RUN python3 -m venv /opt/bci-rt \
-    && /opt/bci-rt/bin/pip install --quiet --no-cache-dir /src \
+    && /opt/bci-rt/bin/pip install --quiet --no-cache-dir "/src[amplifiers]" \
     && rm -r /src \
     && useradd --uid 1000 --create-home bci-rt \
     && install -d -o bci-rt /data
