@@ -23,7 +23,7 @@ from bci_rt.decoding.values import Label
 from bci_rt.effector.sockets import connect
 from bci_rt.settings import load_settings
 from tests.lab import ROOT, Daemon
-from tests.released.surface import describe_surface
+from tests.released.surface import describe_messages, describe_surface
 
 COMMITS = ("58b7ba0", "60e5184")
 RELEASED = ROOT / "tests" / "released"
@@ -78,6 +78,11 @@ def assert_holds(found, expected, where="", ignore=()):
         assert found == pytest.approx(expected, **CLOSE), where
     else:
         assert found == expected, where
+
+
+def assert_includes(found, expected):
+    for group, names in expected.items():
+        assert set(names) <= set(found[group]), group
 
 
 def read_table(path):
@@ -160,11 +165,10 @@ def test_the_daemon_resumes_with_nothing_lost(kind, arguments, expected, tmp_pat
                 return status["model"] > before["model"]
 
             status = daemon.until(has_learned, 120)
+        assert_includes(describe_messages(daemon), SURFACE["messages"])
         assert daemon.stop() == 0
     assert status["seconds_learned"] >= before["seconds_learned"] + 2  # a block
     assert status["learner"]["failed_updates"] == 0
-    for part, keys in SURFACE["status"].items():
-        assert set(keys) <= set(status[part] if part else status), part
     assert cli("replay", status["folder"], "--verify", "--json").json["models"] >= 1
 
 
@@ -228,8 +232,7 @@ def test_a_history_recorded_here_can_be_rewound_to_the_models_that_are_learned_a
 def test_every_public_name_and_argument_is_still_there():
     found = describe_surface()
     for kind, groups in SURFACE["names"].items():
-        for group, names in groups.items():
-            assert set(names) <= set(found["names"][kind][group]), group
+        assert_includes(found["names"][kind], groups)
     for name, old in SURFACE["calls"].items():
         new = found["calls"][name]
         assert new["positional"][: len(old["positional"])] == old["positional"], name

@@ -9,6 +9,7 @@ import bci_rt
 from bci_rt.cli.control import Operation
 from bci_rt.cli.main import app
 from bci_rt.settings import Settings
+from tests.lab import wait_for
 
 
 def describe_surface():
@@ -26,6 +27,20 @@ def describe_surface():
     commands["ctl"] += [operation.value for operation in Operation]
     settings = {name: list(keys) for name, keys in Settings().model_dump().items() if isinstance(keys, dict)}
     return {"calls": calls, "names": {"attributes": attributes, "commands": commands, "settings": settings}}
+
+
+def describe_messages(daemon):
+    """The keys of a running daemon's status and commands, and the attributes of a command in the Python client."""
+    with bci_rt.Effector(daemon.commands, daemon.feedback) as effector:
+        received = wait_for(effector.receive)
+    status = daemon.ctl("status")
+    parts = ("feedback", "learner", "recording", "safety", "task", "tick_ms", "pids", "restarts")
+    return {
+        "command": [key for key in daemon.tap.next() if key != "arrived"],
+        "received": _public_names(received),
+        "status": list(status),
+        **{f"status.{part}": list(status[part]) for part in parts},
+    }
 
 
 def _instances(exports):

@@ -22,7 +22,7 @@ from unittest import mock
 import msgpack
 import numpy as np
 import zmq
-from surface import describe_surface
+from surface import describe_messages, describe_surface
 
 import bci_rt
 from bci_rt.cli.main import main
@@ -192,7 +192,7 @@ def write_checkpoint():
 
 
 def write_session(operate, *arguments):
-    """Run the daemon on the simulated brain, with a task that has an idle state. Return its last status."""
+    """Run the daemon on the simulated brain, with a task that has an idle state. Return what `operate` does."""
     with tempfile.TemporaryDirectory() as root:
         overrides = {"source__kind": "simulated", "task__idle": True, "storage__directory": "."}
         config = Path("small.toml").resolve()
@@ -217,15 +217,16 @@ def write_session(operate, *arguments):
 
                 return daemon.until(cue, 120)
 
-            status = operate(daemon, learn)
+            result, folder = operate(daemon, learn), daemon.ctl("status")["folder"]
             assert daemon.stop() == 0
-        shutil.move(status["folder"], "session")
-    return status
+        shutil.move(folder, "session")
+    return result
 
 
-def hide_folder(folder):
-    """Blank its path in the first event, and mend the checksum that covers it. XDF needs every length kept."""
-    place = str(Path(folder).parent).encode()
+def hide_folder():
+    """Blank the path in the first event, and mend the checksum that covers it. XDF needs every length kept."""
+    started = json.loads(Path("session/log.jsonl").read_text().splitlines()[0])
+    place = str(Path(started["folder"]).parent).encode()
     for path in (Path("session/log.jsonl"), Path("session/recording.xdf")):
         old = path.read_bytes()
         new = old.replace(place, b"_" * len(place))
@@ -244,7 +245,8 @@ def eventful_day(daemon, learn):
     daemon.ctl("exclude", channels=["ch3"])
     daemon.ctl("limit", max_speed=0.2)
     daemon.arm()
-    return learn(daemon.ctl("status")["learner"]["published"] + 2)
+    learn(daemon.ctl("status")["learner"]["published"] + 2)
+    return describe_messages(daemon)
 
 
 def describe_session():
@@ -268,11 +270,6 @@ def describe_history():
             "report": run("report", "session", f"--out={scratch}/report.html")["sessions"][0] | {"folder": None},
             "rebuilt": run("rebuild", "session", f"--out={scratch}/rebuilt.npz") | {"checkpoint": None},
         }
-
-
-def status_keys(status):
-    parts = ("feedback", "learner", "recording", "safety", "task", "tick_ms", "pids", "restarts")
-    return {"": list(status), **{part: list(status[part]) for part in parts}}
 
 
 def write_studies():
@@ -313,11 +310,11 @@ if __name__ == "__main__":
     os.chdir(options.out)
     Path("small.toml").write_text(SMALL)
     if options.commit == FIRST:
-        status = write_session(lambda _, learn: learn(2 if options.session_only else 5))
+        write_session(lambda _, learn: learn(2 if options.session_only else 5))
     else:
-        status = write_session(eventful_day, "--participant=P1")
+        messages = write_session(eventful_day, "--participant=P1")
     if not options.session_only:
-        hide_folder(status["folder"])
+        hide_folder()
         write_recording()
         write_studies()
         expected = {
@@ -328,6 +325,6 @@ if __name__ == "__main__":
         }
         if options.commit == SECOND:
             expected["session"] |= describe_history()
-            surface = describe_surface() | {"status": status_keys(status)}
+            surface = describe_surface() | {"messages": messages}
             Path("surface.json").write_text(json.dumps(surface, indent=1) + "\n")
         Path("expected.json").write_text(json.dumps(expected, indent=1) + "\n")
