@@ -1,7 +1,8 @@
-"""The array type, and the check that arrays will fit in memory."""
+"""The array type, arrays by their stored keys, and the check that arrays will fit in memory."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import psutil
 from numpy.typing import NDArray
@@ -11,6 +12,19 @@ from bci_rt.errors import BadInput
 Array = NDArray[Any]
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class Stored:
+    """An object whose arrays go into files. `KEYS` is part of the file format: never rename one."""
+
+    KEYS: ClassVar[tuple[str, ...]]
+
+    def arrays(self, prefix: str = "") -> dict[str, Array]:
+        return {prefix + key: getattr(self, key) for key in self.KEYS}
+
+    def restore(self, state: Mapping[str, Array], prefix: str = "") -> None:
+        for key in self.KEYS:
+            setattr(self, key, state[prefix + key])
 
 
 def require_memory(needed: int, what: str, remedy: str) -> None:

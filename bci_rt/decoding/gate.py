@@ -4,15 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bci_rt.arrays import Array
+from bci_rt.arrays import Array, Stored
 from bci_rt.decoding.readout import Readout
 
 _TOWARDS_REST = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Emission:
+class Emission(Stored):
     """What the scores look like in each state, as a Gaussian with one covariance. The first state is rest."""
+
+    KEYS = ("means", "weights", "drift_rate", "drift_limit")
 
     means: Array  # (states, scores), less the prior
     weights: Array  # (states, scores): the means over the covariance
@@ -34,8 +36,10 @@ class Emission:
 
 
 @dataclass(frozen=True, eq=False)
-class Gate:
+class Gate(Stored):
     """A readout of one-hot labels, and the HMM that smooths it."""
+
+    KEYS = ("prior", "transitions", "temperature")
 
     readout: Readout
     prior: Array  # (states,): zero for a state that has had no data

@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
-from bci_rt.arrays import Array
+from bci_rt.arrays import Array, Stored
 from bci_rt.decoding.gate import Emission, Gate, follow
 from bci_rt.decoding.readout import Readout
 from bci_rt.decoding.regression import Regression
@@ -19,8 +20,10 @@ _DRIFT_LIMIT = 3  # deviations of a score
 _ALIKE, _UNCORRELATED = 0.3, 0.1  # how far the states' means and the covariance are pulled to the simplest guess
 
 
-class HmmLearner(ABC):
-    """Counts transitions, and filters unseen epochs with some candidates. Its arrays are its whole state."""
+class HmmLearner(Stored, ABC):
+    """Counts transitions, and filters unseen epochs with some candidates."""
+
+    KEYS: ClassVar[tuple[str, ...]] = ("transitions", "beliefs", "losses")
 
     def __init__(self, states: int, candidates: int) -> None:
         self.transitions = np.zeros((states, states))
@@ -64,6 +67,8 @@ class EmissionLearner(HmmLearner):
 
     Its sums are taken about each block's own mean, so that drift between blocks does not blur the states.
     """
+
+    KEYS = (*HmmLearner.KEYS, "temperature", "drifts", "sums", "count")
 
     def __init__(self, states: int, bins: int) -> None:
         super().__init__(states, len(_DRIFT_RATES))

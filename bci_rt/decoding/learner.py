@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from bci_rt.arrays import Array, require_memory
+from bci_rt.arrays import Array, Stored, require_memory
 from bci_rt.decoding.hmm_learner import EmissionLearner, HmmLearner, TemperatureLearner
 from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Observation
@@ -22,8 +22,10 @@ _GATE_MS = 700  # the HMM adds up the evidence, so older bins would bring only d
 _THREADS = ThreadpoolController()  # after scipy's BLAS is loaded
 
 
-class Tally:
-    """What the labelled frames add up to. Its attributes are arrays, and its whole state."""
+class Tally(Stored):
+    """What the labelled frames add up to."""
+
+    KEYS = ("epochs", "waiting", "live", "seen", "frame", "log_level")
 
     def __init__(self, bands: int, channels: int) -> None:
         self.epochs = np.zeros((), int)
@@ -174,7 +176,7 @@ class Learner:
     def get_state(self) -> dict[str, Array]:
         """Return all that has been learned or waits to be, as plain arrays (not copies)."""
         parts = {name: regression.get_state() for name, regression in self._regressions().items()}
-        parts["totals"] = vars(self._tally) | vars(self._hmm)
+        parts["totals"] = self._tally.arrays() | self._hmm.arrays()
         parts["profile"] = self._profiler.get_state() if self._profiler else {}
         parts["run"] = {
             "window": np.array(self._window),
@@ -192,8 +194,8 @@ class Learner:
             expert.set_state(part(f"expert{index}"), self.model.experts.get(limb))
         if self.gate:
             self.gate.set_state(part("gate"), self.model.gate.readout if self.model.gate else None)
-        for totals in (vars(self._tally), vars(self._hmm)):
-            totals.update({name: state[f"totals/{name}"] for name in totals})
+        self._tally.restore(state, "totals/")
+        self._hmm.restore(state, "totals/")
         if self._profiler and part("profile"):
             self._profiler.set_state(part("profile"))
         elif self._profiler:  # from version 1, in which only a gate shows that rest was taught

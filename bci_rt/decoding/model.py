@@ -2,7 +2,7 @@
 
 import io
 import math
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -158,19 +158,15 @@ class Model:
             safety=self.safety,
             provenance=self.provenance,
         )
-        parts: dict[str, Any] = {f"expert{index}.": expert for index, expert in enumerate(self.experts.values())}
+        arrays = {"levels": self.levels}
+        for index, expert in enumerate(self.experts.values()):
+            arrays |= expert.arrays(f"expert{index}.")
         if self.gate:
-            parts |= {"gate.": self.gate.readout, "hmm.": self.gate}
+            arrays |= self.gate.readout.arrays("gate.") | self.gate.arrays("hmm.")
         if self.gate and self.gate.emission:
-            parts["emission."] = self.gate.emission
+            arrays |= self.gate.emission.arrays("emission.")
         if self.profile:
-            parts |= {"profile.": self.profile, "baseline.": self.profile.baseline}
-        arrays = {
-            prefix + name: value
-            for prefix, part in ({"": self} | parts).items()
-            for name, value in ((entry.name, getattr(part, entry.name)) for entry in fields(part))
-            if isinstance(value, np.ndarray)
-        }
+            arrays |= self.profile.arrays("profile.") | self.profile.baseline.arrays("baseline.")
         file = io.BytesIO()
         unset = {key for key in ("safety", "provenance") if getattr(header, key) is None}
         write_archive(file, FORMAT, self._format_version(), header.model_dump(mode="json", exclude=unset), arrays)

@@ -4,15 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bci_rt.arrays import Array
+from bci_rt.arrays import Array, Stored
 from bci_rt.features.baseline import PICKUP, Baseline
 
 YOUNG = 200  # frames. A profile that rests on so few is taken to understate the signal's variety by half
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
+class Profile(Stored):
     """A tick's *looks* are taken to be `mean`, plus a mix of a few patterns, plus each entry's own noise."""
+
+    KEYS = ("mean", "patterns", "noise", "frames", "reach", "rested")
 
     baseline: Baseline
     mean: Array  # (bands + 1, channels)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pydantic import BaseModel, ConfigDict, NonNegativeFloat, NonNegativeInt
 
-from bci_rt.arrays import Array
+from bci_rt.arrays import Array, Stored
 
 
 class Fit(BaseModel):
@@ -19,8 +19,10 @@ class Fit(BaseModel):
 
 
 @dataclass(frozen=True, eq=False)
-class Readout:
+class Readout(Stored):
     """A linear map from an epoch to outputs: coefficients . (epoch - mean epoch) + mean."""
+
+    KEYS = ("coefficients", "offsets", "mean", "deviation")
 
     coefficients: Array  # (outputs, bins, bands, channels), float32
     offsets: Array  # (outputs, channels): coefficients . mean epoch, by channel, so that one can be left out

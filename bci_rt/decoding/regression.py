@@ -100,7 +100,7 @@ class Regression:
 
     def get_state(self) -> dict[str, Array]:
         learned = self.estimator.get_state() if self.readout else {}
-        learned |= {f"screen.{name}": array for name, array in vars(self.screen).items()} if self.screen else {}
+        learned |= self.screen.arrays("screen.") if self.screen else {}
         return {"epochs": np.array(self.epochs), "targets": np.array(self.targets), **learned}
 
     def set_state(self, state: Mapping[str, Array], readout: Readout | None) -> None:
@@ -108,7 +108,7 @@ class Regression:
         if readout:
             self.readout = self._readout(self.estimator.set_state(state), readout.fit.cosine)
         if self.screen and "screen.reach" in state:
-            vars(self.screen).update({name: state[f"screen.{name}"] for name in vars(self.screen)})
+            self.screen.restore(state, "screen.")
         elif self.screen and readout:  # version 1 kept no label, but their moments tell how long they were
             moments = self.estimator.moments_
             self.screen.reach = np.asarray(2 * np.sqrt((moments.y_squares / moments.count + moments.y_mean**2).sum()))

@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from bci_rt.arrays import Array
+from bci_rt.arrays import Array, Stored
 
 NEAR, _FAR = 4, 50  # times the longest label so far
 _PATIENCE_NEAR, _PATIENCE_FAR = 3.0, 15.0  # seconds
 
 
-class Screen:
+class Screen(Stored):
     """Passes a label that is not much longer than those before it, or whose size has come to stay.
 
     A new workspace lasts, and its labels keep changing. A glitch is brief or stuck, and a wrong unit is far out. So
     far out are also the first real movements after noise about zero, but no model has learned anything from that.
-    Its attributes are arrays, and its whole state.
     """
+
+    KEYS = ("step", "reach", "insisted", "dropped")
 
     def __init__(self, step: float) -> None:
         self.step = np.asarray(step)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from bci_rt.arrays import Array
+from bci_rt.arrays import Array, Stored
 from bci_rt.jit import kernel
 
 # The rows of a tick's *signature* (3, channels), all taken from the sample-to-sample changes:
@@ -19,8 +19,10 @@ _USUAL_WANDER, _USUAL_SWING = 0.05, 0.3  # those of epidural ECoG, on the safe s
 
 
 @dataclass(frozen=True, eq=False)
-class Baseline:
+class Baseline(Stored):
     """Statistics of the signature. Deviations of a level are those of its ratio to the other channels'."""
+
+    KEYS = ("known", "mean", "scatter", "wander", "swing")
 
     known: Array  # (channels,): which ones the calibration saw
     mean: Array  # (3, channels)
