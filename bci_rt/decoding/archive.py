@@ -1,5 +1,6 @@
 """The container of models and checkpoints: an uncompressed .npz with a JSON header, and no pickle."""
 
+import hashlib
 import io
 import json
 import math
@@ -27,6 +28,11 @@ def write_archive(
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as entry:
                 np.lib.format.write_array(entry, np.asarray(array, order="C"), (1, 0), allow_pickle=False)
+
+
+def digest(content: bytes) -> str:
+    """Name a model by its bytes."""
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def is_archive(file: Any) -> bool:

@@ -14,10 +14,9 @@ from bci_rt.arrays import Array
 from bci_rt.decoding.archive import read_archive, write_archive
 from bci_rt.decoding.gate import Emission, Gate
 from bci_rt.decoding.layout import Layout
-from bci_rt.decoding.profile import Profile
+from bci_rt.decoding.profile import NEAR, Profile
 from bci_rt.decoding.provenance import Provenance
 from bci_rt.decoding.readout import Fit, Readout
-from bci_rt.decoding.screening import NEAR
 from bci_rt.decoding.values import Label
 from bci_rt.errors import BadInput
 from bci_rt.features.baseline import Baseline

@@ -7,6 +7,7 @@ import numpy as np
 from bci_rt.arrays import Array, Stored
 from bci_rt.features.baseline import PICKUP, Baseline
 
+NEAR = 4  # times a limb's longest label so far. A label within that is learned without question
 YOUNG = 200  # frames. A profile that rests on so few is taken to understate the signal's variety by half
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Observation
+from bci_rt.decoding.profile import NEAR
 from bci_rt.decoding.readout import Readout
-from bci_rt.decoding.screening import NEAR
 
 _RECENT = 200  # frames
 _FEWEST = 30  # epochs

@@ -3,8 +3,9 @@
 import numpy as np
 
 from bci_rt.arrays import Array, Stored
+from bci_rt.decoding.profile import NEAR
 
-NEAR, _FAR = 4, 50  # times the longest label so far
+_FAR = 50  # times the longest label so far
 _PATIENCE_NEAR, _PATIENCE_FAR = 3.0, 15.0  # seconds
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import structlog
 
-from bci_rt.decoding.archive import peek
+from bci_rt.decoding.archive import digest, peek
 from bci_rt.decoding.checkpoint import save_checkpoint
 from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.model import Model
@@ -25,7 +25,6 @@ from bci_rt.service.shared import MAX_BACKLOG, Shared, latest_progress
 from bci_rt.sources.readers.session_marks import STEP
 from bci_rt.storage.catalogue import Session
 from bci_rt.storage.history import History, first_learner
-from bci_rt.storage.inputs import digest
 from bci_rt.storage.model_facts import with_facts
 from bci_rt.storage.packing import unpack_observation
 from bci_rt.storage.rescue import rescue

@@ -12,6 +12,7 @@ import structlog
 from threadpoolctl import threadpool_limits
 
 from bci_rt.arrays import Array
+from bci_rt.decoding.archive import digest
 from bci_rt.decoding.lookout import Lookout
 from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline
@@ -20,12 +21,13 @@ from bci_rt.effector.publisher import Publisher, as_fields
 from bci_rt.effector.sockets import Server
 from bci_rt.errors import BadInput
 from bci_rt.features.decimation import Decimator
+from bci_rt.loop.orders import Orders
 from bci_rt.service.child import Leaving
 from bci_rt.service.link import Link
 from bci_rt.service.listener import Listener
 from bci_rt.service.report import Reporter
 from bci_rt.service.ring import Reader
-from bci_rt.service.shared import Orders, Shared
+from bci_rt.service.shared import Shared
 from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
 from bci_rt.sources.channels import ChannelMap, choose_layout, inputs_in_words, require_known
 from bci_rt.sources.filling import room_for, spread, spread_stamps
@@ -33,7 +35,7 @@ from bci_rt.sources.live import Stream
 from bci_rt.sources.live_clock import LiveClock
 from bci_rt.sources.timing import Flow
 from bci_rt.storage.catalogue import CONNECTED
-from bci_rt.storage.inputs import SHUTTING_DOWN, Driver, digest, placeholder
+from bci_rt.storage.inputs import SHUTTING_DOWN, Driver, placeholder
 from bci_rt.storage.packing import pack_label, pack_observation
 from bci_rt.storage.session import declared_origin
 

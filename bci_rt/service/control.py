@@ -16,10 +16,11 @@ from bci_rt.effector.control import REWIND_SECONDS
 from bci_rt.effector.messages import Request, parse
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
+from bci_rt.loop.orders import Orders
 from bci_rt.service import requests
 from bci_rt.service.model_files import ModelFiles
 from bci_rt.service.report import latest_report
-from bci_rt.service.shared import Orders, Shared, latest_progress
+from bci_rt.service.shared import Shared, latest_progress
 from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
 from bci_rt.sources.readers.session_marks import NOTE, ORDER
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import structlog
 
+from bci_rt.decoding.archive import digest
 from bci_rt.decoding.model import Model
 from bci_rt.effector.status import RecordingStatus
 from bci_rt.files import atomic_write, sync
@@ -15,7 +16,6 @@ from bci_rt.service.logs import Events
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Shared
 from bci_rt.storage.facts import Facts
-from bci_rt.storage.inputs import digest
 from bci_rt.storage.session import CHECKPOINT, HISTORY, LOG, RECORDING, model_path, read_manifest, write_manifest
 from bci_rt.storage.transcript import Transcript
 

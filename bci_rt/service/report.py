@@ -10,10 +10,10 @@ import structlog
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.decoding.values import FILLING, Command, cause_of
 from bci_rt.effector.status import DecodingStatus
+from bci_rt.loop.orders import Orders
 from bci_rt.service.link import Link
 from bci_rt.service.listener import Listener
 from bci_rt.service.ring import Ring
-from bci_rt.service.shared import Orders
 
 _LASTING_SECONDS = 2.0  # a channel that has been bad for this long is named in the status
 _PAUSE_SECONDS = 1.0  # of good signal, which does not end that time

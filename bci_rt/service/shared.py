@@ -4,11 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from bci_rt.arrays import require_memory
 from bci_rt.decoding.model import Model
-from bci_rt.decoding.values import Phase
 from bci_rt.effector.status import LearnerStatus
 from bci_rt.service.ring import Ring
 from bci_rt.settings import Settings
@@ -19,22 +17,6 @@ _PROFILE_FRAMES = 64  # a profile takes less room than so many frames
 _JOURNAL_SECONDS = 30  # of signal, for which the disk may stall
 MAX_BACKLOG = 1800  # frames, three minutes by default; the learner drops older ones
 PROCESSES = ("supervisor", "application", "adaptation", "console")
-
-
-@dataclass(frozen=True)
-class Orders:
-    """The state that the operator wants the application process to be in."""
-
-    stopped: str | None  # the reason; None is armed
-    adapting: bool
-    excluded: list[str]
-    loaded: int  # how many models the operator has loaded
-    serial: int = 0
-    arms: int = 0  # how often the operator has armed. Only a new one lifts a stop that the pipeline made itself
-    limits: dict[str, Any] = field(default_factory=dict)  # `max_speed` and `gain`, where they differ from the settings
-    paused: bool = False
-    phase: Phase | None = None
-    rewind: list[int] | None = None  # a number that no other rewind has, and the version
 
 
 class Progress(LearnerStatus):

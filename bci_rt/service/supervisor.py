@@ -22,13 +22,14 @@ from bci_rt.effector.keys import OPERATOR, client_folder
 from bci_rt.effector.sockets import Server
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
+from bci_rt.loop.orders import Orders
 from bci_rt.service.child import REFUSED, Child
 from bci_rt.service.control import Control
 from bci_rt.service.logs import Events, log_to, print_events
 from bci_rt.service.recorder import Recorder
 from bci_rt.service.report import latest_report
 from bci_rt.service.ring import Reader
-from bci_rt.service.shared import Orders, Shared, latest_progress
+from bci_rt.service.shared import Shared, latest_progress
 from bci_rt.service.stalls import Watchdog
 from bci_rt.settings import EffectorSettings, SafetySettings, Settings
 from bci_rt.sources.channels import excluded_from

@@ -14,7 +14,7 @@ from bci_rt.decoding.values import Label
 from bci_rt.errors import BadInput
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from, inputs_in_words, require_known
-from bci_rt.sources.filling import filled
+from bci_rt.sources.gaps import filled
 from bci_rt.sources.labels import ALL_LABELS, Columns, Labelling, bad_stretches, matched, read_columns
 from bci_rt.sources.recording import Recording, numbered
 from bci_rt.text import canonical

@@ -4,7 +4,6 @@ The daemon changes its pipeline only through `apply`, and records each value. Ap
 the same samples therefore reproduces the session.
 """
 
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -16,11 +15,6 @@ from bci_rt.settings import Settings
 from bci_rt.storage.packing import unpack_label
 
 SHUTTING_DOWN = "the daemon is shutting down"
-
-
-def digest(content: bytes) -> str:
-    """Name a model by its bytes."""
-    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def placeholder(settings: Settings) -> Model:

@@ -11,6 +11,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from bci_rt.decoding.archive import digest
 from bci_rt.decoding.first_pipeline import FirstPipeline
 from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.model import Model
@@ -23,7 +24,7 @@ from bci_rt.settings import Settings
 from bci_rt.sources.readers.session_file import SHIFT, SessionFile
 from bci_rt.sources.readers.session_marks import learning_steps
 from bci_rt.storage.history import first_learner
-from bci_rt.storage.inputs import SHUTTING_DOWN, Driver, digest, placeholder
+from bci_rt.storage.inputs import SHUTTING_DOWN, Driver, placeholder
 from bci_rt.storage.session import END, MODELS, RECORDING, RESUMED, read_manifest, session_settings, versions
 
 _SAMPLES_AT_ONCE = 10_000

@@ -18,8 +18,9 @@ from bci_rt.effector.control import is_reachable
 from bci_rt.effector.keys import add_client
 from bci_rt.effector.sockets import Server, connect, free_endpoints
 from bci_rt.effector.status import Status
+from bci_rt.loop.orders import Orders
 from bci_rt.service.control import Control
-from bci_rt.service.shared import Orders, Shared
+from bci_rt.service.shared import Shared
 from bci_rt.settings import Settings
 from tests.lab import Daemon, wait_for
 

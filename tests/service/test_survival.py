@@ -19,12 +19,13 @@ from bci_rt.decoding.pipeline import Observation
 from bci_rt.effector.control import request
 from bci_rt.effector.sockets import Server, free_endpoints
 from bci_rt.effector.status import Status
+from bci_rt.loop.orders import Orders
 from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.service import adaptation
 from bci_rt.service.control import Control
 from bci_rt.service.logs import Events, log_to
 from bci_rt.service.recorder import Recorder
-from bci_rt.service.shared import MAX_BACKLOG, Orders, Shared
+from bci_rt.service.shared import MAX_BACKLOG, Shared
 from bci_rt.settings import FeatureSettings, load_settings
 from bci_rt.storage.packing import pack_observation, unpack_observation
 from bci_rt.storage.session import create_session, read_manifest

@@ -18,12 +18,13 @@ from bci_rt.effector.control import request
 from bci_rt.effector.sockets import Server, free_endpoints
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
+from bci_rt.loop.orders import Orders
 from bci_rt.service.adaptation import Adaptation
 from bci_rt.service.control import Control
 from bci_rt.service.logs import log_to
 from bci_rt.service.model_files import ModelFiles
 from bci_rt.service.recorder import Recorder
-from bci_rt.service.shared import Orders, Shared
+from bci_rt.service.shared import Shared
 from bci_rt.settings import load_settings
 from bci_rt.storage import history
 from bci_rt.storage.packing import pack_observation

@@ -1,0 +1,22 @@
+"""What the operator has asked for so far."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from bci_rt.decoding.values import Phase
+
+
+@dataclass(frozen=True)
+class Orders:
+    """The state that the operator wants the application process to be in."""
+
+    stopped: str | None  # the reason; None is armed
+    adapting: bool
+    excluded: list[str]
+    loaded: int  # how many models the operator has loaded
+    serial: int = 0
+    arms: int = 0  # how often the operator has armed. Only a new one lifts a stop that the pipeline made itself
+    limits: dict[str, Any] = field(default_factory=dict)  # `max_speed` and `gain`, where they differ from the settings
+    paused: bool = False
+    phase: Phase | None = None
+    rewind: list[int] | None = None  # a number that no other rewind has, and the version
