@@ -17,11 +17,11 @@ from threadpoolctl import threadpool_limits
 
 from bci_rt import Model, read_recording
 from bci_rt.arrays import Array
-from bci_rt.decoding.layout import Layout
 from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.decoding.scores import cosines
-from bci_rt.decoding.values import Label
+from bci_rt.model.layout import Layout
+from bci_rt.model.values import Label
 from bci_rt.settings import Settings
 from bci_rt.simulation.planted import plant
 from bci_rt.sources.channels import numbered

@@ -4,11 +4,11 @@ from functools import cache
 
 import numpy as np
 
-from bci_rt.decoding.layout import Layout
 from bci_rt.decoding.learner import Learner
-from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline
-from bci_rt.decoding.values import Label
+from bci_rt.model.layout import Layout
+from bci_rt.model.model import Model
+from bci_rt.model.values import Label
 from bci_rt.settings import load_settings
 
 RATE = 400

@@ -28,7 +28,7 @@ def inspect(
     as_json: Json = False,
 ) -> None:
     """Describe a recording or a model."""
-    from bci_rt.decoding.archive import is_archive
+    from bci_rt.model.archive import is_archive
 
     if is_archive(path):
         description, rows = _model(path, report, positions)
@@ -76,7 +76,7 @@ def _recording_rows(found: dict[str, Any]) -> list[tuple[str, str | None]]:
 
 
 def _model(path: Path, report: Path | None, positions: Path | None) -> tuple[dict[str, Any], list[Any]]:
-    from bci_rt.decoding.model import Model
+    from bci_rt.model.model import Model
 
     model = Model.load(path)
     layout, features = model.layout, model.layout.features

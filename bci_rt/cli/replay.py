@@ -66,8 +66,8 @@ def replay(
 
     from bci_rt.decoding import checkpoint
     from bci_rt.decoding.limits import notices
-    from bci_rt.decoding.provenance import Provenance
     from bci_rt.decoding.tutor import Tutor
+    from bci_rt.model.provenance import Provenance
     from bci_rt.service.pacing import paced_publisher
     from bci_rt.storage.catalogue import Session, provenance_of, require_alike
     from bci_rt.storage.command_table import command_table

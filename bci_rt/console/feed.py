@@ -11,12 +11,12 @@ from typing import Any
 import zmq
 
 from bci_rt.console.scope import Scope
-from bci_rt.decoding.layout import Layout
 from bci_rt.effector import wire
 from bci_rt.effector.control import Connection, NoAnswer
 from bci_rt.effector.keys import client_folder
 from bci_rt.effector.sockets import connect
 from bci_rt.errors import BadInput
+from bci_rt.model.layout import Layout
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Shared
 from bci_rt.sources.positions import electrode_positions

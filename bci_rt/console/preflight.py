@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
-from bci_rt.decoding.layout import Layout
-from bci_rt.decoding.values import FILLING, PAUSED
 from bci_rt.effector.status import Status
 from bci_rt.errors import listing
+from bci_rt.model.layout import Layout
+from bci_rt.model.values import FILLING, PAUSED
 
 _UNLIKE_OTHERS, _UNLIKE_CALIBRATION = 3.0, 1.5  # times the level, up or down
 _LOUD_LINE_DB = 20

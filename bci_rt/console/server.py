@@ -18,11 +18,11 @@ from bci_rt.console.feed import Feed
 from bci_rt.console.metrics import Metrics
 from bci_rt.console.preflight import preflight
 from bci_rt.console.relay import Relay
-from bci_rt.decoding.layout import Layout
 from bci_rt.effector import control
 from bci_rt.effector.messages import ARGUMENTS
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
+from bci_rt.model.layout import Layout
 from bci_rt.service.child import Leaving
 from bci_rt.service.shared import Shared
 

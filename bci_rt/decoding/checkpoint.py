@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.archive import read_archive, write_archive
-from bci_rt.decoding.model import Model
 from bci_rt.errors import BadInput
 from bci_rt.files import atomic_write
+from bci_rt.model.archive import read_archive, write_archive
+from bci_rt.model.model import Model
 from bci_rt.settings import ModelSettings
 
 if TYPE_CHECKING:

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.gate import follow
-from bci_rt.decoding.model import Model
 from bci_rt.decoding.safety import Vectors
 from bci_rt.jit import kernel
+from bci_rt.model.gate import follow
+from bci_rt.model.model import Model
 
 _SMOOTHING = 0.3  # per tick
 _OVERREACH = 1.5  # times the longest label

@@ -3,12 +3,12 @@
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Observation, Pipeline, Tick
 from bci_rt.errors import listing
 from bci_rt.features.morlet import FilterBank
 from bci_rt.features.notch import Notch
 from bci_rt.features.quality import FLAT, GOOD, INVALID, VERDICTS, Inspector
+from bci_rt.model.model import Model
 from bci_rt.settings import Settings
 
 

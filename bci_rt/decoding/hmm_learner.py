@@ -7,9 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from bci_rt.arrays import Array, Stored
-from bci_rt.decoding.gate import Emission, Gate, follow
-from bci_rt.decoding.readout import Readout
 from bci_rt.decoding.regression import Regression
+from bci_rt.model.gate import Emission, Gate, follow
+from bci_rt.model.readout import Readout
 
 _TRANSITION_FLOOR = 0.1  # added to every count, so that no switch is impossible
 _MEMORY = 0.98  # per update; a block holds few switches, so this looks further back than the factors do

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.layout import Layout
 from bci_rt.decoding.lookout import Lookout
-from bci_rt.decoding.model import Model
 from bci_rt.decoding.roster import Roster
 from bci_rt.features.baseline import LEVEL, Baseline
 from bci_rt.features.conditioning import Conditioner
 from bci_rt.features.morlet import FilterBank
+from bci_rt.model.layout import Layout
+from bci_rt.model.model import Model
 
 _MOST_FAULTY, _MOST_FAULTY_UNTRAINED = 0.25, 0.5  # of the channels
 # Shares of a readout's influence, for which the other channels may stand in:

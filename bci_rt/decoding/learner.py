@@ -9,13 +9,13 @@ from threadpoolctl import ThreadpoolController
 
 from bci_rt.arrays import Array, Stored, require_memory
 from bci_rt.decoding.hmm_learner import EmissionLearner, HmmLearner, TemperatureLearner
-from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Observation
-from bci_rt.decoding.profile import Profile
 from bci_rt.decoding.profiler import Profiler
-from bci_rt.decoding.provenance import Provenance
 from bci_rt.decoding.regression import Regression
 from bci_rt.decoding.screening import Screen
+from bci_rt.model.model import Model
+from bci_rt.model.profile import Profile
+from bci_rt.model.provenance import Provenance
 from bci_rt.settings import ModelSettings
 
 _GATE_MS = 700  # the HMM adds up the evidence, so older bins would bring only delay and drift

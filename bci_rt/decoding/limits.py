@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from bci_rt.decoding.model import Model
-from bci_rt.decoding.provenance import Provenance
+from bci_rt.model.model import Model
+from bci_rt.model.provenance import Provenance
 from bci_rt.settings import SafetySettings, Settings
 
 

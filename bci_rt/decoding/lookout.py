@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.profile import YOUNG, Profile
 from bci_rt.features.baseline import PICKUP, Baseline, middle
 from bci_rt.jit import kernel
+from bci_rt.model.profile import YOUNG, Profile
 
 _SMOOTHING = 0.2  # per tick
 _ODD, _ODD_AMONG_OTHERS = 1.3, 3  # a channel's surprise, and that over the median channel's: it must pass both

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.profile import YOUNG, Profile, looks
 from bci_rt.features.baseline import OWN, PICKUP, WANDER_TICKS, Baseline
+from bci_rt.model.profile import YOUNG, Profile, looks
 
 _PATTERNS, _KEPT = 48, 64  # that a profile has at most, and that are carried from block to block
 _FRAMES_PER_PATTERN, _ENTRIES_PER_PATTERN = 12, 6

@@ -5,10 +5,10 @@ from collections import deque
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Observation
-from bci_rt.decoding.profile import NEAR
-from bci_rt.decoding.readout import Readout
+from bci_rt.model.model import Model
+from bci_rt.model.profile import NEAR
+from bci_rt.model.readout import Readout
 
 _RECENT = 200  # frames
 _FEWEST = 30  # epochs

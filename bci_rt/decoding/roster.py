@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.layout import Layout
 from bci_rt.errors import listing
 from bci_rt.features.quality import GOOD, VERDICTS
+from bci_rt.model.layout import Layout
 
 _PROBATION_SECONDS = 3  # a channel that fails twice within this time stays out for as long
 _FAILING, _RECOVERED, _BADNESS_SECONDS = 0.6, 0.15, 0.6  # shares of the ticks lately in which a channel was bad

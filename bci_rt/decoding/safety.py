@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from bci_rt.decoding.values import Label, Status
+from bci_rt.model.values import Label, Status
 from bci_rt.settings import SafetySettings
 
 Vectors = dict[str, list[float]]

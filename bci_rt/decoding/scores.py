@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.values import Command, Label
+from bci_rt.model.values import Command, Label
 from bci_rt.settings import IDLE
 
 _SETTLED_TICKS = 3  # a decoded state counts as reached once it has lasted this long

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bci_rt.arrays import Array, Stored
-from bci_rt.decoding.profile import NEAR
+from bci_rt.model.profile import NEAR
 
 _FAR = 50  # times the longest label so far
 _PATIENCE_NEAR, _PATIENCE_FAR = 3.0, 15.0  # seconds

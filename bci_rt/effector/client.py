@@ -11,10 +11,10 @@ import zmq
 from pydantic import TypeAdapter, ValidationError
 
 from bci_rt.clock import uptime
-from bci_rt.decoding.values import Command
 from bci_rt.effector import wire
 from bci_rt.effector.sockets import connect
 from bci_rt.errors import BadInput, suggestion
+from bci_rt.model.values import Command
 
 _COMMAND = TypeAdapter(Command)
 _DRIFT = 0.001  # the most that our clock and the daemon's drift apart

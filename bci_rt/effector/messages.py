@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator, model_validator
 
-from bci_rt.decoding.values import Label, Phase
 from bci_rt.effector.wire import Malformed
+from bci_rt.model.values import Label, Phase
 from bci_rt.settings import IDLE
 
 Vector = Annotated[list[Annotated[float, Field(ge=-1e9, le=1e9)]], Field(max_length=64)]

@@ -6,10 +6,10 @@ from typing import Any
 
 import zmq
 
-from bci_rt.decoding.values import Command
 from bci_rt.effector import wire
 from bci_rt.effector.sockets import Server
 from bci_rt.lsl import load_lsl
+from bci_rt.model.values import Command
 from bci_rt.settings import Settings
 
 _FIELDS = [field.name for field in fields(Command)]

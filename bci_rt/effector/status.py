@@ -4,8 +4,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from bci_rt.decoding import values
-from bci_rt.decoding.provenance import Provenance
+from bci_rt.model import values
+from bci_rt.model.provenance import Provenance
 from bci_rt.settings import SafetySettings, TaskSettings
 
 

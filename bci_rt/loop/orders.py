@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from bci_rt.decoding.values import Phase
+from bci_rt.model.values import Phase
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import structlog
 
-from bci_rt.decoding.archive import digest, peek
 from bci_rt.decoding.checkpoint import save_checkpoint
 from bci_rt.decoding.learner import Learner
-from bci_rt.decoding.model import Model
-from bci_rt.decoding.provenance import Provenance
 from bci_rt.decoding.regression import make_estimator
 from bci_rt.decoding.tutor import Tutor
 from bci_rt.errors import BadInput
+from bci_rt.model.archive import digest, peek
+from bci_rt.model.model import Model
+from bci_rt.model.provenance import Provenance
 from bci_rt.service.child import Leaving
 from bci_rt.service.report import latest_report
 from bci_rt.service.ring import Reader

@@ -8,11 +8,11 @@ import structlog
 import zmq
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.values import Label
 from bci_rt.effector import wire
 from bci_rt.effector.messages import Feedback, parse
 from bci_rt.effector.sockets import Server
 from bci_rt.effector.status import FeedbackStatus
+from bci_rt.model.values import Label
 from bci_rt.service.link import Link
 from bci_rt.service.senders import Senders, sender_of
 from bci_rt.settings import IDLE, Settings

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from bci_rt.decoding.archive import digest
-from bci_rt.decoding.model import Model
 from bci_rt.errors import BadInput
 from bci_rt.files import require_new
+from bci_rt.model.archive import digest
+from bci_rt.model.model import Model
 from bci_rt.service.shared import Shared
 from bci_rt.storage.model_facts import load_model
 from bci_rt.storage.session import MODELS, model_path

@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import zmq
 
-from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Tick
-from bci_rt.decoding.values import Command
 from bci_rt.effector import wire
 from bci_rt.effector.messages import Request, parse
 from bci_rt.effector.publisher import Publisher
 from bci_rt.effector.sockets import Server, free_endpoints
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
+from bci_rt.model.model import Model
+from bci_rt.model.values import Command
 from bci_rt.service.stalls import STALL_SECONDS, STALLED
 from bci_rt.settings import Settings
 from bci_rt.storage.replay import Watcher

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import structlog
 
-from bci_rt.decoding.archive import digest
-from bci_rt.decoding.model import Model
 from bci_rt.effector.status import RecordingStatus
 from bci_rt.files import atomic_write, sync
+from bci_rt.model.archive import digest
+from bci_rt.model.model import Model
 from bci_rt.service.logs import Events
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Shared

@@ -8,9 +8,9 @@ import numpy as np
 import structlog
 
 from bci_rt.decoding.pipeline import Pipeline
-from bci_rt.decoding.values import FILLING, Command, cause_of
 from bci_rt.effector.status import DecodingStatus
 from bci_rt.loop.orders import Orders
+from bci_rt.model.values import FILLING, Command, cause_of
 from bci_rt.service.link import Link
 from bci_rt.service.listener import Listener
 from bci_rt.service.ring import Ring

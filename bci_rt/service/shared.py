@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bci_rt.arrays import require_memory
-from bci_rt.decoding.model import Model
 from bci_rt.effector.status import LearnerStatus
+from bci_rt.model.model import Model
 from bci_rt.service.ring import Ring
 from bci_rt.settings import Settings
 from bci_rt.sources.live import Stream

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.values import Label
+from bci_rt.model.values import Label
 from bci_rt.settings import Settings
 from bci_rt.simulation.background import BETA_HZ, GAMMA_HZ, Background, band
 from bci_rt.simulation.faults import Faults

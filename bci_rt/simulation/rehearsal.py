@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline
-from bci_rt.decoding.values import Label
+from bci_rt.model.model import Model
+from bci_rt.model.values import Label
 from bci_rt.settings import Settings
 from bci_rt.simulation.brain import Brain
 from bci_rt.sources.channels import Channel, ChannelMap, choose_layout

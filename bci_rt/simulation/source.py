@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.values import Label, Origin
+from bci_rt.model.values import Label, Origin
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import Channel
 

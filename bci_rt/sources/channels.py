@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.layout import Layout, Source
-from bci_rt.decoding.model import Model
 from bci_rt.errors import BadInput, listing, suggestion
+from bci_rt.model.layout import Layout, Source
+from bci_rt.model.model import Model
 from bci_rt.settings import Settings, SourceSettings
 from bci_rt.sources import kinds
 from bci_rt.sources.identity import other_count, require_same_source

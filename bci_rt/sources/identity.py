@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from bci_rt.decoding.layout import Source
 from bci_rt.errors import BadInput, listing
+from bci_rt.model.layout import Source
 from bci_rt.text import canonical
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.layout import Source
-from bci_rt.decoding.values import Label
 from bci_rt.errors import BadInput, listing, suggestion
+from bci_rt.model.layout import Source
+from bci_rt.model.values import Label
 from bci_rt.settings import IDLE, TaskSettings
 from bci_rt.sources.event_names import description
 from bci_rt.text import canonical

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.layout import Source
 from bci_rt.errors import BadInput, listing, suggestion
+from bci_rt.model.layout import Source
 from bci_rt.sources.channels import Unlabelled, find, numbered, source_of
 from bci_rt.sources.event_names import bad_among, bad_in_column, code_name, is_bad
 from bci_rt.sources.identity import column_order, require_same_stream

@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.values import Label, Origin
+from bci_rt.model.values import Label, Origin
 from bci_rt.sources.channels import Channel
 
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.layout import Source
-from bci_rt.decoding.values import Label, Origin
 from bci_rt.errors import listing
 from bci_rt.lsl import load_lsl
+from bci_rt.model.layout import Source
+from bci_rt.model.values import Label, Origin
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import Channel, coming_from
 from bci_rt.sources.kinds import is_brain, may_be_source

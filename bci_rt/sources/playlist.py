@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline, Tick
-from bci_rt.decoding.values import Label
 from bci_rt.errors import BadInput
+from bci_rt.model.model import Model
+from bci_rt.model.values import Label
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from, inputs_in_words, require_known
 from bci_rt.sources.gaps import filled

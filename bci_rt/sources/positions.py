@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.layout import Layout
 from bci_rt.errors import BadInput, listing
+from bci_rt.model.layout import Layout
 from bci_rt.text import canonical
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.layout import Source
+from bci_rt.model.layout import Source
 from bci_rt.sources.channels import Unlabelled
 from bci_rt.sources.clock import LONGEST_GAP
 from bci_rt.sources.event_names import bad_among

@@ -10,9 +10,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from bci_rt.decoding.archive import peek
-from bci_rt.decoding.provenance import Provenance
 from bci_rt.errors import BadInput, listing
+from bci_rt.model.archive import peek
+from bci_rt.model.provenance import Provenance
 from bci_rt.storage.session import CHECKPOINT, LOG, MANIFEST, MODELS, RESUMED, read_manifest
 
 CONNECTED = "source connected"  # the event that names the source

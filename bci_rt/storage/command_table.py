@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Tick
-from bci_rt.decoding.values import Label
 from bci_rt.effector.publisher import axis_labels
 from bci_rt.files import atomic_write
+from bci_rt.model.model import Model
+from bci_rt.model.values import Label
 from bci_rt.storage.replay import Watcher
 from bci_rt.text import inert
 

@@ -7,10 +7,10 @@ the same samples therefore reproduces the session.
 from collections.abc import Callable
 from typing import Any
 
-from bci_rt.decoding.layout import Layout
-from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline
-from bci_rt.decoding.values import Command
+from bci_rt.model.layout import Layout
+from bci_rt.model.model import Model
+from bci_rt.model.values import Command
 from bci_rt.settings import Settings
 from bci_rt.storage.packing import unpack_label
 

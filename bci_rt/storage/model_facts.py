@@ -6,9 +6,9 @@ Every command that takes one of those files reads it through `with_facts`.
 from dataclasses import replace
 from pathlib import Path
 
-from bci_rt.decoding.archive import peek
-from bci_rt.decoding.model import Model
-from bci_rt.decoding.provenance import Provenance
+from bci_rt.model.archive import peek
+from bci_rt.model.model import Model
+from bci_rt.model.provenance import Provenance
 from bci_rt.storage.catalogue import Session
 from bci_rt.storage.session import is_session, read_manifest, session_settings
 

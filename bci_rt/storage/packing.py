@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bci_rt.decoding.pipeline import Observation
-from bci_rt.decoding.values import Label
+from bci_rt.model.values import Label
 
 
 def pack_label(label: Label | None) -> list[Any] | None:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import psutil
 
-from bci_rt.decoding.archive import peek
 from bci_rt.decoding.checkpoint import checkpoint_model
-from bci_rt.decoding.provenance import Provenance
 from bci_rt.errors import BadInput, listing
+from bci_rt.model.archive import peek
+from bci_rt.model.provenance import Provenance
 from bci_rt.storage.catalogue import Learned, Session, list_sessions
 from bci_rt.storage.model_facts import with_facts
 from bci_rt.storage.session import HISTORY, is_session

@@ -14,9 +14,9 @@ from typing import Any
 
 import psutil
 
-from bci_rt.decoding.values import Origin
 from bci_rt.errors import BadInput
 from bci_rt.files import atomic_write, make_folder, sync, sync_tree
+from bci_rt.model.values import Origin
 from bci_rt.settings import Settings, dump_settings, load_settings
 from bci_rt.text import canonical
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.layout import Layout
+from bci_rt.model.layout import Layout
 from bci_rt.sources.readers.session_file import PREFIX, SEAL, SHIFT, STREAMS
 from bci_rt.storage import xdf
 from bci_rt.storage.session import END

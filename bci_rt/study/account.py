@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.values import PAUSED, cause_of
 from bci_rt.effector.messages import Outcome
+from bci_rt.model.values import PAUSED, cause_of
 from bci_rt.settings import IDLE, Settings
 from bci_rt.sources.readers.session_file import Entry, SessionFile
 from bci_rt.sources.readers.session_marks import STEP, learning_steps, lineage, operators_marks

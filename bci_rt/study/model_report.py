@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from bci_rt.decoding.layout import Layout
-from bci_rt.decoding.model import Model
-from bci_rt.decoding.readout import Readout
 from bci_rt.files import require_new
+from bci_rt.model.layout import Layout
+from bci_rt.model.model import Model
+from bci_rt.model.readout import Readout
 from bci_rt.sources.positions import Positions, electrode_positions
 from bci_rt.study.page import COLOURS, image, plot_style, tag, write_page
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.archive import read_archive, write_archive
 from bci_rt.errors import BadInput
 from bci_rt.files import atomic_write
+from bci_rt.model.archive import read_archive, write_archive
 
 FORMAT, FORMAT_VERSION = "bci-rt study step", 1
 Step = tuple[dict[str, Any], dict[str, Array]]

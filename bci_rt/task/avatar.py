@@ -4,9 +4,9 @@ from typing import Any, get_args
 
 import numpy as np
 
-from bci_rt.decoding.values import Command, Label
 from bci_rt.effector.messages import Kind, Outcome
 from bci_rt.errors import BadInput
+from bci_rt.model.values import Command, Label
 from bci_rt.settings import IDLE, TaskSettings
 from bci_rt.task.trial import Trial, confined, radius, targets
 

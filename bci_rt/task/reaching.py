@@ -7,9 +7,9 @@ from typing import Any
 from bci_rt.arrays import Array
 from bci_rt.decoding.safety import Safety
 from bci_rt.decoding.scores import Scorer
-from bci_rt.decoding.values import PAUSED, Command, Phase
 from bci_rt.effector.messages import Outcome, Reaching
 from bci_rt.effector.status import Status
+from bci_rt.model.values import PAUSED, Command, Phase
 from bci_rt.settings import Settings
 from bci_rt.task.avatar import Avatar
 from bci_rt.task.scores import reaching_scores

@@ -10,13 +10,13 @@ import scipy.fft
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.first_pipeline import FirstPipeline
-from bci_rt.decoding.layout import Layout
 from bci_rt.decoding.learner import Learner
-from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline
-from bci_rt.decoding.readout import Fit, Readout
-from bci_rt.decoding.values import Label
 from bci_rt.features.morlet import wavelet
+from bci_rt.model.layout import Layout
+from bci_rt.model.model import Model
+from bci_rt.model.readout import Fit, Readout
+from bci_rt.model.values import Label
 from bci_rt.settings import DEFAULT_BANDS_HZ, FeatureSettings, ModelSettings, Settings
 from bci_rt.sources.recording import numbered
 from scripts.bench.common import FULL, Rows, side_by_side

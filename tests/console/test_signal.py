@@ -8,8 +8,8 @@ from scipy.signal import welch
 
 from bci_rt.console.preflight import preflight
 from bci_rt.console.scope import Scope
-from bci_rt.decoding.layout import Layout
 from bci_rt.effector.status import FeedbackStatus, RecordingStatus, Status
+from bci_rt.model.layout import Layout
 from bci_rt.settings import FeatureSettings
 
 RATE = 586

@@ -8,9 +8,9 @@ import pytest
 from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
-from bci_rt.decoding.gate import Emission, Gate, follow
 from bci_rt.decoding.hmm_learner import EmissionLearner
 from bci_rt.decoding.regression import Unseen
+from bci_rt.model.gate import Emission, Gate, follow
 
 
 def test_the_forward_step_equals_a_sum_over_all_paths():

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from bci_rt.decoding.referee import Referee
 from bci_rt.decoding.screening import Screen
 from bci_rt.decoding.tutor import Tutor
-from bci_rt.decoding.values import Label
+from bci_rt.model.values import Label
 from tests.signals import accuracy, armed, calibrated, play, tuned, untrained
 
 

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bci_rt.decoding.safety import Safety
-from bci_rt.decoding.values import Label
+from bci_rt.model.values import Label
 from bci_rt.settings import SafetySettings
 
 LIMBS, SPEEDS = {"hand": 3, "wrist": 1}, {"hand": 0.3, "wrist": 2.0}

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bci_rt.decoding.values import Label
 from bci_rt.effector import wire
 from bci_rt.effector.messages import Feedback, Request, parse
+from bci_rt.model.values import Label
 
 LIMBS = {"hand": 2}
 anything = st.recursive(

@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from bci_rt.decoding.layout import Layout
-from bci_rt.decoding.model import Model
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.errors import BadInput
 from bci_rt.features.decimation import DELAY, Decimator, low_pass
 from bci_rt.features.morlet import overload
+from bci_rt.model.layout import Layout
+from bci_rt.model.model import Model
 from bci_rt.settings import FeatureSettings, Settings
 
 LABELS = tuple("abcdef")

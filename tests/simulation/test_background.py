@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import welch
 
-from bci_rt.decoding.values import Label
+from bci_rt.model.values import Label
 from bci_rt.settings import load_settings
 from bci_rt.simulation.background import GAMMA_HZ, band
 from bci_rt.simulation.brain import Brain

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.signal import welch
 
-from bci_rt.decoding.values import Command, Label
+from bci_rt.model.values import Command, Label
 from bci_rt.settings import load_settings
 from bci_rt.simulation.brain import Brain
 from bci_rt.simulation.rehearsal import Lockstep, Rehearsal

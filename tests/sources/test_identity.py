@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 from bci_rt import read_recording
-from bci_rt.decoding.layout import Layout, Source
-from bci_rt.decoding.model import Model
 from bci_rt.errors import BadInput
+from bci_rt.model.layout import Layout, Source
+from bci_rt.model.model import Model
 from bci_rt.settings import load_settings
 from bci_rt.sources.channels import Channel, ChannelMap, choose_layout, coming_from, inputs_in_words
 from bci_rt.sources.labels import read_columns

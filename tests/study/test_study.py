@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import wilcoxon
 
 from bci_rt import Model
-from bci_rt.decoding.readout import Fit, Readout
+from bci_rt.model.readout import Fit, Readout
 from bci_rt.study import run, sweep
 from bci_rt.study.outcome import Outcome, compare
 from tests.signals import LABELS, QUICK, calibrated, write_npz

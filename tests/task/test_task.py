@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bci_rt.decoding.values import PAUSED, Command
 from bci_rt.effector.client import plain_vectors
 from bci_rt.effector.messages import Feedback, parse
 from bci_rt.effector.status import Status
+from bci_rt.model.values import PAUSED, Command
 from bci_rt.settings import load_settings
 from bci_rt.task.reaching import Task
 

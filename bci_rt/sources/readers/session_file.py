@@ -15,9 +15,9 @@ import numpy as np
 from pydantic import ValidationError
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.archive import peek
-from bci_rt.decoding.layout import Source
 from bci_rt.errors import BadInput
+from bci_rt.model.archive import peek
+from bci_rt.model.layout import Source
 from bci_rt.sources.readers.xdf_chunks import BOUNDARY, MAGIC, SAMPLES, STREAM_HEADER, next_boundary
 
 PREFIX = "bci-rt "  # of its streams' names

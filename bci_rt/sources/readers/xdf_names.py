@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.layout import Source
+from bci_rt.model.layout import Source
 from bci_rt.sources.kinds import may_be_source
 from bci_rt.sources.readers.xdf_file import XdfStream
 from bci_rt.text import canonical

@@ -9,8 +9,8 @@ from typing import IO, Any
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.archive import is_archive
 from bci_rt.errors import BadInput
+from bci_rt.model.archive import is_archive
 from bci_rt.sources.readers.arrays.store_labels import with_labels_from
 from bci_rt.sources.readers.arrays.store_recording import recording_from
 from bci_rt.sources.readers.arrays.stores import Contents

@@ -11,17 +11,17 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, NonNegativeFloat, NonNegativeInt
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.archive import read_archive, write_archive
-from bci_rt.decoding.gate import Emission, Gate
-from bci_rt.decoding.layout import Layout
-from bci_rt.decoding.profile import NEAR, Profile
-from bci_rt.decoding.provenance import Provenance
-from bci_rt.decoding.readout import Fit, Readout
-from bci_rt.decoding.values import Label
 from bci_rt.errors import BadInput
 from bci_rt.features.baseline import Baseline
 from bci_rt.features.morlet import overload
 from bci_rt.files import atomic_write
+from bci_rt.model.archive import read_archive, write_archive
+from bci_rt.model.gate import Emission, Gate
+from bci_rt.model.layout import Layout
+from bci_rt.model.profile import NEAR, Profile
+from bci_rt.model.provenance import Provenance
+from bci_rt.model.readout import Fit, Readout
+from bci_rt.model.values import Label
 from bci_rt.settings import IDLE, MODES, SafetySettings
 
 FORMAT, FORMAT_VERSION = "bci-rt model", 3

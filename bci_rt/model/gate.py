@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bci_rt.arrays import Array, Stored
-from bci_rt.decoding.readout import Readout
+from bci_rt.model.readout import Readout
 
 _TOWARDS_REST = 0.5
 
