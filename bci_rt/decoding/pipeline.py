@@ -8,9 +8,9 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.decoder import Decoder
-from bci_rt.decoding.intake import Intake
 from bci_rt.decoding.safety import Safety
 from bci_rt.features.ticks import Ticker
+from bci_rt.guards.preprocessor import Intake
 from bci_rt.model.model import Model
 from bci_rt.model.values import FILLING, Command, Label, Origin
 from bci_rt.settings import Settings

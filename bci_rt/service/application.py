@@ -12,12 +12,12 @@ import structlog
 from threadpoolctl import threadpool_limits
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.lookout import Lookout
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.effector.publisher import Publisher, as_fields
 from bci_rt.effector.sockets import Server
 from bci_rt.errors import BadInput
 from bci_rt.features.decimation import Decimator
+from bci_rt.guards.bad_channels import Lookout
 from bci_rt.loop.orders import Orders
 from bci_rt.model.archive import digest
 from bci_rt.model.model import Model

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.lookout import Lookout
-from bci_rt.decoding.roster import Roster
 from bci_rt.features.baseline import LEVEL, Baseline
 from bci_rt.features.conditioning import Conditioner
 from bci_rt.features.morlet import FilterBank
+from bci_rt.guards.bad_channels import Lookout
+from bci_rt.guards.channel_status import Roster
 from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
 
