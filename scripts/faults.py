@@ -17,11 +17,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bci_rt import Model, read_recording
 from bci_rt.arrays import Array
-from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
 from bci_rt.decoding.first_pipeline import FirstPipeline
-from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.decoding.scores import cosines, pearson
+from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint
+from bci_rt.learning.learner import Learner
 from bci_rt.model.layout import Layout
 from bci_rt.model.values import Label
 from bci_rt.settings import Settings, SimulationSettings

@@ -17,9 +17,9 @@ from threadpoolctl import threadpool_limits
 
 from bci_rt import Model, read_recording
 from bci_rt.arrays import Array
-from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.decoding.scores import cosines
+from bci_rt.learning.learner import Learner
 from bci_rt.model.layout import Layout
 from bci_rt.model.values import Label
 from bci_rt.settings import Settings

@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
-from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.pipeline import Pipeline
+from bci_rt.learning.learner import Learner
 from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
 from bci_rt.model.values import Label

@@ -17,9 +17,9 @@ import pytest
 import zmq
 
 from bci_rt import Model
-from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
 from bci_rt.decoding.pipeline import Observation
 from bci_rt.effector.sockets import connect
+from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint
 from bci_rt.model.values import Label
 from bci_rt.settings import load_settings
 from tests.lab import ROOT, Daemon

@@ -64,9 +64,9 @@ def replay(
     )
     settings, playlist = given.open_playlist(recordings, config, overrides, target, states, idle, model)
 
-    from bci_rt.decoding import checkpoint
     from bci_rt.decoding.limits import notices
-    from bci_rt.decoding.tutor import Tutor
+    from bci_rt.learning import checkpoint
+    from bci_rt.learning.trainer import Tutor
     from bci_rt.model.provenance import Provenance
     from bci_rt.service.pacing import paced_publisher
     from bci_rt.storage.catalogue import Session, provenance_of, require_alike

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import structlog
 
-from bci_rt.decoding.checkpoint import save_checkpoint
-from bci_rt.decoding.learner import Learner
-from bci_rt.decoding.regression import make_estimator
-from bci_rt.decoding.tutor import Tutor
 from bci_rt.errors import BadInput
+from bci_rt.learning.checkpoint import save_checkpoint
+from bci_rt.learning.learner import Learner
+from bci_rt.learning.regression import make_estimator
+from bci_rt.learning.trainer import Tutor
 from bci_rt.model.archive import digest, peek
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance

@@ -13,13 +13,13 @@ from typing import Any
 import structlog
 import zmq
 
-from bci_rt.decoding.checkpoint import checkpoint_model
 from bci_rt.decoding.limits import notices
 from bci_rt.effector.control import is_reachable
 from bci_rt.effector.keys import OPERATOR, client_folder
 from bci_rt.effector.sockets import Server
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
+from bci_rt.learning.checkpoint import checkpoint_model
 from bci_rt.loop.orders import Orders
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance

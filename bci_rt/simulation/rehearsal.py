@@ -51,7 +51,7 @@ class Lockstep:
     """The loop with no clock and no processes. Each model is in use from the tick after its block."""
 
     def __init__(self, settings: Settings) -> None:
-        from bci_rt.decoding.tutor import Tutor  # scikit-learn, which the real-time rig can spare
+        from bci_rt.learning.trainer import Tutor  # scikit-learn, which the real-time rig can spare
 
         self.rehearsal, self.brain = Rehearsal(settings), Brain(settings)
         channels = [Channel(label) for label in self.brain.channels]

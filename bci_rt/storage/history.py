@@ -15,10 +15,10 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
-from bci_rt.decoding.learner import Learner
 from bci_rt.errors import BadInput
 from bci_rt.files import atomic_write, sync
+from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint
+from bci_rt.learning.learner import Learner
 from bci_rt.model.archive import digest, read_archive, write_archive
 from bci_rt.model.model import Model
 from bci_rt.settings import Settings

@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
-from bci_rt.decoding.tutor import Tutor
 from bci_rt.errors import BadInput
+from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint
+from bci_rt.learning.trainer import Tutor
 from bci_rt.model.provenance import Provenance
 from bci_rt.settings import Settings
 from bci_rt.sources.labels import is_bad

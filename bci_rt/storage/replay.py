@@ -9,8 +9,8 @@ import numpy as np
 
 from bci_rt.decoding.pipeline import Pipeline, Tick
 from bci_rt.decoding.scores import Scorer
-from bci_rt.decoding.tutor import Tutor
 from bci_rt.errors import BadInput
+from bci_rt.learning.trainer import Tutor
 from bci_rt.model.model import Model
 from bci_rt.model.values import FILLING, Label
 from bci_rt.settings import Settings

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import psutil
 
-from bci_rt.decoding.checkpoint import checkpoint_model
 from bci_rt.errors import BadInput, listing
+from bci_rt.learning.checkpoint import checkpoint_model
 from bci_rt.model.archive import peek
 from bci_rt.model.provenance import Provenance
 from bci_rt.storage.catalogue import Learned, Session, list_sessions

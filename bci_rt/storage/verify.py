@@ -12,10 +12,10 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from bci_rt.decoding.first_pipeline import FirstPipeline
-from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.pipeline import Observation, Pipeline
 from bci_rt.effector.publisher import as_fields
 from bci_rt.errors import BadInput
+from bci_rt.learning.learner import Learner
 from bci_rt.model.archive import digest
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance

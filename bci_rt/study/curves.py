@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.regression import make_estimator
 from bci_rt.decoding.scores import cosines
+from bci_rt.learning.regression import make_estimator
 from bci_rt.pls.recursive import RecursivePLS
 from bci_rt.settings import ModelSettings
 from bci_rt.study.epochs import Epochs

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import structlog
 
-from bci_rt.decoding.checkpoint import save_checkpoint
 from bci_rt.effector.client import plain_vectors
 from bci_rt.effector.publisher import as_fields
+from bci_rt.learning.checkpoint import save_checkpoint
 from bci_rt.service.logs import log_to
 from bci_rt.service.recorder import Recorder
 from bci_rt.service.shared import Shared

@@ -10,9 +10,9 @@ import scipy.fft
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.first_pipeline import FirstPipeline
-from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.features.morlet import wavelet
+from bci_rt.learning.learner import Learner
 from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
 from bci_rt.model.readout import Fit, Readout

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.regression import Regression
+from bci_rt.learning.regression import Regression
 from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.settings import ModelSettings
 from scripts.bench.common import FULL, Rows, blocks, side_by_side

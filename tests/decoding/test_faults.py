@@ -13,7 +13,7 @@ from bci_rt import Model, read_recording
 from bci_rt.decoding.first_pipeline import FirstPipeline
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.decoding.scores import cosines
-from bci_rt.decoding.tutor import Tutor
+from bci_rt.learning.trainer import Tutor
 from bci_rt.model.layout import Layout
 from bci_rt.model.values import Label
 from bci_rt.settings import SimulationSettings, load_settings

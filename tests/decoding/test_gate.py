@@ -8,8 +8,8 @@ import pytest
 from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
-from bci_rt.decoding.hmm_learner import EmissionLearner
-from bci_rt.decoding.regression import Unseen
+from bci_rt.learning.hmm_learner import EmissionLearner
+from bci_rt.learning.regression import Unseen
 from bci_rt.model.gate import Emission, Gate, follow
 
 

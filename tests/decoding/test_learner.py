@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
-from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.scores import cosines, pearson, state_scores
 from bci_rt.errors import BadInput
+from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint
+from bci_rt.learning.learner import Learner
 from bci_rt.model.model import Model
 from bci_rt.model.values import Label
 from bci_rt.settings import load_settings

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bci_rt.decoding.learner import Learner
+from bci_rt.learning.learner import Learner
 from bci_rt.model.values import Label
 from bci_rt.settings import load_settings
 from tests.signals import QUICK, RATE, accuracy, armed, calibrated, outputs, play, teach, tuned, untrained

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bci_rt.decoding.referee import Referee
-from bci_rt.decoding.screening import Screen
-from bci_rt.decoding.tutor import Tutor
+from bci_rt.learning.label_filter import Screen
+from bci_rt.learning.trainer import Tutor
+from bci_rt.learning.validator import Referee
 from bci_rt.model.values import Label
 from tests.signals import accuracy, armed, calibrated, play, tuned, untrained
 

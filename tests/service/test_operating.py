@@ -17,12 +17,12 @@ import pytest
 import zmq
 
 from bci_rt import Model
-from bci_rt.decoding.checkpoint import checkpoint_model
 from bci_rt.effector import wire
 from bci_rt.effector.control import request
 from bci_rt.effector.keys import add_client
 from bci_rt.effector.sockets import Server, free_endpoints
 from bci_rt.errors import BadInput
+from bci_rt.learning.checkpoint import checkpoint_model
 from bci_rt.service.stalls import Pulse, Watchdog
 from bci_rt.settings import ModelSettings, SafetySettings
 from tests.lab import CLI, ROOT, Daemon, Tap, wait_for

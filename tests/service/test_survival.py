@@ -13,11 +13,11 @@ import structlog
 import zmq
 
 from bci_rt import Model
-from bci_rt.decoding.checkpoint import checkpoint_model
 from bci_rt.decoding.pipeline import Observation
 from bci_rt.effector.control import request
 from bci_rt.effector.sockets import Server, free_endpoints
 from bci_rt.effector.status import Status
+from bci_rt.learning.checkpoint import checkpoint_model
 from bci_rt.loop.orders import Orders
 from bci_rt.model.layout import Layout
 from bci_rt.pls.penalised import PREWNPLS

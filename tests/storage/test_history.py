@@ -11,12 +11,12 @@ import structlog
 import zmq
 
 from bci_rt import Model
-from bci_rt.decoding.checkpoint import checkpoint_model
-from bci_rt.decoding.learner import Learner
 from bci_rt.effector.control import request
 from bci_rt.effector.sockets import Server, free_endpoints
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
+from bci_rt.learning.checkpoint import checkpoint_model
+from bci_rt.learning.learner import Learner
 from bci_rt.loop.orders import Orders
 from bci_rt.model.values import Label
 from bci_rt.service.adaptation import Adaptation

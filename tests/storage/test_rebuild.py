@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from bci_rt.decoding.checkpoint import checkpoint_model
+from bci_rt.learning.checkpoint import checkpoint_model
 from bci_rt.storage.session import session_settings
 from tests.lab import ROOT, Amplifier, Daemon
 from tests.signals import QUICK, write_npz

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import pytest
 
-from bci_rt.decoding.checkpoint import save_checkpoint
-from bci_rt.decoding.learner import Learner
 from bci_rt.errors import BadInput
+from bci_rt.learning.checkpoint import save_checkpoint
+from bci_rt.learning.learner import Learner
 from bci_rt.settings import load_settings
 from bci_rt.storage.resuming import calibration_at, forget_old_histories, last_calibration
 from bci_rt.storage.session import create_session, model_path, read_manifest, write_manifest

@@ -2,9 +2,9 @@
 
 from typing import Self
 
-from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.pipeline import Observation
-from bci_rt.decoding.referee import Referee
+from bci_rt.learning.learner import Learner
+from bci_rt.learning.validator import Referee
 from bci_rt.model.model import Model
 from bci_rt.settings import Settings
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.scores import cosines
-from bci_rt.decoding.screening import Screen
+from bci_rt.learning.label_filter import Screen
 from bci_rt.model.readout import Fit, Readout
 from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.pls.recursive import REWNPLS, RNPLS, RecursivePLS

@@ -8,11 +8,11 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from bci_rt.arrays import Array, Stored, require_memory
-from bci_rt.decoding.hmm_learner import EmissionLearner, HmmLearner, TemperatureLearner
 from bci_rt.decoding.pipeline import Observation
-from bci_rt.decoding.profiler import Profiler
-from bci_rt.decoding.regression import Regression
-from bci_rt.decoding.screening import Screen
+from bci_rt.learning.hmm_learner import EmissionLearner, HmmLearner, TemperatureLearner
+from bci_rt.learning.label_filter import Screen
+from bci_rt.learning.profiler import Profiler
+from bci_rt.learning.regression import Regression
 from bci_rt.model.model import Model
 from bci_rt.model.profile import Profile
 from bci_rt.model.provenance import Provenance

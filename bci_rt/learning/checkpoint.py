@@ -15,7 +15,7 @@ from bci_rt.model.model import Model
 from bci_rt.settings import ModelSettings
 
 if TYPE_CHECKING:
-    from bci_rt.decoding.learner import Learner
+    from bci_rt.learning.learner import Learner
 
 FORMAT, FORMAT_VERSION = "bci-rt checkpoint", 2
 _FREE_TO_CHANGE = {"forgetting", "block_seconds", "max_channels"}
@@ -35,7 +35,7 @@ def load_checkpoint(
     path: Path, settings: ModelSettings | None, guarded: bool = True
 ) -> tuple["Learner", dict[str, Any]]:
     """Return the learner as it was saved, and the notes. Without `settings`, it goes on with its own."""
-    from bci_rt.decoding.learner import Learner  # brings in scikit-learn, which `checkpoint_model` can spare
+    from bci_rt.learning.learner import Learner  # brings in scikit-learn, which `checkpoint_model` can spare
 
     with _opened(path, settings) as saved:
         learner = Learner(saved.model, saved.settings, guarded)

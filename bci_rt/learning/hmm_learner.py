@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from bci_rt.arrays import Array, Stored
-from bci_rt.decoding.regression import Regression
+from bci_rt.learning.regression import Regression
 from bci_rt.model.gate import Emission, Gate, follow
 from bci_rt.model.readout import Readout
 
