@@ -14,7 +14,7 @@ _HOMES = {
     "REWNPLS": "bci_rt.pls.recursive",
     "REWPLS": "bci_rt.pls.recursive",
     "RNPLS": "bci_rt.pls.recursive",
-    "read_recording": "bci_rt.sources.readers",
+    "read_recording": "bci_rt.recordings.readers",
 }
 __all__ = list(_HOMES)
 

@@ -18,9 +18,9 @@ from bci_rt.errors import BadInput
 from bci_rt.features.morlet import FilterBank
 from bci_rt.features.quality import Inspector
 from bci_rt.features.ticks import Ticker
+from bci_rt.recordings.readers import read_recording
 from bci_rt.settings import DEFAULT_BANDS_HZ, FeatureSettings, SafetySettings, Settings, SimulationSettings
 from bci_rt.simulation.background import BETA_HZ, GAMMA_HZ, Background, band
-from bci_rt.sources.readers import read_recording
 
 SEEDS = 3
 TICKS_A_SECOND = 10

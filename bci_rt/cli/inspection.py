@@ -35,7 +35,7 @@ def inspect(
     elif report or positions:
         raise BadInput(f"--report draws a model, and {path} is not one. `replay --save-model` makes one.")
     else:
-        from bci_rt.sources.survey import survey
+        from bci_rt.recordings.survey import survey
 
         (recording,) = given.open_recordings(
             [path], labels, signal=signal, rate=rate, time=time, time_axis=time_axis, names=names, decimal=decimal

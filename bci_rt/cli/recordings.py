@@ -10,9 +10,9 @@ from bci_rt.cli.options import positive, settings_from
 from bci_rt.cli.output import notice
 
 if TYPE_CHECKING:
+    from bci_rt.recordings.playlist import Playlist
+    from bci_rt.recordings.recording import Recording
     from bci_rt.settings import Settings
-    from bci_rt.sources.playlist import Playlist
-    from bci_rt.sources.recording import Recording
 
 Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Recordings or session folders, in order.")]
 Target = Annotated[list[str] | None, typer.Option(metavar="NAME,...", help="What to decode; see `inspect`.")]
@@ -34,7 +34,7 @@ Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The decimal ma
 
 
 def open_recordings(paths: list[Path], labels: list[Path] | None, **options: object) -> list["Recording"]:
-    from bci_rt.sources.readers import read_recordings
+    from bci_rt.recordings.readers import read_recordings
 
     return read_recordings(paths, labels or (), **options)
 
@@ -49,8 +49,8 @@ def open_playlist(
     model: Path | None = None,
 ) -> tuple["Settings", "Playlist"]:
     """A session brings its own settings, target and states, unless the user gives others."""
-    from bci_rt.sources.labels import ALL_LABELS
-    from bci_rt.sources.playlist import Playlist, Wanted
+    from bci_rt.recordings.labels import ALL_LABELS
+    from bci_rt.recordings.playlist import Playlist, Wanted
     from bci_rt.storage.model_facts import load_model
     from bci_rt.storage.replay import recorded_labels
     from bci_rt.storage.session import SETTINGS, for_recording, read_manifest, session_settings

@@ -17,9 +17,9 @@ from bci_rt.effector.keys import client_folder
 from bci_rt.effector.sockets import connect
 from bci_rt.errors import BadInput
 from bci_rt.model.layout import Layout
+from bci_rt.recordings.positions import electrode_positions
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Shared
-from bci_rt.sources.positions import electrode_positions
 
 _STALE_SECONDS = 0.5  # beyond a tick
 _ANSWER_SECONDS = 0.045  # for which a frame waits for the feedback that answers its command

@@ -17,12 +17,12 @@ from bci_rt.effector.messages import Request, parse
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
 from bci_rt.loop.orders import Orders
+from bci_rt.recordings.readers.session_marks import NOTE, ORDER
 from bci_rt.service import requests
 from bci_rt.service.model_files import ModelFiles
 from bci_rt.service.report import latest_report
 from bci_rt.service.shared import Shared, latest_progress
 from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
-from bci_rt.sources.readers.session_marks import NOTE, ORDER
 
 MAX_WAITING = 100  # requests that are being answered; beyond it, only `stop` is taken
 _MOST_PER_STEP = 16  # requests. Clients take turns, so a flood from one keeps no other's stop waiting

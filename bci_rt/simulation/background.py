@@ -6,11 +6,11 @@ import numpy as np
 from scipy.signal import lfilter
 
 from bci_rt.arrays import Array
+from bci_rt.recordings.readers import read_recording
+from bci_rt.recordings.recording import numbered
 from bci_rt.settings import Settings
 from bci_rt.simulation.realistic import realistic_segments
 from bci_rt.sources.channels import choose_layout, find
-from bci_rt.sources.readers import read_recording
-from bci_rt.sources.recording import numbered
 
 BETA_HZ, GAMMA_HZ = (13, 30), (60, 150)
 _SEGMENT_SECONDS = 2

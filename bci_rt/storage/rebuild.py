@@ -9,13 +9,13 @@ from bci_rt.errors import BadInput
 from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint
 from bci_rt.learning.trainer import Tutor
 from bci_rt.model.provenance import Provenance
+from bci_rt.recordings.labels import is_bad
+from bci_rt.recordings.playlist import Playlist
+from bci_rt.recordings.readers import read_recording
+from bci_rt.recordings.readers.session_file import SessionFile
+from bci_rt.recordings.readers.session_marks import learning_steps, lineage
+from bci_rt.recordings.recording import Annotation, Recording
 from bci_rt.settings import Settings
-from bci_rt.sources.labels import is_bad
-from bci_rt.sources.playlist import Playlist
-from bci_rt.sources.readers import read_recording
-from bci_rt.sources.readers.session_file import SessionFile
-from bci_rt.sources.readers.session_marks import learning_steps, lineage
-from bci_rt.sources.recording import Annotation, Recording
 from bci_rt.storage.catalogue import Session, provenance_of, require_alike
 from bci_rt.storage.model_facts import with_facts
 from bci_rt.storage.replay import recorded_labels, replay

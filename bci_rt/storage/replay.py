@@ -13,8 +13,8 @@ from bci_rt.errors import BadInput
 from bci_rt.learning.trainer import Tutor
 from bci_rt.model.model import Model
 from bci_rt.model.values import FILLING, Label
+from bci_rt.recordings.playlist import Playlist, Wanted
 from bci_rt.settings import Settings
-from bci_rt.sources.playlist import Playlist, Wanted
 
 Watcher = Callable[[Tick, Label | None, bool], None]  # a tick, its label, and whether it is in the scored part
 

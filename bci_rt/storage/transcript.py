@@ -11,7 +11,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.model.layout import Layout
-from bci_rt.sources.readers.session_file import PREFIX, SEAL, SHIFT, STREAMS
+from bci_rt.recordings.readers.session_file import PREFIX, SEAL, SHIFT, STREAMS
 from bci_rt.storage import xdf
 from bci_rt.storage.session import END
 from bci_rt.storage.source_clock import SourceClock

@@ -20,9 +20,9 @@ from bci_rt.model.archive import digest
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
 from bci_rt.model.values import Command
+from bci_rt.recordings.readers.session_file import SHIFT, SessionFile
+from bci_rt.recordings.readers.session_marks import learning_steps
 from bci_rt.settings import Settings
-from bci_rt.sources.readers.session_file import SHIFT, SessionFile
-from bci_rt.sources.readers.session_marks import learning_steps
 from bci_rt.storage.history import first_learner
 from bci_rt.storage.inputs import SHUTTING_DOWN, Driver, placeholder
 from bci_rt.storage.session import END, MODELS, RECORDING, RESUMED, read_manifest, session_settings, versions

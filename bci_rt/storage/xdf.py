@@ -7,8 +7,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.sources.readers.session_file import sample_type
-from bci_rt.sources.readers.xdf_chunks import (
+from bci_rt.recordings.readers.session_file import sample_type
+from bci_rt.recordings.readers.xdf_chunks import (
     BOUNDARY,
     BOUNDARY_MARK,
     CLOCK_OFFSET,

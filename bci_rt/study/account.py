@@ -10,10 +10,10 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.effector.messages import Outcome
 from bci_rt.model.values import PAUSED, cause_of
+from bci_rt.recordings.readers.session_file import Entry, SessionFile
+from bci_rt.recordings.readers.session_marks import STEP, learning_steps, lineage, operators_marks
+from bci_rt.recordings.recording import Annotation
 from bci_rt.settings import IDLE, Settings
-from bci_rt.sources.readers.session_file import Entry, SessionFile
-from bci_rt.sources.readers.session_marks import STEP, learning_steps, lineage, operators_marks
-from bci_rt.sources.recording import Annotation
 from bci_rt.storage.catalogue import Session
 from bci_rt.storage.facts import Facts
 from bci_rt.storage.session import END, RECORDING, session_settings

@@ -8,8 +8,8 @@ import numpy as np
 from bci_rt.arrays import Array, require_memory
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.errors import BadInput
+from bci_rt.recordings.playlist import Playlist
 from bci_rt.settings import Settings
-from bci_rt.sources.playlist import Playlist
 
 Progress = Callable[[str, float, float], None]
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from bci_rt.errors import listing
-from bci_rt.sources.readers.session_file import Entry
-from bci_rt.sources.readers.session_marks import NOTE, ORDER
+from bci_rt.recordings.readers.session_file import Entry
+from bci_rt.recordings.readers.session_marks import NOTE, ORDER
 from bci_rt.storage.catalogue import CONNECTED
 
 _STAMPS = ("event", "timestamp", "level", "process", "exception", "fatal")

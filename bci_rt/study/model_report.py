@@ -9,7 +9,7 @@ from bci_rt.files import require_new
 from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
 from bci_rt.model.readout import Readout
-from bci_rt.sources.positions import Positions, electrode_positions
+from bci_rt.recordings.positions import Positions, electrode_positions
 from bci_rt.study.page import COLOURS, image, plot_style, tag, write_page
 
 

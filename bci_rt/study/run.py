@@ -13,8 +13,8 @@ from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 
 from bci_rt.errors import BadInput, suggestion
+from bci_rt.recordings.playlist import Playlist
 from bci_rt.settings import Settings
-from bci_rt.sources.playlist import Playlist
 from bci_rt.study.epochs import Epochs, Progress, extract_epochs, split_epochs
 from bci_rt.study.outcome import Outcome, Point, compare, recommend
 from bci_rt.study.rivals import AUTOMATIC, BASELINES, DEFAULT, RIDGE, WITH_CURVE, run_rival

@@ -8,8 +8,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from bci_rt.recordings.labels import is_bad
 from bci_rt.settings import IDLE
-from bci_rt.sources.labels import is_bad
 from bci_rt.study.account import LOSS_SECONDS, STATUSES, Account
 from bci_rt.study.page import COLOURS
 

@@ -17,8 +17,8 @@ from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
 from bci_rt.model.readout import Fit, Readout
 from bci_rt.model.values import Label
+from bci_rt.recordings.recording import numbered
 from bci_rt.settings import DEFAULT_BANDS_HZ, FeatureSettings, ModelSettings, Settings
-from bci_rt.sources.recording import numbered
 from scripts.bench.common import FULL, Rows, side_by_side
 
 RATE = 586

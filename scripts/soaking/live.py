@@ -19,7 +19,7 @@ import zmq
 
 from bci_rt.effector.sockets import connect
 from bci_rt.errors import BadInput
-from bci_rt.sources.readers.session_file import SessionFile
+from bci_rt.recordings.readers.session_file import SessionFile
 from scripts.soaking.outcome import WINDOW, excursions, unsafe_episodes
 from tests.amplifier import intention, resting
 from tests.lab import CLI, Amplifier, Daemon, confine_lsl

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
-from bci_rt.sources.labels import read_columns
+from bci_rt.recordings.labels import read_columns
 from tests import amplifier_writers as write
 
 COUNTS = np.random.default_rng(0).integers(-2000, 2000, (2560, 3))

@@ -6,8 +6,8 @@ import pytest
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
-from bci_rt.sources.labels import bad_stretches, read_columns
-from bci_rt.sources.positions import electrode_positions
+from bci_rt.recordings.labels import bad_stretches, read_columns
+from bci_rt.recordings.positions import electrode_positions
 
 RATE = 100
 

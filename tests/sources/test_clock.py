@@ -6,10 +6,10 @@ from structlog.testing import capture_logs
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
+from bci_rt.recordings.labels import read_columns
+from bci_rt.recordings.stamps import read_timing, sample_times
 from bci_rt.sources.clock import Clock
-from bci_rt.sources.labels import read_columns
 from bci_rt.sources.live_clock import LiveClock
-from bci_rt.sources.stamps import read_timing, sample_times
 from tests.sources.stamping import STYLES, stamped
 from tests.sources.test_xdf_streams import stream, write
 

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
+from bci_rt.recordings.labels import read_columns
+from bci_rt.recordings.playlist import Playlist, Wanted
+from bci_rt.recordings.recording import Annotation, Recording, Series
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import Channel
-from bci_rt.sources.labels import read_columns
-from bci_rt.sources.playlist import Playlist, Wanted
-from bci_rt.sources.recording import Annotation, Recording, Series
 
 RATE, SECONDS = 500, 20
 SIGNAL = np.zeros((RATE * SECONDS, 2))

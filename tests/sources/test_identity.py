@@ -14,11 +14,11 @@ from bci_rt import read_recording
 from bci_rt.errors import BadInput
 from bci_rt.model.layout import Layout, Source
 from bci_rt.model.model import Model
+from bci_rt.recordings.labels import read_columns
+from bci_rt.recordings.playlist import Playlist, Wanted
 from bci_rt.settings import load_settings
 from bci_rt.sources.channels import Channel, ChannelMap, choose_layout, coming_from, inputs_in_words
-from bci_rt.sources.labels import read_columns
 from bci_rt.sources.lsl import open_lsl
-from bci_rt.sources.playlist import Playlist, Wanted
 from tests.sources.test_xdf_streams import stream, write
 
 TIMES = 100 + np.arange(600) / 200

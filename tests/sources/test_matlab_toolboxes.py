@@ -10,7 +10,7 @@ import scipy.io
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
-from bci_rt.sources.labels import read_columns
+from bci_rt.recordings.labels import read_columns
 
 X = np.random.default_rng(0).normal(0, 10, (3, 1200)).astype("f4")
 LABELS = ["G1", "G2", "EMG1"]

@@ -8,7 +8,7 @@ import pytest
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
-from bci_rt.sources.labels import read_columns
+from bci_rt.recordings.labels import read_columns
 
 STORED = np.arange(300, dtype="i2").reshape(100, 3)
 MICROVOLTS = STORED * [2, 4, 8] + 1000

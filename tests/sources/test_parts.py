@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
-from bci_rt.sources.readers import read_recordings
+from bci_rt.recordings.readers import read_recordings
 from tests import amplifier_writers as write
 
 COUNTS = np.random.default_rng(0).integers(-2000, 2000, (40_000, 2))

@@ -12,9 +12,9 @@ import scipy.io
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
+from bci_rt.recordings.labels import bad_stretches, read_columns
+from bci_rt.recordings.playlist import Playlist, Wanted
 from bci_rt.settings import load_settings
-from bci_rt.sources.labels import bad_stretches, read_columns
-from bci_rt.sources.playlist import Playlist, Wanted
 
 RATE, TIMES = 200, np.arange(6000) / 200
 SIGNAL = np.random.default_rng(0).normal(size=(6000, 3))

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
-from bci_rt.sources.labels import read_columns
-from bci_rt.sources.recording import Series, timing_of
+from bci_rt.recordings.labels import read_columns
+from bci_rt.recordings.recording import Series, timing_of
 
 VALUES = np.random.default_rng(0).normal(0, 500, (30, 2)).round(3)
 

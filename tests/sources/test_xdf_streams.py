@@ -7,7 +7,7 @@ import pytest
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
-from bci_rt.sources.labels import read_columns
+from bci_rt.recordings.labels import read_columns
 
 TIMES = 100 + np.arange(4000) / 500
 FORMS = {"f": "double64", "i": "int16", "U": "string"}

@@ -1,0 +1,199 @@
+"""Recordings in order, as one calibration: their common task, and their ticks with labels."""
+
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bci_rt.arrays import Array
+from bci_rt.decoding.pipeline import Pipeline, Tick
+from bci_rt.errors import BadInput
+from bci_rt.model.model import Model
+from bci_rt.model.values import Label
+from bci_rt.recordings.gaps import filled
+from bci_rt.recordings.labels import ALL_LABELS, Columns, Labelling, bad_stretches, matched, read_columns
+from bci_rt.recordings.recording import Recording, numbered
+from bci_rt.settings import Settings
+from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from, inputs_in_words, require_known
+from bci_rt.text import canonical
+
+_TICKS_PER_READ = 50
+_SLOWEST_RATE = 2  # Hz, at which the longest tick has its two samples
+_MARKED_BAD = "a stretch that the recording marks as bad"
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The names that the user gave."""
+
+    targets: Sequence[str] = ()
+    states: str | None = None
+    idle: str | None = None
+
+
+@dataclass(frozen=True)
+class RecordedTick:
+    """One tick of a recording, ready for a pipeline."""
+
+    samples: Array
+    stamps: Array
+    label: Label | None
+    starts_run: bool
+    marked_bad: bool
+    excluded: list[str]
+    frozen: bool  # the operator of a session had turned learning off
+
+    def play(self, pipeline: Pipeline) -> Tick:
+        if self.starts_run:
+            pipeline.restart("the start of a recording, or a gap in it")
+        pipeline.label = self.label
+        pipeline.hold = _MARKED_BAD if self.marked_bad else None
+        (tick,) = pipeline.push(self.samples, self.stamps)
+        if self.marked_bad:
+            pipeline.discard(_MARKED_BAD)
+        return tick
+
+
+class Playlist:
+    """Checks every file before any is played. `model` is the given one, or an untrained one that fits."""
+
+    def __init__(
+        self, recordings: Sequence[Recording], settings: Settings, wanted: Wanted, model: Model | None = None
+    ) -> None:
+        self.recordings = recordings = [filled(_as_first_labelled(recording, model)) for recording in recordings]
+        first = recordings[0]
+        named = [*wanted.targets, *filter(None, [wanted.states])]
+        named += sorted(first.given) if ALL_LABELS in named else []
+        if first.rate < _SLOWEST_RATE:
+            raise BadInput(f"{first.path} seems to run at {first.rate:g} Hz, so its times are no seconds. Give --rate.")
+        if model:
+            model.layout.require_features(settings.features)
+            if inputs := excluded_from(model.layout, named):
+                raise BadInput(f"{inputs[0]} is an input of this model, so it cannot be its target too.")
+        layout = model.layout if model else choose_layout(first.details, first.rate, settings, named)
+        require_known(settings.source.exclude, [*layout.channels, *(c for each in recordings for c in each.channels)])
+        self._ends = [recording.tick_ends(layout.rate, layout.features.step_ms) for recording in recordings]
+        self.ticks_per_file = [len(ends) for ends in self._ends]
+        self._labels: list[Sequence[Label | None]] = [[None] * count for count in self.ticks_per_file]
+        self._bad = [_marked_bad(recording, ends) for recording, ends in zip(recordings, self._ends, strict=True)]
+        label_notes = []
+        if named:
+            columns = self._columns(wanted, layout.targets)
+            layout = layout if model else layout.model_copy(update={"targets": columns[0].names or None})
+            labelling = Labelling(columns, model.limbs if model else settings.task.limbs, wanted.idle)
+            self._labels = [labelling.labels(each) for each in columns]
+            self._bad = [bad | each.bad for bad, each in zip(self._bad, columns, strict=True)]
+            for recording, each in zip(recordings, columns, strict=True):
+                label_notes += [f"{recording.path}: {note}" for note in each.notes]
+            label_notes += [] if model else labelling.notes
+            model = model or Model.untrained(layout, labelling.limbs, labelling.gated)
+            if (model.limbs, model.gated) != (labelling.limbs, labelling.gated):
+                raise BadInput(
+                    f"The model has the states {', '.join(model.states)} and the outputs {model.limbs}, but "
+                    f"--target and --states give {labelling.limbs}. Name what it was calibrated with."
+                )
+        if model is None:
+            raise BadInput("There is nothing to learn. Give --target or --states; `bci-rt inspect` lists names.")
+        self.model = model
+        self.excluded = [self._left_out(recording, settings) for recording in recordings]
+        self._maps = self._channel_maps(settings, named)
+        in_use = set(layout.channels) - set(self.excluded[0])
+        self.inputs = inputs_in_words(first.details, in_use, settings.source, named)
+        self.notes = [f"{recording.path}: {note}" for recording in recordings for note in recording.notes]
+        self.notes += [f"{r.path}: {m.notice}" for r, m in zip(recordings, self._maps, strict=True) if m.notice]
+        self.notes += label_notes
+        if seconds := sum(bad.sum() for bad in self._bad) * layout.features.step_ms / 1000:
+            self.notes.append(f"{seconds:.1f} s are marked as bad, and are neither learned nor scored.")
+        self.notes += model.notices() if model.profile is None else []
+        self.notes += filter(None, [None if model.version else layout.bands_dropped(settings.features)])
+
+    def __len__(self) -> int:
+        return sum(self.ticks_per_file)
+
+    def label_checksum(self) -> int:
+        return zlib.crc32(repr(self._labels).encode())
+
+    def __iter__(self) -> Iterator[RecordedTick]:
+        for file, (recording, ends) in enumerate(zip(self.recordings, self._ends, strict=True)):
+            starts, own_run = _tick_starts(recording, ends)
+            in_force = np.searchsorted([each.sample for each in recording.switches], ends, "right") - 1
+            for first in range(0, len(ends), _TICKS_PER_READ):
+                ticks = range(first, min(first + _TICKS_PER_READ, len(ends)))
+                offset, stop = int(starts[first]), int(ends[ticks[-1]]) + 1
+                samples, stamps = (
+                    self._maps[file](recording.read(offset, stop)),
+                    recording.times(np.arange(offset, stop)),
+                )
+                for tick in ticks:
+                    own = slice(starts[tick] - offset, ends[tick] + 1 - offset)
+                    label, starts_run = self._labels[file][tick], starts[tick] == own_run[tick]
+                    switches = recording.switches[in_force[tick]]
+                    yield RecordedTick(
+                        samples[own],
+                        stamps[own],
+                        label,
+                        bool(starts_run),
+                        marked_bad=bool(self._bad[file][tick]),
+                        excluded=[*self.excluded[file], *switches.excluded],
+                        frozen=not switches.adapting,
+                    )
+
+    def _left_out(self, recording: Recording, settings: Settings) -> list[str]:
+        asked_for = set(map(canonical, settings.source.channels or ()))
+        bad = [c.label for c in recording.details if c.bad and canonical(c.label) not in asked_for]
+        return excluded_from(self.model.layout, [*settings.source.exclude, *bad])
+
+    def _columns(self, wanted: Wanted, learned: Sequence[str] | None) -> list[Columns]:
+        """Return each recording's labels, with the target's columns as the model or the first recording has them."""
+        pairs = zip(self.recordings, self._ends, strict=True)
+        columns = [read_columns(recording, ends, wanted.targets, wanted.states) for recording, ends in pairs]
+        first = columns[0]
+        for index, recording in enumerate(self.recordings):
+            with _naming(recording):
+                columns[index] = matched(columns[index], first, learned or first.names)
+        return columns
+
+    def _channel_maps(self, settings: Settings, targets: Sequence[str]) -> list[ChannelMap]:
+        maps: list[ChannelMap] = []
+        for recording, excluded in zip(self.recordings, self.excluded, strict=True):
+            unused, earlier = [*excluded, *targets], maps[-1] if maps else None
+            with _naming(recording):
+                maps.append(ChannelMap(recording.details, recording.rate, self.model, settings.source, unused, earlier))
+        return maps
+
+
+@contextmanager
+def _naming(recording: Recording) -> Iterator[None]:
+    try:
+        yield
+    except BadInput as error:
+        raise BadInput(f"{recording.path}: {error}") from None
+
+
+def _as_first_labelled(recording: Recording, model: Model | None) -> Recording:
+    """A model in version 1 of its format knows the channels of some formats only by their place, as ch1 and so on."""
+    places = numbered(len(recording.details))
+    if not model or model.profile or not set(model.layout.channels) <= set(places):
+        return recording
+    if not recording.format.startswith(("NWB", "MATLAB")) or recording.channels == places:
+        return recording
+    details = tuple(
+        replace(channel, label=place) if place in model.layout.channels else channel
+        for channel, place in zip(recording.details, places, strict=True)
+    )
+    note = "The model was made before these channels' labels were read, so they are matched by their order."
+    return replace(recording, details=details, notes=(*recording.notes, note))
+
+
+def _tick_starts(recording: Recording, ends: Array) -> tuple[Array, Array]:
+    """Return the first sample of each tick, and that of the run which it lies in."""
+    run_starts = np.array([start for start, _ in recording.runs()])
+    own_run = run_starts[np.searchsorted(run_starts, ends, "right") - 1]
+    return np.maximum(np.append(0, ends[:-1] + 1), own_run), own_run
+
+
+def _marked_bad(recording: Recording, ends: Array) -> Array:
+    starts, _ = _tick_starts(recording, ends)
+    return bad_stretches(recording, recording.times(starts), recording.times(ends))

@@ -1,0 +1,72 @@
+"""Labels from a second recording."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bci_rt.recordings.event_names import is_bad, is_cue
+from bci_rt.recordings.labels import ALL_LABELS
+from bci_rt.recordings.recording import Annotation, Read, Recording, Series
+
+
+def labelled_by(recording: Recording, other: Recording, delay: float | None = None) -> Recording:
+    """Add all that `other` holds as series. `delay` is how much later it began, if the headers say so."""
+    start, end = other.times(np.array([0, other.length - 1])).tolist()
+    shift, notes = 0.0, recording.notes
+    if delay is not None or recording.stamps is None or other.stamps is None:
+        begins, note = _placed(recording, other.path, end - start, delay)
+        shift, notes = begins - start, (*notes, note)
+
+    def sampled(read: Read, columns: slice = slice(None), labels: Sequence[str] = ()) -> Series:
+        blocks = [block.reshape(len(block), -1)[:, columns] for _, block in other.blocks(read)]
+        series = Series.of(other.times(np.arange(other.length)) + shift, np.concatenate(blocks))
+        return replace(series, labels=tuple(labels))
+
+    def shifted(load: Callable[[], Series]) -> Series:
+        series = load()
+        return replace(series, times=series.times + shift)
+
+    series: dict[str, Callable[[], Series]] = {ALL_LABELS: partial(sampled, other.read, labels=other.channels)}
+    series |= {name: partial(sampled, other.read, slice(n, n + 1)) for n, name in enumerate(other.channels)}
+    series |= {name: partial(sampled, read) for name, read in other.columns.items()}
+    series |= {name: partial(shifted, load) for name, load in other.series.items()}
+    marks = (mark._replace(start=mark.start + shift, stop=mark.stop + shift) for mark in other.annotations)
+    return replace(
+        recording, series=recording.series | series, annotations=(*recording.annotations, *marks), notes=notes
+    )
+
+
+def annotated_by(
+    recording: Recording, annotations: Sequence[Annotation], path: Path, delay: float | None = None
+) -> Recording:
+    """Add annotations that count from the start of their own file."""
+    begins, note = _placed(recording, path, max((mark.stop for mark in annotations), default=0.0), delay)
+    marks = (Annotation(begins + start, begins + stop, text) for start, stop, text in annotations)
+    return replace(recording, annotations=(*recording.annotations, *marks), notes=(*recording.notes, note))
+
+
+def _placed(recording: Recording, path: Path, seconds: float, delay: float | None) -> tuple[float, str]:
+    """Return when a second file that lasts for `seconds` begins on the recording's clock, and a note that says so."""
+    first, last = recording.times(np.array([0, recording.length - 1])).tolist()
+    together = f"{path.name} is taken to begin with the first sample."
+    if not delay:
+        return first, together
+    when = f"{path.name} begins {abs(delay):.10g} s {'after' if delay > 0 else 'before'} the first sample"
+    if -seconds < delay < last - first:
+        return first + delay, f"By the times in the two headers, {when}, and is placed there."
+    return first, f"By their headers the files do not overlap: {when}. Check that they belong together. {together}"
+
+
+def giving_way(first: Recording, both: Recording) -> Recording:
+    """Let all that a second file has added to a recording take the place of what the first has by that name."""
+    given = {name for name, load in both.series.items() if load is not first.series.get(name)}
+    columns = {name: read for name, read in both.columns.items() if read is not first.columns.get(name)}
+    added = both.annotations[len(first.annotations) :]
+    annotations = both.annotations
+    if any(is_cue(mark.text) and not is_bad(mark.text) for mark in added):
+        annotations = (*(mark for mark in first.annotations if is_bad(mark.text) or not is_cue(mark.text)), *added)
+    kept = {name: read for name, read in first.columns.items() if name not in given}
+    return replace(both, columns=kept | columns, annotations=annotations, given=frozenset({*given, *columns}))

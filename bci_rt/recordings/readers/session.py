@@ -1,0 +1,61 @@
+"""The recording that the daemon writes."""
+
+from pathlib import Path
+
+import numpy as np
+
+from bci_rt.errors import BadInput
+from bci_rt.recordings.readers.options import Options
+from bci_rt.recordings.readers.session_file import SessionFile
+from bci_rt.recordings.readers.session_marks import operators_marks
+from bci_rt.recordings.recording import Annotation, Recording, Series, Switches
+from bci_rt.sources.channels import Channel
+
+
+def read(path: Path, options: Options) -> Recording:
+    """The session's time is its sample count. `target` and `state` are the labels that the daemon used."""
+    session = SessionFile(path)
+    if not (signal := session.signal):
+        raise BadInput(f"{path} holds no signal: no source was connected in that session.")
+    inputs = [entry for entry in session.entries("inputs") if entry["sample"] < session.length]
+    breaks = {entry["sample"] for entry in inputs if entry["op"] in ("start", "restart", "lost")} - {0}
+    changes = [entry for entry in inputs if entry["op"] in ("conditions", "start")]
+    times = np.array([entry["sample"] for entry in changes]) / signal.rate
+    labels = [entry.get("label") or ["", []] for entry in changes]
+    limbs = next((entry["limbs"] for entry in inputs if entry["op"] == "start"), None) or session.first_model["limbs"]
+    targets = [
+        [
+            entry
+            for limb, size in limbs.items()
+            for entry in (target if limb == state else [0.0 if state else np.nan] * size)
+        ]
+        for state, target in labels
+    ]
+    ends = [*times[1:], session.length / signal.rate]
+    held = (
+        Annotation(start, stop - 1 / signal.rate, f"bad: {entry['hold']}")
+        for entry, start, stop in zip(changes, times, ends, strict=False)
+        if entry.get("hold")
+    )
+    series = {
+        "target": lambda: Series(times, np.array(targets, float).reshape(len(times), -1), held=True),
+        "state": lambda: Series(times, np.array([[state] for state, _ in labels]), held=True),
+    }
+    switches = (
+        Switches(entry["sample"], tuple(entry["excluded"]), entry["adapting"])
+        for entry in inputs
+        if entry["op"] == "configure"
+    )
+    return Recording(
+        path,
+        "bci-rt session",
+        signal.rate,
+        tuple(Channel.recorded(label, session.source) for label in signal.channels),
+        session.length,
+        lambda start, stop: signal.rows(start, stop)["values"].astype(float),
+        breaks=tuple(sorted(breaks)),
+        series=series,
+        annotations=(*held, *operators_marks(session)),
+        notes=tuple(session.notes),
+        switches=(Switches(), *switches),
+    )
