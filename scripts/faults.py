@@ -24,11 +24,11 @@ from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint
 from bci_rt.learning.learner import Learner
 from bci_rt.model.layout import Layout
 from bci_rt.model.values import Label
+from bci_rt.offline.replay import replay
 from bci_rt.recordings.playlist import Playlist, Wanted
 from bci_rt.settings import Settings, SimulationSettings
 from bci_rt.simulation.faults import Faults
 from bci_rt.simulation.planted import plant
-from bci_rt.storage.replay import replay
 
 RATE, TICK, CALIBRATION, ONSET, WINDOW = 1000, 100, 3000, 600, 50  # the last three in ticks
 SETTINGS = Settings()

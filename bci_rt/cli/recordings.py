@@ -49,10 +49,10 @@ def open_playlist(
     model: Path | None = None,
 ) -> tuple["Settings", "Playlist"]:
     """A session brings its own settings, target and states, unless the user gives others."""
+    from bci_rt.offline.replay import recorded_labels
     from bci_rt.recordings.labels import ALL_LABELS
     from bci_rt.recordings.playlist import Playlist, Wanted
     from bci_rt.storage.model_facts import load_model
-    from bci_rt.storage.replay import recorded_labels
     from bci_rt.storage.session import SETTINGS, for_recording, read_manifest, session_settings
 
     targets = [name.strip() for names in target or [] for name in names.split(",") if name.strip()]

@@ -64,15 +64,15 @@ def replay(
     )
     settings, playlist = given.open_playlist(recordings, config, overrides, target, states, idle, model)
 
-    from bci_rt.decoding.limits import notices
     from bci_rt.learning import checkpoint
     from bci_rt.learning.trainer import Tutor
+    from bci_rt.loop.limits import notices
     from bci_rt.model.provenance import Provenance
+    from bci_rt.offline.command_table import command_table
+    from bci_rt.offline.replay import Watcher
+    from bci_rt.offline.replay import replay as play
     from bci_rt.service.pacing import paced_publisher
     from bci_rt.storage.catalogue import Session, provenance_of, require_alike
-    from bci_rt.storage.command_table import command_table
-    from bci_rt.storage.replay import Watcher
-    from bci_rt.storage.replay import replay as play
 
     share = (0 if model else 0.7) if train is None else train
     sessions = [Session.at(folder) for folder in map(given.session_of, recordings) if folder]
@@ -132,7 +132,7 @@ def _print(result: dict[str, Any], as_json: bool) -> None:
 
 
 def _verify(folder: Path, as_json: bool) -> None:
-    from bci_rt.storage.verify import verify
+    from bci_rt.offline.verify import verify
 
     with progress_bar() as bar:
         result = verify(folder, bar)

@@ -92,7 +92,7 @@ def rebuild(
     as_json: Json = False,
 ) -> None:
     """Make a checkpoint from the recordings of sessions, without what was rewound or marked as bad."""
-    from bci_rt.storage.rebuild import rebuild as rebuild_checkpoint
+    from bci_rt.offline.rebuild import rebuild as rebuild_checkpoint
     from bci_rt.storage.session import SETTINGS, session_settings
 
     require_new(out)

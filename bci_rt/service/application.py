@@ -18,6 +18,7 @@ from bci_rt.effector.sockets import Server
 from bci_rt.errors import BadInput
 from bci_rt.features.decimation import Decimator
 from bci_rt.guards.bad_channels import Lookout
+from bci_rt.loop.inputs import SHUTTING_DOWN, Driver, placeholder
 from bci_rt.loop.orders import Orders
 from bci_rt.model.archive import digest
 from bci_rt.model.model import Model
@@ -35,7 +36,6 @@ from bci_rt.sources.live import Stream
 from bci_rt.sources.live_clock import LiveClock
 from bci_rt.sources.timing import Flow
 from bci_rt.storage.catalogue import CONNECTED
-from bci_rt.storage.inputs import SHUTTING_DOWN, Driver, placeholder
 from bci_rt.storage.packing import pack_label, pack_observation
 from bci_rt.storage.session import declared_origin
 

@@ -10,15 +10,15 @@ from typing import Any
 import structlog
 import zmq
 
-from bci_rt.decoding.limits import limits_after_loading
 from bci_rt.effector import wire
 from bci_rt.effector.control import REWIND_SECONDS
 from bci_rt.effector.messages import Request, parse
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
+from bci_rt.loop import requests
+from bci_rt.loop.limits import limits_after_loading
 from bci_rt.loop.orders import Orders
 from bci_rt.recordings.readers.session_marks import NOTE, ORDER
-from bci_rt.service import requests
 from bci_rt.service.model_files import ModelFiles
 from bci_rt.service.report import latest_report
 from bci_rt.service.shared import Shared, latest_progress

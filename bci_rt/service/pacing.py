@@ -17,9 +17,9 @@ from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
 from bci_rt.model.model import Model
 from bci_rt.model.values import Command
+from bci_rt.offline.replay import Watcher
 from bci_rt.service.stalls import STALL_SECONDS, STALLED
 from bci_rt.settings import Settings
-from bci_rt.storage.replay import Watcher
 
 
 @contextmanager

@@ -13,13 +13,14 @@ from typing import Any
 import structlog
 import zmq
 
-from bci_rt.decoding.limits import notices
 from bci_rt.effector.control import is_reachable
 from bci_rt.effector.keys import OPERATOR, client_folder
 from bci_rt.effector.sockets import Server
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
 from bci_rt.learning.checkpoint import checkpoint_model
+from bci_rt.loop.inputs import SHUTTING_DOWN
+from bci_rt.loop.limits import notices
 from bci_rt.loop.orders import Orders
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
@@ -34,7 +35,6 @@ from bci_rt.service.stalls import Watchdog
 from bci_rt.settings import EffectorSettings, SafetySettings, Settings
 from bci_rt.sources.channels import excluded_from
 from bci_rt.sources.live import Stream
-from bci_rt.storage.inputs import SHUTTING_DOWN
 from bci_rt.storage.model_facts import with_facts
 from bci_rt.storage.rescue import rescue
 from bci_rt.storage.resuming import forget_old_histories

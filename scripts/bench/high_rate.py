@@ -11,8 +11,8 @@ import psutil
 
 from bci_rt.effector.client import Effector
 from bci_rt.lsl import load_lsl
+from bci_rt.offline.verify import verify
 from bci_rt.storage.session import RECORDING
-from bci_rt.storage.verify import verify
 from scripts.bench.common import Rows
 from tests.amplifier import ecog, intention
 from tests.lab import Daemon, confine_lsl

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from bci_rt import read_recording
+from bci_rt.offline.replay import replay
 from bci_rt.recordings.playlist import Playlist, Wanted
 from bci_rt.settings import load_settings
-from bci_rt.storage.replay import replay
 from bci_rt.study.run import Plan, run_study, workers
 from bci_rt.study.sweep import PAPER_GRIDS, grid
 from scripts.bench.common import Rows

@@ -10,10 +10,10 @@ from sklearn.model_selection import KFold
 
 from bci_rt import NPLS, REWNPLS, UnfoldedPLS, read_recording
 from bci_rt.decoding.scores import pearson
+from bci_rt.offline.replay import replay
 from bci_rt.recordings.playlist import Playlist, Wanted
 from bci_rt.settings import Settings, load_settings
 from bci_rt.simulation.planted import plant
-from bci_rt.storage.replay import replay
 from bci_rt.study.epochs import extract_epochs, split_epochs
 from bci_rt.study.rivals import AUTOMATIC
 from bci_rt.study.run import Plan, run_study

@@ -10,7 +10,7 @@ from bci_rt.decoding.safety import Safety
 from bci_rt.effector.messages import Request
 from bci_rt.errors import BadInput
 from bci_rt.loop.orders import Orders
-from bci_rt.service.requests import limits
+from bci_rt.loop.requests import limits
 from bci_rt.settings import load_settings
 
 CEILING = {"hand": 0.3, "wrist": 1.2}

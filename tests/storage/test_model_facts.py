@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from bci_rt import Model
 from bci_rt.console.preflight import preflight
-from bci_rt.decoding.limits import limits_after_loading, notices
 from bci_rt.effector.status import Status
 from bci_rt.learning.checkpoint import checkpoint_model
+from bci_rt.loop.limits import limits_after_loading, notices
 from bci_rt.model.provenance import Provenance
 from bci_rt.settings import SafetySettings, Settings, dump_settings, load_settings
 from bci_rt.storage.model_facts import load_model, with_facts

@@ -11,7 +11,7 @@ from bci_rt.effector.publisher import axis_labels
 from bci_rt.files import atomic_write
 from bci_rt.model.model import Model
 from bci_rt.model.values import Label
-from bci_rt.storage.replay import Watcher
+from bci_rt.offline.replay import Watcher
 from bci_rt.text import inert
 
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from bci_rt.decoding.limits import one_if_alike
 from bci_rt.effector.messages import Request
 from bci_rt.errors import BadInput, suggestion
+from bci_rt.loop.limits import one_if_alike
 from bci_rt.loop.orders import Orders
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import find

@@ -9,6 +9,7 @@ from bci_rt.errors import BadInput
 from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint
 from bci_rt.learning.trainer import Tutor
 from bci_rt.model.provenance import Provenance
+from bci_rt.offline.replay import recorded_labels, replay
 from bci_rt.recordings.labels import is_bad
 from bci_rt.recordings.playlist import Playlist
 from bci_rt.recordings.readers import read_recording
@@ -18,7 +19,6 @@ from bci_rt.recordings.recording import Annotation, Recording
 from bci_rt.settings import Settings
 from bci_rt.storage.catalogue import Session, provenance_of, require_alike
 from bci_rt.storage.model_facts import with_facts
-from bci_rt.storage.replay import recorded_labels, replay
 from bci_rt.storage.session import RECORDING, RESUMED, for_recording
 
 Stretches = Sequence[tuple[float, float]]  # from and to, in seconds of a session's signal

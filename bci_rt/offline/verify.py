@@ -16,6 +16,7 @@ from bci_rt.decoding.pipeline import Observation, Pipeline
 from bci_rt.effector.publisher import as_fields
 from bci_rt.errors import BadInput
 from bci_rt.learning.learner import Learner
+from bci_rt.loop.inputs import SHUTTING_DOWN, Driver, placeholder
 from bci_rt.model.archive import digest
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
@@ -24,7 +25,6 @@ from bci_rt.recordings.readers.session_file import SHIFT, SessionFile
 from bci_rt.recordings.readers.session_marks import learning_steps
 from bci_rt.settings import Settings
 from bci_rt.storage.history import first_learner
-from bci_rt.storage.inputs import SHUTTING_DOWN, Driver, placeholder
 from bci_rt.storage.session import END, MODELS, RECORDING, RESUMED, read_manifest, session_settings, versions
 
 _SAMPLES_AT_ONCE = 10_000

@@ -1,0 +1,1 @@
+"""Replay, rebuild and verify."""
