@@ -82,7 +82,7 @@ def _model(path: Path, report: Path | None, positions: Path | None) -> tuple[dic
     layout, features = model.layout, model.layout.features
     description = {"kind": "model", **model.description()}
     if report:
-        from bci_rt.study.model_report import write_model_report
+        from bci_rt.reports.model_report import write_model_report
 
         write_model_report(model, report, positions)
         notice(f"The report is in {report}")

@@ -64,8 +64,8 @@ def report(
     require_new(out)
     chosen = _sessions_at(folders, config, overrides)
 
-    from bci_rt.study.account import Account, account_of
-    from bci_rt.study.session_report import write_session_report
+    from bci_rt.reports.session_report import write_session_report
+    from bci_rt.reports.session_summary import Account, account_of
 
     accounts: list[Account] = []
     with progress_bar() as bar:

@@ -39,9 +39,9 @@ def study(
     as_json: Json = False,
 ) -> None:
     """Compare penalties and methods pseudo-online, and write a report with learning curves."""
+    from bci_rt.reports.study_report import write_report
     from bci_rt.settings import MODES
     from bci_rt.study.curves import curve_table
-    from bci_rt.study.report import write_report
     from bci_rt.study.rivals import AUTOMATIC, BASELINES, DEFAULT, RIDGE
     from bci_rt.study.run import Plan, run_study, workers
     from bci_rt.study.sweep import PAPER_GRIDS, grid

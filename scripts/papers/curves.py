@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from bci_rt.reports.curve_plot import draw_curves
+from bci_rt.reports.page import plot_style
 from bci_rt.settings import Settings
-from bci_rt.study.curve_plot import draw_curves
 from bci_rt.study.curves import LEARNERS, learning_curve
 from bci_rt.study.epochs import Epochs, extract_epochs, split_epochs
 from bci_rt.study.outcome import Point
-from bci_rt.study.page import plot_style
 from scripts.papers.planted import SEEDS, WEAK, playlists, quietly
 
 BINS, BLOCK, STEP, TRAIN = 10, 100, 0.1, 0.7

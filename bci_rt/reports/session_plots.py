@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from bci_rt.recordings.labels import is_bad
+from bci_rt.reports.page import COLOURS
+from bci_rt.reports.session_summary import LOSS_SECONDS, STATUSES, Account
 from bci_rt.settings import IDLE
-from bci_rt.study.account import LOSS_SECONDS, STATUSES, Account
-from bci_rt.study.page import COLOURS
 
 BLUE, AMBER, GREEN, PINK, SKY, RED, BLACK, GREY = COLOURS
 _KINDS = {"assisted": (AMBER, "Assisted"), "unassisted": (SKY, "Unassisted"), "test": (BLUE, "Test")}

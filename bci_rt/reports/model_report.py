@@ -10,7 +10,7 @@ from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
 from bci_rt.model.readout import Readout
 from bci_rt.recordings.positions import Positions, electrode_positions
-from bci_rt.study.page import COLOURS, image, plot_style, tag, write_page
+from bci_rt.reports.page import COLOURS, image, plot_style, tag, write_page
 
 
 def write_model_report(model: Model, path: Path, positions_file: Path | None) -> None:

@@ -13,11 +13,11 @@ from bci_rt.model.values import PAUSED, cause_of
 from bci_rt.recordings.readers.session_file import Entry, SessionFile
 from bci_rt.recordings.readers.session_marks import STEP, learning_steps, lineage, operators_marks
 from bci_rt.recordings.recording import Annotation
+from bci_rt.reports.events import in_words
 from bci_rt.settings import IDLE, Settings
 from bci_rt.storage.catalogue import Session
 from bci_rt.storage.facts import Facts
 from bci_rt.storage.session import END, RECORDING, session_settings
-from bci_rt.study.happenings import in_words
 from bci_rt.task.scores import chance_rate
 from bci_rt.task.trial import Trial
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from matplotlib.axes import Axes
 
+from bci_rt.reports.page import COLOURS
 from bci_rt.study.curves import LEARNERS
 from bci_rt.study.outcome import Point
-from bci_rt.study.page import COLOURS
 
 _STYLES = {"default": ("o-", COLOURS[0]), "papers": ("s--", COLOURS[1]), "ridge": ("^:", "#666666")}
 

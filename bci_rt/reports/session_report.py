@@ -7,9 +7,9 @@ from pathlib import Path
 from scipy.stats import binomtest
 
 from bci_rt.errors import listing
-from bci_rt.study import session_plots
-from bci_rt.study.account import STATUSES, Account, Tally
-from bci_rt.study.page import image, plot_style, table, tag, write_page
+from bci_rt.reports import session_plots
+from bci_rt.reports.page import image, plot_style, table, tag, write_page
+from bci_rt.reports.session_summary import STATUSES, Account, Tally
 
 _TRIALS = {
     "test": "Test: frozen, unassisted",

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from bci_rt.files import atomic_write
-from bci_rt.study.curve_plot import draw_curves
+from bci_rt.reports.curve_plot import draw_curves
+from bci_rt.reports.page import COLOURS, image, plot_style, table, tag, write_page
 from bci_rt.study.curves import curve_table
 from bci_rt.study.outcome import Point
-from bci_rt.study.page import COLOURS, image, plot_style, table, tag, write_page
 from bci_rt.study.rivals import AUTOMATIC, RIDGE
 from bci_rt.study.run import Results
 
