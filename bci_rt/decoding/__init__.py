@@ -1,1 +1,1 @@
-"""The pipeline from samples to commands, and the learner. No clock, socket or thread."""
+"""One tick: the pipeline, the decoder, the safety rules and the scores."""

@@ -1,1 +1,1 @@
-"""The daemon: its processes, shared memory, control requests and session folders. Also replay."""
+"""The running daemon: its processes, shared memory, sockets and stalls."""

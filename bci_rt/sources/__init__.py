@@ -1,1 +1,1 @@
-"""Signal in: live streams and recordings."""
+"""Live signal in, and the rules for channels and clocks that recordings share."""

@@ -1,1 +1,1 @@
-"""What is stored: session folders, the recording, the history of a calibration, and playing them again."""
+"""Session folders, and the history of a calibration."""

@@ -1,1 +1,1 @@
-"""Offline comparison of penalties and methods, and reports."""
+"""Comparing penalties and methods offline."""
