@@ -11,7 +11,7 @@ from bci_rt.recordings.stamps import read_timing, sample_times
 from bci_rt.sources.clock import Clock
 from bci_rt.sources.live_clock import LiveClock
 from tests.sources.stamping import STYLES, stamped
-from tests.sources.test_xdf_streams import stream, write
+from tests.recordings.test_xdf_streams import stream, write
 
 
 def live(chunks, rate):

@@ -5,7 +5,7 @@ import pytest
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
-from tests.sources.test_matlab_toolboxes import X, cell, eeglab, fieldtrip, save, structs, values
+from tests.recordings.test_matlab_toolboxes import X, cell, eeglab, fieldtrip, save, structs, values
 
 __all__ = ["save"]
 

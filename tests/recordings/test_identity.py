@@ -19,7 +19,7 @@ from bci_rt.recordings.playlist import Playlist, Wanted
 from bci_rt.settings import load_settings
 from bci_rt.sources.channels import Channel, ChannelMap, choose_layout, coming_from, inputs_in_words
 from bci_rt.sources.lsl import open_lsl
-from tests.sources.test_xdf_streams import stream, write
+from tests.recordings.test_xdf_streams import stream, write
 
 TIMES = 100 + np.arange(600) / 200
 PLAIN = load_settings()
