@@ -18,7 +18,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from bci_rt.settings import load_settings
-from bci_rt.simulation.rehearsal import Lockstep, Rehearsal
+from bci_rt.simulation.rehearsal import Rehearsal, SimulatedLoop
 
 ROOT = Path(__file__).resolve().parents[1]
 REALISTIC = "--set=simulation.realism=1"
@@ -45,7 +45,7 @@ def retuned(adapting: bool, seed: int) -> Scores:
     overrides = ["simulation.realism=1", "model.forgetting=0.9", "simulation.retune_seconds=180"]
     overrides += ["task.assistance=0.3", "task.assistance_seconds=900", f"simulation.seed={seed}"]
     settings = load_settings(None, overrides)
-    loop = Lockstep(settings)
+    loop = SimulatedLoop(settings)
     loop.run(180, adapting=True)
     loop.run(360, adapting)
     loop.rehearsal = Rehearsal(settings)

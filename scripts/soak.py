@@ -11,7 +11,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # the amplifier is that of the tests
 
-from scripts.soaking import live, lockstep
+from scripts.soaking import fast, live
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -23,7 +23,7 @@ if __name__ == "__main__":
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="a setting, for --fast")
     options = parser.parse_args()
     if options.fast:
-        report = lockstep.soak(options.minutes / 60, options.seed, options.set)
+        report = fast.soak(options.minutes / 60, options.seed, options.set)
         failed = bool(report["unsafe episodes"])
     else:
         with tempfile.TemporaryDirectory() as scratch:

@@ -100,9 +100,9 @@ def further_observations():
     with np.load("further_frames.npz") as stored:
         columns = [stored[name] for name in ("seq", "frame", "levels", "state", "target")]
         columns.append(stored.get("signature", [None] * len(stored["seq"])))
-    for seq, frame, levels, state, target, signature in zip(*columns, strict=True):
+    for seq, frame, levels, state, target, channel_stats in zip(*columns, strict=True):
         label = Label("hand", tuple(target.tolist())) if state == "hand" else Label("idle")
-        yield Observation(int(seq), frame, levels, label, signature)
+        yield Observation(int(seq), frame, levels, label, channel_stats)
 
 
 def assert_same_weights(found, expected, tolerance):

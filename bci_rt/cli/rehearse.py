@@ -45,9 +45,9 @@ def demo(
         notice(f"A simulated user calibrates for {calibration:g} s. Then the frozen model is scored for {scoring:g} s.")
         with learning_curve(calibration + scoring) as watch:
             if fast:
-                from bci_rt.simulation.rehearsal import Lockstep
+                from bci_rt.simulation.rehearsal import SimulatedLoop
 
-                loop = Lockstep(settings)
+                loop = SimulatedLoop(settings)
                 loop.run(calibration, adapting=True, watch=watch)
                 loop.run(scoring, adapting=False, watch=watch)
                 scores = loop.rehearsal.scores()

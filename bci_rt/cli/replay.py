@@ -65,7 +65,7 @@ def replay(
     settings, playlist = given.open_playlist(recordings, config, overrides, target, states, idle, model)
 
     from bci_rt.learning import checkpoint
-    from bci_rt.learning.trainer import Tutor
+    from bci_rt.learning.trainer import Trainer
     from bci_rt.loop.limits import notices
     from bci_rt.model.provenance import Provenance
     from bci_rt.offline.command_table import command_table
@@ -80,11 +80,11 @@ def replay(
     if save_checkpoint:
         require_alike(sessions)
     if playlist.model.version:
-        tutor, session = None, provenance or playlist.model.provenance or Provenance()
+        trainer, session = None, provenance or playlist.model.provenance or Provenance()
         for text in notices(playlist.model, session, settings, settings.safety):
             notice(f"Note: {text}.")
     else:
-        tutor = Tutor.beginning(replace(playlist.model, provenance=provenance), settings)
+        trainer = Trainer.beginning(replace(playlist.model, provenance=provenance), settings)
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar())
         watchers: list[Watcher] = [
@@ -94,11 +94,11 @@ def replay(
             watchers.append(stack.enter_context(command_table(out, playlist.model)))
         if speed:
             watchers.append(stack.enter_context(paced_publisher(settings, playlist.model, speed, notice)))
-        final, result = play(playlist, settings, share, watchers, tutor)
+        final, result = play(playlist, settings, share, watchers, trainer)
         if save_model:
             final.save(save_model)
-        if save_checkpoint and tutor:
-            checkpoint.save_checkpoint(save_checkpoint, tutor.learner, **(provenance or Provenance()).model_dump())
+        if save_checkpoint and trainer:
+            checkpoint.save_checkpoint(save_checkpoint, trainer.learner, **(provenance or Provenance()).model_dump())
     if save_checkpoint and share < 1:
         notice(f"The checkpoint has the first {share:.0%} of the recordings. With --train 1 it has all.")
     notice(playlist.inputs)

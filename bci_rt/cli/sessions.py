@@ -65,13 +65,13 @@ def report(
     chosen = _sessions_at(folders, config, overrides)
 
     from bci_rt.reports.session_report import write_session_report
-    from bci_rt.reports.session_summary import Account, account_of
+    from bci_rt.reports.session_summary import SessionSummary, summarise
 
-    accounts: list[Account] = []
+    accounts: list[SessionSummary] = []
     with progress_bar() as bar:
         for session in chosen:
             bar("reading", len(accounts), len(chosen))
-            accounts.append(account_of(session))
+            accounts.append(summarise(session))
     write_session_report(accounts, out)
     if as_json:
         print_json({"report": str(out), "sessions": [account.summary() for account in accounts]})

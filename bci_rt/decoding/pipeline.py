@@ -10,7 +10,7 @@ from bci_rt.arrays import Array
 from bci_rt.decoding.decoder import Decoder
 from bci_rt.decoding.safety import Safety
 from bci_rt.features.ticks import Ticker
-from bci_rt.guards.preprocessor import Intake
+from bci_rt.guards.preprocessor import Preprocessor
 from bci_rt.model.model import Model
 from bci_rt.model.values import FILLING, Command, Label, Origin
 from bci_rt.settings import Settings
@@ -28,7 +28,7 @@ class Observation:
     frame: Array  # (bands, channels): where a channel is not live, what the others suggest, or else zero
     levels: Array  # (channels,), zero where a channel is not live
     label: Label | None
-    signature: Array | None = None  # (3, channels), of the raw signal
+    channel_stats: Array | None = None  # (3, channels), of the raw signal
 
 
 @dataclass(slots=True)
@@ -48,7 +48,7 @@ class Pipeline:
         self.layout, self.model, self.seq = layout, model, seq
         self.safety = Safety(settings.safety, model.limbs, layout.step)
         self.ticker = Ticker(layout.rate, layout.features.step_ms)
-        self.intake, self.decoder = Intake(layout, settings.safety.artefact_ratio), Decoder(model)
+        self.preprocessor, self.decoder = Preprocessor(layout, settings.safety.artefact_ratio), Decoder(model)
         self.label: Label | None = None  # from fresh feedback
         self.hold: str | None = None  # a reason, from outside, neither to move nor to learn
         self.origin: Origin = "live"
@@ -73,13 +73,13 @@ class Pipeline:
     def restart(self, cause: str) -> None:
         """Begin a new run: the next sample does not follow on from the last."""
         self.ticker.restart()
-        self.intake.conditioner.begin_run()
+        self.preprocessor.conditioner.begin_run()
         self.discard(cause)
 
     def discard(self, cause: str) -> None:
         """Forget the signal so far, so that no later epoch holds any of it."""
         self._clean, self._cause = 0, cause
-        self.intake.restart()
+        self.preprocessor.restart()
         self.decoder.restart()
 
     def push(self, samples: Array, timestamps: Array) -> list[Tick]:
@@ -96,8 +96,8 @@ class Pipeline:
 
     def _change_decimation(self, model: Model) -> None:
         """A model always gets the features that it was calibrated on. The count of lost samples goes on."""
-        old, self.intake = self.intake.conditioner.bridge, Intake(model.layout, self._artefact_ratio)
-        new = self.intake.conditioner.bridge
+        old, self.preprocessor = self.preprocessor.conditioner.bridge, Preprocessor(model.layout, self._artefact_ratio)
+        new = self.preprocessor.conditioner.bridge
         new.seen, new.lost = old.seen, old.lost
         self.discard("a change of decimation")
 
@@ -105,7 +105,7 @@ class Pipeline:
         outer = self.hold
         if self.adapting and self.model.layout.features.factor != self.layout.features.factor:
             outer = outer or _OTHER_DECIMATION
-        reading = self.intake.take(samples, learning=self.adapting and outer is None)
+        reading = self.preprocessor.take(samples, learning=self.adapting and outer is None)
         if reading.fault:
             self.discard(reading.fault)
             return Tick(self._command(outer or reading.fault, decoded=False))
@@ -113,11 +113,11 @@ class Pipeline:
             self.decoder.add(frame)
         self._started = True
         self._clean += 1
-        decoded = self._clean >= self.intake.settling_ticks + self.layout.features.bins
+        decoded = self._clean >= self.preprocessor.settling_ticks + self.layout.features.bins
         observation = None
-        if reading.lesson:
-            frame, levels, signature = reading.lesson
-            observation = Observation(self.seq, frame, levels, self.label, signature)
+        if reading.training_frame:
+            frame, levels, channel_stats = reading.training_frame
+            observation = Observation(self.seq, frame, levels, self.label, channel_stats)
         if reading.hold:  # what such frames say about the state must not outlast them
             self.decoder.restart()
         hold = outer or reading.hold or (self.decoder.overreach() if decoded else self._filling())
@@ -150,6 +150,6 @@ class Pipeline:
         """Work out what to compute. A frozen model needs only the entries that it has weights for."""
         model = self.model
         wanted = model.used | self.adapting
-        if not self.intake.plan(model, wanted, self._excluded):
+        if not self.preprocessor.plan(model, wanted, self._excluded):
             self.discard("a change of channels" if self._started else "start")
         self.decoder.use(model, wanted, ~self._excluded | (model.profile is not None))

@@ -12,9 +12,9 @@ from bci_rt.jit import kernel
 # The rows of a tick's *signature* (3, channels), all taken from the sample-to-sample changes:
 LEVEL = 0  # the log of their root mean square
 OWN = 1  # the same, of what the other channels' mean leaves unexplained
-PICKUP = 2  # how much of that mean the channel has
+COMMON_MODE_GAIN = 2  # how much of that mean the channel has
 WANDER_TICKS = 20
-_CLEAR_PICKUP = 1.5  # times its scatter
+_CLEAR_COMMON_MODE = 1.5  # times its scatter
 _USUAL_WANDER, _USUAL_SWING = 0.05, 0.3  # those of epidural ECoG, on the safe side
 
 
@@ -44,7 +44,7 @@ class Baseline(Stored):
     @cached_property
     def shares_a_signal(self) -> bool:
         """Whether the channels pick up enough of a common signal to be measured against it."""
-        clear = self.mean[PICKUP] > _CLEAR_PICKUP * self.scatter[PICKUP]
+        clear = self.mean[COMMON_MODE_GAIN] > _CLEAR_COMMON_MODE * self.scatter[COMMON_MODE_GAIN]
         return self.complete and bool(clear[self.known].mean() > 0.5)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.features.baseline import LEVEL, OWN, PICKUP, Baseline, middle
+from bci_rt.features.baseline import COMMON_MODE_GAIN, LEVEL, OWN, Baseline, middle
 from bci_rt.features.decimation import DELAY, Decimator
 from bci_rt.features.gains import Gains
 from bci_rt.features.gaps import Bridge
@@ -27,7 +27,7 @@ class _Expected(NamedTuple):
     own: Array
     above: Array  # how far its level may stray
     below: Array
-    pickup: Array  # over the mean of those that may be in the reference; 0 for the others
+    common_mode_gain: Array  # over the mean of those that may be in the reference; 0 for the others
     known: Array
     artefact: float  # the log of the ratio. Infinite if the channels share no signal
 
@@ -49,7 +49,7 @@ class Conditioner:
         self.faults = 0  # how many of the watched ones were not
         self.memory = self._notch.memory if self._notch else 0  # samples, after any decimation
         self.memory += 2 * DELAY if self._decimator else 0
-        self.signature = np.zeros((3, channels))  # of the last tick, with the gains taken out
+        self.channel_stats = np.zeros((3, channels))  # of the last tick, with the gains taken out
 
     def expect(self, baseline: Baseline) -> None:
         known, levels = baseline.known.copy(), baseline.mean[LEVEL].copy()
@@ -60,13 +60,15 @@ class Conditioner:
         limits = np.where(known & baseline.complete, measured, _APART_UNCALIBRATED)
         # A channel that the calibration never saw would bring the others something new.
         may_refer = known | ~known.any()
-        pickups = baseline.mean[PICKUP].clip(0.01) if baseline.shares_a_signal else np.ones(len(known))
+        common_mode_gains = (
+            baseline.mean[COMMON_MODE_GAIN].clip(0.01) if baseline.shares_a_signal else np.ones(len(known))
+        )
         self._expected = _Expected(
             level=np.where(known, levels, middle(levels, known)),
             own=baseline.mean[OWN].copy(),
             above=np.where(self._average, limits, np.inf),
             below=np.where(known, limits, np.inf),
-            pickup=pickups / pickups[may_refer].mean() * (may_refer & self._average),
+            common_mode_gain=common_mode_gains / common_mode_gains[may_refer].mean() * (may_refer & self._average),
             known=known,
             artefact=self._artefact if baseline.shares_a_signal else math.inf,
         )
@@ -101,14 +103,16 @@ class Conditioner:
             self.faults = _compare(inspector.levels, inspector.watched, expected, inspector.verdicts, self.sound)
         if self._notch:
             changes = self._notch.apply(changes * self.sound)
-        signal = _referenced(changes, logs, self.sound, suspect, expected.pickup, self._signal, self.signature)
-        if _all_noisy(self.signature, inspector.levels, logs, self.sound, expected):
+        signal = _referenced(
+            changes, logs, self.sound, suspect, expected.common_mode_gain, self._signal, self.channel_stats
+        )
+        if _all_noisy(self.channel_stats, inspector.levels, logs, self.sound, expected):
             inspector.verdicts[self.sound] = NOISY
             self.sound[:], self.faults = False, int(inspector.watched.sum())
         if self.faults:
             self.bridge.forget(~self.sound)
         if measured:
-            self.gains.follow(self.signature, self.sound)
+            self.gains.follow(self.channel_stats, self.sound)
         return signal
 
 
@@ -138,18 +142,24 @@ def _compare(levels: Array, watched: Array, expected: _Expected, verdicts: Array
 
 
 @kernel
-def _all_noisy(signature: Array, levels: Array, logs: Array, sound: Array, expected: _Expected) -> bool:
+def _all_noisy(channel_stats: Array, levels: Array, logs: Array, sound: Array, expected: _Expected) -> bool:
     """Complete the signature, and tell whether there is an artefact in what the reference has left."""
     risen, judged = np.empty(len(levels)), np.empty_like(sound)
     for c in range(len(levels)):
-        signature[LEVEL, c] = math.log(max(levels[c], 1e-30)) - logs[c]
-        risen[c], judged[c] = signature[OWN, c] - expected.own[c], sound[c] and expected.known[c]
+        channel_stats[LEVEL, c] = math.log(max(levels[c], 1e-30)) - logs[c]
+        risen[c], judged[c] = channel_stats[OWN, c] - expected.own[c], sound[c] and expected.known[c]
     return middle(risen, judged) > expected.artefact
 
 
 @kernel
 def _referenced(
-    changes: Array, logs: Array, sound: Array, suspect: Array, pickups: Array, last: Array, signature: Array
+    changes: Array,
+    logs: Array,
+    sound: Array,
+    suspect: Array,
+    common_mode_gains: Array,
+    last: Array,
+    channel_stats: Array,
 ) -> Array:
     """Take the gains and the reference out of the changes, and add them up from `last`, which moves on.
 
@@ -158,8 +168,8 @@ def _referenced(
     count, channels = changes.shape
     scales, members, size, shared = np.empty(channels), np.empty(channels), 0.0, 0.0
     for c in range(channels):
-        scales[c], members[c] = math.exp(-logs[c]) * sound[c], sound[c] and not suspect[c] and pickups[c] > 0
-        size, shared = size + members[c], shared + members[c] * pickups[c]
+        scales[c], members[c] = math.exp(-logs[c]) * sound[c], sound[c] and not suspect[c] and common_mode_gains[c] > 0
+        size, shared = size + members[c], shared + members[c] * common_mode_gains[c]
     weight = 1 / shared if size else 0.0  # with fewer members, the reference still holds as much of the common signal
     signal = np.empty((count, channels))
     squares, products, total_squares = np.zeros(channels), np.zeros(channels), 0.0
@@ -178,6 +188,6 @@ def _referenced(
         product = products[c] - members[c] * squares[c]
         others = total_squares - members[c] * (2 * products[c] - squares[c])
         slope = product / others if size > members[c] and others > 0 else 0.0
-        signature[OWN, c] = 0.5 * math.log(max(squares[c] - slope * product, 1e-60) / count)
-        signature[PICKUP, c] = slope * (size - members[c]) / (size * weight) if slope else 0.0
+        channel_stats[OWN, c] = 0.5 * math.log(max(squares[c] - slope * product, 1e-60) / count)
+        channel_stats[COMMON_MODE_GAIN, c] = slope * (size - members[c]) / (size * weight) if slope else 0.0
     return signal

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.features.baseline import LEVEL, OWN, PICKUP, WANDER_TICKS, Baseline, middle
+from bci_rt.features.baseline import COMMON_MODE_GAIN, LEVEL, OWN, WANDER_TICKS, Baseline, middle
 from bci_rt.jit import kernel
 
 _MEMORY, _SHORT_MEMORY = 1200, 20  # ticks
@@ -37,7 +37,7 @@ _SHARED, _SHARED_COUNT, _LATELY, _TICKS, _JUMPED_AT = range(5)
 class _Expected(NamedTuple):
     known: Array
     swing: float
-    by_pickup: bool
+    by_common_mode: bool
     complete: bool
 
 
@@ -52,13 +52,18 @@ class Gains:
         self.settling = False  # whether all gains have just changed at once, and are being measured anew
 
     def expect(self, baseline: Baseline) -> None:
-        own, by_pickup = self._own, baseline.shares_a_signal
-        if by_pickup != self._expected.by_pickup:
-            own[_MEAN] = np.expm1(own[_APPLIED]) if by_pickup else own[_APPLIED]
-        self._expected = _Expected(baseline.known.copy(), float(baseline.swing), by_pickup, baseline.complete)
-        own[_USUAL], own[_UNIT] = baseline.mean[OWN], 1 / np.maximum(baseline.mean[PICKUP], 0.01) if by_pickup else 1
-        own[_PASSING] = _SLOWNESS * WANDER_TICKS * (baseline.wander[PICKUP if by_pickup else OWN] * own[_UNIT]) ** 2
-        own[_ENDURING] = 1e-12 + (0 if by_pickup else (_LASTING * baseline.scatter[OWN]) ** 2)
+        own, by_common_mode = self._own, baseline.shares_a_signal
+        if by_common_mode != self._expected.by_common_mode:
+            own[_MEAN] = np.expm1(own[_APPLIED]) if by_common_mode else own[_APPLIED]
+        self._expected = _Expected(baseline.known.copy(), float(baseline.swing), by_common_mode, baseline.complete)
+        own[_USUAL], own[_UNIT] = (
+            baseline.mean[OWN],
+            1 / np.maximum(baseline.mean[COMMON_MODE_GAIN], 0.01) if by_common_mode else 1,
+        )
+        own[_PASSING] = (
+            _SLOWNESS * WANDER_TICKS * (baseline.wander[COMMON_MODE_GAIN if by_common_mode else OWN] * own[_UNIT]) ** 2
+        )
+        own[_ENDURING] = 1e-12 + (0 if by_common_mode else (_LASTING * baseline.scatter[OWN]) ** 2)
 
     def doubt(self, channels: Array | None = None) -> None:
         """Let the recent ticks count for more, for some channels (a mask) or for all."""
@@ -67,17 +72,17 @@ class Gains:
         counts = self._own[_COUNT]
         np.minimum(counts, _SHORT_MEMORY, out=counts, where=True if channels is None else channels)
 
-    def follow(self, signature: Array, sound: Array) -> None:
+    def follow(self, channel_stats: Array, sound: Array) -> None:
         """Take in the signature of a tick that `logs` have been taken out of, for its `sound` channels."""
-        self.settling = _follow(self._own, self._shared, self._expected, signature, sound, self.logs)
+        self.settling = _follow(self._own, self._shared, self._expected, channel_stats, sound, self.logs)
 
 
 @kernel
-def _follow(own: Array, shared: Array, expected: _Expected, signature: Array, sound: Array, logs: Array) -> bool:
+def _follow(own: Array, shared: Array, expected: _Expected, channel_stats: Array, sound: Array, logs: Array) -> bool:
     usable, levels, steadiest = np.empty_like(sound), np.empty(len(logs)), math.inf
     for c in range(len(logs)):
         usable[c] = sound[c] and expected.known[c]
-        level = signature[OWN if expected.complete else LEVEL, c]
+        level = channel_stats[OWN if expected.complete else LEVEL, c]
         levels[c] = level - own[_USUAL, c] + logs[c] - own[_APPLIED, c]
         steadiest = min(steadiest, own[_ENDURING, c]) if usable[c] else steadiest
     if steadiest == math.inf:
@@ -90,8 +95,10 @@ def _follow(own: Array, shared: Array, expected: _Expected, signature: Array, so
     for c in range(len(logs)):
         if usable[c]:
             # A tick's pickup can be near zero or below, so its mean is taken before the log.
-            pickup = signature[PICKUP, c] * own[_UNIT, c] * math.exp(own[_APPLIED, c]) - 1
-            error = (pickup if expected.by_pickup else levels[c] + own[_APPLIED, c] - now) - own[_MEAN, c]
+            common_mode_gain = channel_stats[COMMON_MODE_GAIN, c] * own[_UNIT, c] * math.exp(own[_APPLIED, c]) - 1
+            error = (common_mode_gain if expected.by_common_mode else levels[c] + own[_APPLIED, c] - now) - own[
+                _MEAN, c
+            ]
             own[_COUNT, c] = count = min(own[_COUNT, c] + 1, _MEMORY)
             own[_MEAN, c] += error / count
             own[_VARIANCE, c] += ((1 - 1 / count) * error**2 - own[_VARIANCE, c]) / count
@@ -124,7 +131,7 @@ def _correct(own: Array, expected: _Expected, usable: Array) -> None:
     """Shrink each mean by how much of it is error, going by itself and by how far all channels have moved."""
     found, squares, errors = np.empty(len(usable)), np.empty(len(usable)), np.empty(len(usable))
     for c in range(len(usable)):
-        found[c] = math.log(max(1 + own[_MEAN, c], 0.1)) if expected.by_pickup else own[_MEAN, c]
+        found[c] = math.log(max(1 + own[_MEAN, c], 0.1)) if expected.by_common_mode else own[_MEAN, c]
         squares[c], errors[c] = found[c] ** 2, own[_PASSING, c] / max(own[_COUNT, c], 1) + own[_ENDURING, c]
     spread = 2 * middle(squares, usable) - _SURE**2 / 2 * middle(errors, usable)
     for c in range(len(usable)):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.features.baseline import PICKUP, Baseline, middle
+from bci_rt.features.baseline import COMMON_MODE_GAIN, Baseline, middle
 from bci_rt.jit import kernel
 from bci_rt.model.profile import YOUNG, Profile
 
@@ -31,7 +31,7 @@ class _Known(NamedTuple):
     lenience: float
 
 
-class Lookout:
+class BadChannelDetector:
     """The patterns explain what the channels do together, the user's doing included. The rest is *surprise*.
 
     A channel's surprise is what stays unexplained for half a second, in deviations of its noise: in all its bands
@@ -46,11 +46,11 @@ class Lookout:
     @classmethod
     def warm_up(cls) -> None:
         """Compile now what the first profile will need."""
-        lookout, ones, frame = cls(1, 1), np.ones((2, 1), np.float32), np.ones((1, 1), np.float32)
+        detector, ones, frame = cls(1, 1), np.ones((2, 1), np.float32), np.ones((1, 1), np.float32)
         profile = Profile(Baseline.of_levels(np.ones(1)), ones, ones[None], ones, np.ones(()), np.ones(1), np.ones(()))
-        lookout.expect(profile, frame > 0)
-        lookout.judge(frame, np.ones((3, 1)), np.ones(1, bool))
-        lookout.mended(frame, np.ones((3, 1)), np.ones(1, bool))
+        detector.expect(profile, frame > 0)
+        detector.judge(frame, np.ones((3, 1)), np.ones(1, bool))
+        detector.interpolated(frame, np.ones((3, 1)), np.ones(1, bool))
 
     def expect(self, profile: Profile, computed: Array) -> None:
         """`computed` (bands, channels) is where frames have values."""
@@ -66,17 +66,17 @@ class Lookout:
     def restart(self) -> None:
         self._lasting[:], self.odd[:], self.odd_count, self.strange = 0, False, 0, False
 
-    def judge(self, frame: Array, signature: Array, sound: Array) -> None:
+    def judge(self, frame: Array, channel_stats: Array, sound: Array) -> None:
         """Set `odd` and `strange`, going by the `sound` channels of one more tick."""
         trusted = sound & ~self.odd if self.odd_count else sound
-        standard, explained = _explain(frame, signature, self._known, trusted, self._unmixing(trusted.tobytes()))
+        standard, explained = _explain(frame, channel_stats, self._known, trusted, self._unmixing(trusted.tobytes()))
         self.odd_count, usual = _judge(standard, explained, self._known, sound, self._lasting, self.odd)
         self.strange = usual > _STRANGE * self._known.lenience * (_CLEARS if self.strange else 1)
 
-    def mended(self, frame: Array, signature: Array, live: Array) -> Array:
+    def interpolated(self, frame: Array, channel_stats: Array, live: Array) -> Array:
         """Return a frame in which the channels that are not `live` have what the others suggest."""
         known, guess = self._known, np.zeros_like(frame)
-        _, explained = _explain(frame, signature, known, live, self._unmixing(live.tobytes()))
+        _, explained = _explain(frame, channel_stats, known, live, self._unmixing(live.tobytes()))
         expected = np.exp(known.mean + known.noise * explained + known.noise**2 / 2) * known.counted
         guess[:, known.channels] = expected[:-1]
         return np.where(live, frame, guess)
@@ -89,14 +89,16 @@ def _unmixing(known: _Known, trusted: bytes) -> Array:
 
 
 @kernel
-def _explain(frame: Array, signature: Array, known: _Known, trusted: Array, unmixing: Array) -> tuple[Array, Array]:
+def _explain(frame: Array, channel_stats: Array, known: _Known, trusted: Array, unmixing: Array) -> tuple[Array, Array]:
     """Return a tick's `looks` in deviations of their noise, and the mix of patterns that fits the trusted ones."""
     rows, columns = known.mean.shape
     standard, seen = np.empty((rows, columns), np.float32), np.empty(rows * columns, np.float32)
     for row in range(rows):
         for column in range(columns):
             c = known.channels[column]
-            look = np.log(frame[row, c] + _TINY) if row < rows - 1 else min(3, max(-1, signature[PICKUP, c]))
+            look = (
+                np.log(frame[row, c] + _TINY) if row < rows - 1 else min(3, max(-1, channel_stats[COMMON_MODE_GAIN, c]))
+            )
             standard[row, column] = (look - known.mean[row, column]) / known.noise[row, column]
             seen[row * columns + column] = standard[row, column] if trusted[c] else 0
     overlaps, explained = np.empty(len(unmixing)), np.zeros(rows * columns, np.float32)

@@ -15,7 +15,7 @@ _FORGOTTEN_SECONDS = 5
 _ODD, _EXCLUDED = "unlike its calibration", "excluded"
 
 
-class Roster:
+class ChannelStatus:
     """Its masks are replaced and never changed. Most ticks have nothing to report, and cost it nothing."""
 
     def __init__(self, layout: Layout, settling_ticks: int) -> None:

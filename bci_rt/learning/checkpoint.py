@@ -25,8 +25,8 @@ def save_checkpoint(path: Path, learner: "Learner", **notes: Any) -> None:
     """Replace the checkpoint at `path`. `notes` are kept beside it, as JSON."""
     header = {"settings": learner.settings.model_dump(mode="json"), "notes": notes}
     arrays = {"model": np.frombuffer(learner.model.to_bytes(), np.uint8), **learner.get_state()}
-    if learner.better:
-        arrays["better"] = np.frombuffer(learner.better.to_bytes(), np.uint8)
+    if learner.fallback_model:
+        arrays["better"] = np.frombuffer(learner.fallback_model.to_bytes(), np.uint8)
     with atomic_write(path) as file:
         write_archive(file, FORMAT, FORMAT_VERSION, header, arrays)
 
@@ -40,19 +40,19 @@ def load_checkpoint(
     with _opened(path, settings) as saved:
         learner = Learner(saved.model, saved.settings, guarded)
         learner.set_state(saved.arrays)
-        learner.better = saved.better
+        learner.fallback_model = saved.fallback_model
         return learner, saved.notes
 
 
 def checkpoint_model(path: Path, settings: ModelSettings | None) -> tuple[Model, ModelSettings]:
     """Check that a calibration can go on with these settings. Return its model to use, and what it goes on with."""
     with _opened(path, settings) as saved:
-        return saved.better or saved.model, saved.settings
+        return saved.fallback_model or saved.model, saved.settings
 
 
 class _Saved(NamedTuple):
     model: Model
-    better: Model | None
+    fallback_model: Model | None
     settings: ModelSettings
     notes: dict[str, Any]
     arrays: dict[str, Array]

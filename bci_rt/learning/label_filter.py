@@ -9,7 +9,7 @@ _FAR = 50  # times the longest label so far
 _PATIENCE_NEAR, _PATIENCE_FAR = 3.0, 15.0  # seconds
 
 
-class Screen(Stored):
+class LabelOutlierFilter(Stored):
     """Passes a label that is not much longer than those before it, or whose size has come to stay.
 
     A new workspace lasts, and its labels keep changing. A glitch is brief or stuck, and a wrong unit is far out. So

@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 from bci_rt.arrays import Array, Stored, require_memory
 from bci_rt.decoding.pipeline import Observation
 from bci_rt.learning.hmm_learner import EmissionLearner, HmmLearner, TemperatureLearner
-from bci_rt.learning.label_filter import Screen
+from bci_rt.learning.label_filter import LabelOutlierFilter
 from bci_rt.learning.profiler import Profiler
 from bci_rt.learning.regression import Regression
 from bci_rt.model.model import Model
@@ -55,10 +55,10 @@ class Learner:
         """
         layout, states = model.layout, len(model.states)
         self.model, self.settings = model, settings
-        self.better: Model | None = None  # the model that stayed in use, if the newest was refused
+        self.fallback_model: Model | None = None  # the model that stayed in use, if the newest was refused
         self.block = max(1, round(settings.block_seconds / layout.step))
         self.experts = {
-            limb: Regression(settings, self.block, screen=Screen(layout.step) if guarded else None)
+            limb: Regression(settings, self.block, label_filter=LabelOutlierFilter(layout.step) if guarded else None)
             for limb, size in model.limbs.items()
             if size
         }
@@ -96,7 +96,7 @@ class Learner:
 
     @property
     def labels_dropped(self) -> int:
-        return sum(int(expert.screen.dropped) for expert in self.experts.values() if expert.screen)
+        return sum(int(expert.label_filter.dropped) for expert in self.experts.values() if expert.label_filter)
 
     def add(self, observation: Observation) -> None:
         label = observation.label
@@ -111,8 +111,8 @@ class Learner:
             self._previous_state = None
             return
         self._tally.add(observation)
-        if self._profiler and observation.signature is not None:
-            self._profiler.add(observation.frame, observation.signature, observation.levels > 0)
+        if self._profiler and observation.channel_stats is not None:
+            self._profiler.add(observation.frame, observation.channel_stats, observation.levels > 0)
             self._profiler.rested |= not any(label.target)
         epoch = np.array(self._window)
         if self.gate:
@@ -158,8 +158,8 @@ class Learner:
         return self.model
 
     def _profile(self) -> Profile | None:
-        screens = {limb: expert.screen for limb, expert in self.experts.items() if expert.screen}
-        reach = np.array([screens[limb].reach if limb in screens else 0.0 for limb in self.model.limbs])
+        filters = {limb: expert.label_filter for limb, expert in self.experts.items() if expert.label_filter}
+        reach = np.array([filters[limb].reach if limb in filters else 0.0 for limb in self.model.limbs])
         return self._profiler.profile(reach, self.settings.forgetting) if self._profiler else None
 
     def _allowed_channels(self) -> Array:

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.features.baseline import OWN, PICKUP, WANDER_TICKS, Baseline
-from bci_rt.model.profile import YOUNG, Profile, looks
+from bci_rt.features.baseline import COMMON_MODE_GAIN, OWN, WANDER_TICKS, Baseline
+from bci_rt.model.profile import YOUNG, Profile, log_features
 
 _PATTERNS, _KEPT = 48, 64  # that a profile has at most, and that are carried from block to block
 _FRAMES_PER_PATTERN, _ENTRIES_PER_PATTERN = 12, 6
@@ -46,21 +46,21 @@ class Profiler:
         self._running = {name: Running(*shape) for name, shape in shapes.items()}
         self._sketch = np.zeros((0, (bands + 1) * channels), np.float32)
         self._frames: list[Array] = []
-        self._signatures: list[Array] = []
+        self._channel_stats: list[Array] = []
         self.rested = False
 
-    def add(self, frame: Array, signature: Array, live: Array) -> None:
+    def add(self, frame: Array, channel_stats: Array, live: Array) -> None:
         self._frames.append(frame * live)
-        self._signatures.append(signature)
+        self._channel_stats.append(channel_stats)
 
     def profile(self, reach: Array, forgetting: float) -> Profile | None:
         """Learn the frames that wait. Return None while there have been too few."""
         if whole := len(self._frames) // WANDER_TICKS * WANDER_TICKS:
-            frames, signatures = np.array(self._frames[:whole], float), np.array(self._signatures[:whole])
-            del self._frames[:whole], self._signatures[:whole]
+            frames, channel_stats = np.array(self._frames[:whole], float), np.array(self._channel_stats[:whole])
+            del self._frames[:whole], self._channel_stats[:whole]
             live = frames.min(axis=1, keepdims=True) > 0
-            self._learn_frames(looks(frames, signatures).astype(float), live, forgetting)
-            self._learn_signatures(signatures, live, forgetting)
+            self._learn_frames(log_features(frames, channel_stats).astype(float), live, forgetting)
+            self._learn_channel_stats(channel_stats, live, forgetting)
         running, counts = self._running, self._running["frames"].sums[0]
         known = running["wander"].sums[0, 0] > 1
         if counts.max() < _FEWEST or not known.any():
@@ -86,27 +86,27 @@ class Profiler:
         _, mixes = np.linalg.eigh(standard @ standard.T)
         self._sketch = (mixes[:, ::-1][:, :_KEPT].T @ rows).astype(np.float32)
 
-    def _learn_signatures(self, signatures: Array, live: Array, forgetting: float) -> None:
+    def _learn_channel_stats(self, channel_stats: Array, live: Array, forgetting: float) -> None:
         running = self._running
-        running["raw"].add(signatures, live, forgetting)
-        offsets = np.where(live, signatures - running["raw"].mean, 0)
+        running["raw"].add(channel_stats, live, forgetting)
+        offsets = np.where(live, channel_stats - running["raw"].mean, 0)
         shared = np.median(offsets, axis=2, keepdims=True)
-        shared[:, PICKUP] = 0
-        running["scatter"].add(signatures - shared, live, forgetting)
+        shared[:, COMMON_MODE_GAIN] = 0
+        running["scatter"].add(channel_stats - shared, live, forgetting)
 
         def slowly(values: Array) -> Array:
             return values.reshape(-1, WANDER_TICKS, *values.shape[1:]).mean(axis=1)
 
-        running["wander"].add(slowly(signatures - shared), slowly(live) == 1, forgetting)
+        running["wander"].add(slowly(channel_stats - shared), slowly(live) == 1, forgetting)
         running["swing"].add(slowly(shared[:, OWN, 0]), np.asarray(True), forgetting)
 
     def get_state(self) -> dict[str, Array]:
-        waiting = {"waiting_frames": np.array(self._frames), "waiting_signatures": np.array(self._signatures)}
+        waiting = {"waiting_frames": np.array(self._frames), "waiting_signatures": np.array(self._channel_stats)}
         sums = {name: running.sums for name, running in self._running.items()}
         return sums | waiting | {"sketch": self._sketch, "rested": np.asarray(self.rested)}
 
     def set_state(self, state: Mapping[str, Array]) -> None:
         for name, running in self._running.items():
             running.sums = state[name]
-        self._frames, self._signatures = list(state["waiting_frames"]), list(state["waiting_signatures"])
+        self._frames, self._channel_stats = list(state["waiting_frames"]), list(state["waiting_signatures"])
         self._sketch, self.rested = state["sketch"], bool(state["rested"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.scores import cosines
-from bci_rt.learning.label_filter import Screen
+from bci_rt.learning.label_filter import LabelOutlierFilter
 from bci_rt.model.readout import Fit, Readout
 from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.pls.recursive import REWNPLS, RNPLS, RecursivePLS
@@ -44,9 +44,11 @@ class Unseen(NamedTuple):
 class Regression:
     """Learns in blocks of its own epochs, so that forgetting means the same for a limb that is seldom used."""
 
-    def __init__(self, settings: ModelSettings, block: int, moves: bool = True, screen: Screen | None = None) -> None:
+    def __init__(
+        self, settings: ModelSettings, block: int, moves: bool = True, label_filter: LabelOutlierFilter | None = None
+    ) -> None:
         """If its output `moves` a limb, the readout is more cautious than the estimator."""
-        self.screen = screen
+        self.label_filter = label_filter
         self.estimator = make_estimator(settings)
         self.epochs: list[Array] = []
         self.targets: list[Array] = []
@@ -75,8 +77,8 @@ class Regression:
             return
         x, y = np.array(self.epochs[:count]), np.array(self.targets[:count])
         del self.epochs[:count], self.targets[:count]
-        if self.screen:
-            passed = self.screen.passes(y, skilled=bool(self.readout) and self.confidence > _SKILLED)
+        if self.label_filter:
+            passed = self.label_filter.passes(y, skilled=bool(self.readout) and self.confidence > _SKILLED)
             if not passed.all():
                 x, y, count = x[passed], y[passed], int(passed.sum())
             if not count:
@@ -100,18 +102,20 @@ class Regression:
 
     def get_state(self) -> dict[str, Array]:
         learned = self.estimator.get_state() if self.readout else {}
-        learned |= self.screen.arrays("screen.") if self.screen else {}
+        learned |= self.label_filter.arrays("screen.") if self.label_filter else {}
         return {"epochs": np.array(self.epochs), "targets": np.array(self.targets), **learned}
 
     def set_state(self, state: Mapping[str, Array], readout: Readout | None) -> None:
         self.epochs, self.targets = list(state["epochs"]), list(state["targets"])
         if readout:
             self.readout = self._readout(self.estimator.set_state(state), readout.fit.cosine)
-        if self.screen and "screen.reach" in state:
-            self.screen.restore(state, "screen.")
-        elif self.screen and readout:  # version 1 kept no label, but their moments tell how long they were
+        if self.label_filter and "screen.reach" in state:
+            self.label_filter.restore(state, "screen.")
+        elif self.label_filter and readout:  # version 1 kept no label, but their moments tell how long they were
             moments = self.estimator.moments_
-            self.screen.reach = np.asarray(2 * np.sqrt((moments.y_squares / moments.count + moments.y_mean**2).sum()))
+            self.label_filter.reach = np.asarray(
+                2 * np.sqrt((moments.y_squares / moments.count + moments.y_mean**2).sum())
+            )
 
     def _readout(self, estimator: RecursivePLS, cosine: float | None) -> Readout:
         moments = estimator.moments_

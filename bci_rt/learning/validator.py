@@ -15,7 +15,7 @@ _FEWEST = 30  # epochs
 _CLEARLY = 1.5  # times the squared error
 
 
-class Referee:
+class ModelValidator:
     """Scores both models on the newest labelled epochs.
 
     The new one has just learned them, so it has the advantage, and after a real change it always wins. It loses

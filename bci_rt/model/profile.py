@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bci_rt.arrays import Array, Stored
-from bci_rt.features.baseline import PICKUP, Baseline
+from bci_rt.features.baseline import COMMON_MODE_GAIN, Baseline
 
 NEAR = 4  # times a limb's longest label so far. A label within that is learned without question
 YOUNG = 200  # frames. A profile that rests on so few is taken to understate the signal's variety by half
@@ -26,7 +26,7 @@ class Profile(Stored):
     rested: Array  # (): whether any label meant rest
 
 
-def looks(frames: Array, signatures: Array) -> Array:
+def log_features(frames: Array, channel_stats: Array) -> Array:
     """Return the log of a frame, and below it each channel's pickup. Either may have more axes in front."""
-    pickups = signatures[..., PICKUP : PICKUP + 1, :].clip(-1, 3)
-    return np.concatenate([np.log(frames + 1e-20), pickups], axis=-2, dtype=np.float32)
+    common_mode_gains = channel_stats[..., COMMON_MODE_GAIN : COMMON_MODE_GAIN + 1, :].clip(-1, 3)
+    return np.concatenate([np.log(frames + 1e-20), common_mode_gains], axis=-2, dtype=np.float32)

@@ -7,7 +7,7 @@ from typing import Any
 
 from bci_rt.errors import BadInput
 from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint
-from bci_rt.learning.trainer import Tutor
+from bci_rt.learning.trainer import Trainer
 from bci_rt.model.provenance import Provenance
 from bci_rt.offline.replay import recorded_labels, replay
 from bci_rt.recordings.labels import is_bad
@@ -48,24 +48,26 @@ def rebuild(
     recordings = [_marked(read_recording(each.folder), bad.get(each.folder, ())) for each in sessions[first:]]
     settings = for_recording(settings, sessions[first].folder, recordings[0].channels)
     provenance = provenance_of(sessions) or Provenance()
-    tutor = Tutor(load_checkpoint(start, settings.model)[0]) if start else None
-    if start and tutor and (earlier := with_facts(tutor.learner.model, start).provenance):
+    trainer = Trainer(load_checkpoint(start, settings.model)[0]) if start else None
+    if start and trainer and (earlier := with_facts(trainer.learner.model, start).provenance):
         provenance = earlier.followed_by(provenance)
-    playlist = Playlist(recordings, settings, recorded_labels(settings), tutor.learner.model if tutor else None)
+    playlist = Playlist(recordings, settings, recorded_labels(settings), trainer.learner.model if trainer else None)
     for note in playlist.notes:
         tell(note)
-    tutor = tutor or Tutor.beginning(playlist.model, settings)
-    tutor.learner.model = replace(tutor.learner.model, safety=settings.safety, provenance=provenance)
-    replay(playlist, settings, 1, [lambda tick, *_: progress("learning", tick.command.seq, len(playlist))], tutor, True)
+    trainer = trainer or Trainer.beginning(playlist.model, settings)
+    trainer.learner.model = replace(trainer.learner.model, safety=settings.safety, provenance=provenance)
+    replay(
+        playlist, settings, 1, [lambda tick, *_: progress("learning", tick.command.seq, len(playlist))], trainer, True
+    )
     facts = provenance.model_dump()
-    save_checkpoint(out, tutor.learner, **facts)
+    save_checkpoint(out, trainer.learner, **facts)
     left_out = [
         {"session": recording.path.parent.name, "from": round(begin, 1), "to": round(end, 1), "why": text}
         for recording in recordings
         for begin, end, text in sorted(recording.annotations)
         if is_bad(text) and end - begin >= 1
     ]
-    return {"checkpoint": str(out), **facts, **tutor.learner.model.summary(), "left_out": left_out}
+    return {"checkpoint": str(out), **facts, **trainer.learner.model.summary(), "left_out": left_out}
 
 
 def _starting_point(sessions: Sequence[Session]) -> tuple[int, Path | None]:

@@ -10,7 +10,7 @@ import numpy as np
 from bci_rt.decoding.pipeline import Pipeline, Tick
 from bci_rt.decoding.scores import Scorer
 from bci_rt.errors import BadInput
-from bci_rt.learning.trainer import Tutor
+from bci_rt.learning.trainer import Trainer
 from bci_rt.model.model import Model
 from bci_rt.model.values import FILLING, Label
 from bci_rt.recordings.playlist import Playlist, Wanted
@@ -29,7 +29,7 @@ def replay(
     settings: Settings,
     train: float,
     watchers: list[Watcher],
-    tutor: Tutor | None = None,
+    trainer: Trainer | None = None,
     skip_frozen: bool = False,
 ) -> tuple[Model, dict[str, Any]]:
     """Return the final model and the scores. Without a `tutor`, a playlist's trained model is scored as it is.
@@ -38,8 +38,8 @@ def replay(
     """
     model = playlist.model
     settings = settings.with_task(model.limbs, model.gated)
-    if tutor is None and not model.version:
-        tutor = Tutor.beginning(model, settings)
+    if trainer is None and not model.version:
+        trainer = Trainer.beginning(model, settings)
     unassisted = settings.task.model_copy(update={"assistance": 0.0})
     unending = settings.safety.model_copy(update={"stop_after_seconds": None})  # nobody is there to arm it again
     pipeline = Pipeline(model, settings.model_copy(update={"task": unassisted, "safety": unending}))
@@ -51,7 +51,7 @@ def replay(
     held: Counter[str] = Counter()
     last_plan = None
     for number, recorded in enumerate(playlist):
-        learning = tutor is not None and number < boundary
+        learning = trainer is not None and number < boundary
         plan = model, learning, recorded.excluded
         if plan != last_plan:
             pipeline.configure(*plan)
@@ -59,12 +59,12 @@ def replay(
         started = time.perf_counter()
         tick = recorded.play(pipeline)
         tick_seconds[number] = time.perf_counter() - started
-        if tutor and learning:
-            tutor.add(None if skip_frozen and recorded.frozen else tick.observation)
+        if trainer and learning:
+            trainer.add(None if skip_frozen and recorded.frozen else tick.observation)
             last = number + 1 == boundary
-            if tutor.learner.ready or (last and tutor.learner.unlearned):
+            if trainer.learner.ready or (last and trainer.learner.unlearned):
                 started = time.perf_counter()
-                model = tutor.update(model, flush=last)
+                model = trainer.update(model, flush=last)
                 update_seconds.append(time.perf_counter() - started)
         elif number >= boundary and not model.version:
             break
@@ -83,10 +83,10 @@ def replay(
     return model, {
         "ticks": len(playlist),
         "held": dict(held.most_common()),
-        "lost_share": pipeline.intake.conditioner.bridge.lost_share,
+        "lost_share": pipeline.preprocessor.conditioner.bridge.lost_share,
         "updates": len(update_seconds),
-        "labels_dropped": tutor.learner.labels_dropped if tutor else 0,
-        "models_refused": tutor.models_refused if tutor else 0,
+        "labels_dropped": trainer.learner.labels_dropped if trainer else 0,
+        "models_refused": trainer.models_refused if trainer else 0,
         **model.summary(),
         **scorer.scores(),
         "channels": list(model.layout.channels),

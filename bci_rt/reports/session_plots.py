@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 
 from bci_rt.recordings.labels import is_bad
 from bci_rt.reports.page import COLOURS
-from bci_rt.reports.session_summary import LOSS_SECONDS, STATUSES, Account
+from bci_rt.reports.session_summary import LOSS_SECONDS, STATUSES, SessionSummary
 from bci_rt.settings import IDLE
 
 BLUE, AMBER, GREEN, PINK, SKY, RED, BLACK, GREY = COLOURS
@@ -19,7 +19,7 @@ _RECENT = 10  # trials
 _BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
 
 
-def course(account: Account) -> Figure:
+def course(account: SessionSummary) -> Figure:
     """Draw the learning curve, the success, the status and the losses over the session's time."""
     figure = Figure((10, 7), layout="constrained")
     cosine, success, status, lost = figure.subplots(4, sharex=True, height_ratios=(3, 3, 1.3, 1.3))
@@ -40,7 +40,7 @@ def course(account: Account) -> Figure:
     return figure
 
 
-def _cosine(axes: Axes, account: Account) -> None:
+def _cosine(axes: Axes, account: SessionSummary) -> None:
     for kept, style, colour, label in ((True, ".-", BLUE, "Models"), (False, "x", GREY, "Models undone")):
         points = [(m["at"], m["cosine"]) for m in account.models if m["kept"] == kept and m["cosine"] is not None]
         if points:
@@ -49,7 +49,7 @@ def _cosine(axes: Axes, account: Account) -> None:
     axes.set(ylabel="Cosine on\nunseen signal", ylim=(min(-0.05, axes.get_ylim()[0]), 1))
 
 
-def _success(axes: Axes, account: Account) -> None:
+def _success(axes: Axes, account: SessionSummary) -> None:
     for kind, (colour, title) in _KINDS.items():
         own = [(at, each.hit) for at, each in account.outcomes if each.kind == kind and each.state != IDLE]
         if own:
@@ -62,7 +62,7 @@ def _success(axes: Axes, account: Account) -> None:
     axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
-def _status(axes: Axes, account: Account) -> None:
+def _status(axes: Axes, account: SessionSummary) -> None:
     rows = {name.capitalize(): account.statuses == index for index, name in enumerate(STATUSES)}
     rows["Learning on"] = account.adapting
     step = account.settings.features.step_ms / 1000
@@ -74,7 +74,7 @@ def _status(axes: Axes, account: Account) -> None:
     axes.set_ylim(len(rows) - 0.5, -0.5)
 
 
-def trend(accounts: Sequence[Account]) -> Figure:
+def trend(accounts: Sequence[SessionSummary]) -> Figure:
     """Draw some sessions of one participant and origin by their dates."""
     figure = Figure((10, 5), layout="constrained")
     success, cosine = figure.subplots(2, sharex=True)

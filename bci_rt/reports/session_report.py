@@ -9,7 +9,7 @@ from scipy.stats import binomtest
 from bci_rt.errors import listing
 from bci_rt.reports import session_plots
 from bci_rt.reports.page import image, plot_style, table, tag, write_page
-from bci_rt.reports.session_summary import STATUSES, Account, Tally
+from bci_rt.reports.session_summary import STATUSES, SessionSummary, Tally
 
 _TRIALS = {
     "test": "Test: frozen, unassisted",
@@ -23,7 +23,7 @@ _CHANCE = (
 )
 
 
-def write_session_report(accounts: Sequence[Account], path: Path) -> None:
+def write_session_report(accounts: Sequence[SessionSummary], path: Path) -> None:
     """People, and rehearsals, each have a trend of their own."""
     groups = defaultdict(list)
     for account in accounts:
@@ -34,12 +34,12 @@ def write_session_report(accounts: Sequence[Account], path: Path) -> None:
     write_page(path, "Session report" if len(accounts) == 1 else f"Report of {len(accounts)} sessions", parts)
 
 
-def _whose(account: Account) -> str:
+def _whose(account: SessionSummary) -> str:
     session = account.session
     return f"{session.participant or 'No participant named'} ({session.origin})"
 
 
-def _trend(accounts: list[Account]) -> Iterator[str]:
+def _trend(accounts: list[SessionSummary]) -> Iterator[str]:
     yield tag("h2", f"{_whose(accounts[0])}: over the days")
     rows = []
     for account in accounts:
@@ -60,7 +60,7 @@ def _trend(accounts: list[Account]) -> Iterator[str]:
         yield image(session_plots.trend(accounts), "Success and the last model's cosine, by date")
 
 
-def _session(account: Account) -> Iterator[str]:
+def _session(account: SessionSummary) -> Iterator[str]:
     yield tag("h2", f"{_whose(account)}, {account.session.started:%Y-%m-%d %H:%M}")
     if account.session.origin != "live":
         yield tag("p", "This signal is not from a live amplifier. Its scores say nothing about any participant.")
@@ -85,7 +85,7 @@ def _session(account: Account) -> Iterator[str]:
     yield table(["Time", "Second", "", ""], lines, words=True) if lines else tag("p", "None.")
 
 
-def _facts(account: Account) -> list[tuple[str, str]]:
+def _facts(account: SessionSummary) -> list[tuple[str, str]]:
     session, task, row = account.session, account.settings.task, account.session.row()
     spells = [f"{channel} (from {start:.0f} to {stop:.0f} s)" for channel, start, stop in account.excluded]
     lasting = [name for name in account.settings.source.exclude if all(name != each[0] for each in account.excluded)]
@@ -118,7 +118,7 @@ def _scores(tally: Tally) -> list[str]:
     ]
 
 
-def _armed(account: Account) -> float:
+def _armed(account: SessionSummary) -> float:
     return account.seconds_while("active") + account.seconds_while("hold")
 
 

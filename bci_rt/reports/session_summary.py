@@ -33,7 +33,7 @@ class Tally(NamedTuple):
     seconds: float | None  # that a hit took, on average
 
 
-class Happening(NamedTuple):
+class Event(NamedTuple):
     seconds: float
     time: str  # by the lab's clock
     what: str
@@ -41,7 +41,7 @@ class Happening(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Account:
+class SessionSummary:
     session: Session
     settings: Settings
     duration: float
@@ -56,7 +56,7 @@ class Account:
     breaks: int  # in the signal, that were too long to bridge
     excluded: list[tuple[str, float, float]]  # the channel, from and to
     marks: list[Annotation]
-    happenings: list[Happening]
+    happenings: list[Event]
     notes: list[str]  # about the recording itself
 
     @property
@@ -78,7 +78,7 @@ class Account:
         }
 
 
-def account_of(session: Session) -> Account:
+def summarise(session: Session) -> SessionSummary:
     file, settings = SessionFile(session.folder / RECORDING), session_settings(session.folder)
     duration = file.length / file.signal.rate if file.signal else 0.0
     commands = _Commands(file, settings.features.step_ms / 1000)
@@ -93,7 +93,7 @@ def account_of(session: Session) -> Account:
     notes = list(file.notes)
     if session.pid and not any(entry["op"] == END for entry in inputs):
         notes.append("The recording's end is missing: the daemon was killed, still runs, or had a full disk.")
-    return Account(
+    return SessionSummary(
         session,
         settings,
         duration,
@@ -109,8 +109,7 @@ def account_of(session: Session) -> Account:
         excluded=_excluded(inputs, file.signal.rate if file.signal else 1, duration),
         marks=operators_marks(file),
         happenings=[
-            Happening(round(seconds, 1), event["timestamp"][11:19], *words)
-            for seconds, event, words in in_words(events)
+            Event(round(seconds, 1), event["timestamp"][11:19], *words) for seconds, event, words in in_words(events)
         ],
         notes=notes,
     )

@@ -14,7 +14,7 @@ from bci_rt.errors import BadInput
 from bci_rt.learning.checkpoint import save_checkpoint
 from bci_rt.learning.learner import Learner
 from bci_rt.learning.regression import make_estimator
-from bci_rt.learning.trainer import Tutor
+from bci_rt.learning.trainer import Trainer
 from bci_rt.model.archive import digest, peek
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
@@ -66,7 +66,7 @@ class Adaptation:
         restarted = (folder / CHECKPOINT).exists()
         start = folder / (CHECKPOINT if restarted else RESUMED)
         first = Model.from_bytes(shared.in_use.get(0) or shared.in_use.latest())  # it fixes the session's layout
-        self._tutor = Tutor(first_learner(start, first, settings))
+        self._trainer = Trainer(first_learner(start, first, settings))
         self.dtype = make_estimator(settings.model).precision(self._learner.model.layout.shape)
         notes = peek(start)["notes"] if start.exists() else {}
         own = notes if restarted else {}
@@ -87,7 +87,7 @@ class Adaptation:
 
     @property
     def _learner(self) -> Learner:
-        return self._tutor.learner
+        return self._trainer.learner
 
     def step(self) -> bool:
         """Take in the frames that wait, and learn all whole blocks in one update. Return whether it did."""
@@ -125,7 +125,7 @@ class Adaptation:
         progress.published, progress.updates, progress.update_seconds = version, progress.updates + 1, seconds
         self._report()  # first, so that no restart can use this version again
         self._log_step(version, digest(content), provenance=provenance.model_dump())
-        if objection := self._tutor.objection(model, in_use):
+        if objection := self._trainer.objection(model, in_use):
             progress.models_refused += 1
             _log.warning("a new model is clearly worse, and does not take over", model=version, why=objection)
         else:
@@ -153,7 +153,7 @@ class Adaptation:
             return
         if self._ranges:
             self._log_step(None, None)
-        self._tutor, self._step, self._failed = Tutor(learner), notes.get("step"), False
+        self._trainer, self._step, self._failed = Trainer(learner), notes.get("step"), False
         self._history.interrupt()
         self._log_step(None, None, rewind=version, **origin)
         progress.rewind, progress.rewind_error, progress.rewound_to = number, None, len(self._shared.learned)
@@ -197,7 +197,7 @@ class Adaptation:
                 dropped += 1
                 continue
             observation = unpack_observation(packed)
-            self._tutor.add(observation)
+            self._trainer.add(observation)
             self._history.add_frame(packed)
             if not self._ranges or self._ranges[-1][1] != observation.seq:
                 self._ranges.append([observation.seq, observation.seq])

@@ -17,7 +17,7 @@ from bci_rt.effector.publisher import Publisher, as_fields
 from bci_rt.effector.sockets import Server
 from bci_rt.errors import BadInput
 from bci_rt.features.decimation import Decimator
-from bci_rt.guards.bad_channels import Lookout
+from bci_rt.guards.bad_channels import BadChannelDetector
 from bci_rt.loop.inputs import SHUTTING_DOWN, Driver, placeholder
 from bci_rt.loop.orders import Orders
 from bci_rt.model.archive import digest
@@ -233,7 +233,7 @@ class Application:
         """Compile every kernel and finish every import before the first command."""
         noise = np.random.default_rng(0).normal(size=(2000, 1))
         Pipeline(placeholder(self._settings), self._settings).push(noise, noise[:, 0])
-        Lookout.warm_up()
+        BadChannelDetector.warm_up()
         Decimator.warm_up()
         LiveClock(1000).follow(noise[:, 0])
         if self._settings.features.notch_hz:

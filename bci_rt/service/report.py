@@ -67,9 +67,9 @@ class Reporter:
         self._ticks += self._connected
         if hold and self._connected:
             self._held[cause_of(hold)] += 1
-        faulty = pipeline.intake.roster.left_out() if link.stream else {}
+        faulty = pipeline.preprocessor.channel_status.left_out() if link.stream else {}
         self._watch_channels(faulty, now)
-        bridge, ticks = pipeline.intake.conditioner.bridge, sorted(self._tick_seconds)
+        bridge, ticks = pipeline.preprocessor.conditioner.bridge, sorted(self._tick_seconds)
         self._samples.append((bridge.seen, bridge.lost))
         seen_before, lost_before = self._samples[0]
         report = Report(
@@ -114,7 +114,7 @@ class Reporter:
 
     def _follow_levels(self, pipeline: Pipeline) -> dict[str, float]:
         """Return each channel's level over that in the calibration, as the mean of the last ten seconds or so."""
-        levels, usual = pipeline.intake.conditioner.inspector.levels, pipeline.model.levels
+        levels, usual = pipeline.preprocessor.conditioner.inspector.levels, pipeline.model.levels
         if len(levels) != len(self._levels):
             self._levels, self._level_counts = np.zeros(len(levels)), np.zeros(len(levels))
         measured = levels > 0

@@ -47,7 +47,7 @@ class Background:
         count, channels = round(_SEGMENT_SECONDS * self.rate), len(self.channels)
         poles = np.exp(-2 * np.pi * _CORNERS_HZ / self.rate)
         states = np.zeros((len(poles), 1, channels + 1))  # the last column is the common mode
-        sizes, pickup = random.lognormal(0, 0.2, channels), random.uniform(0.7, 1.3, (2, channels))
+        sizes, common_mode_gain = random.lognormal(0, 0.2, channels), random.uniform(0.7, 1.3, (2, channels))
         for start in range(0, 1 << 62, count):
             pink = np.zeros((count, channels + 1))
             for index, pole in enumerate(poles):
@@ -57,7 +57,7 @@ class Background:
             phase = 2 * np.pi * _LINE_HZ * np.arange(start, start + count)[:, None] / self.rate
             line = _LINE_UV * (np.sin(phase) + 0.2 * np.sin(3 * phase))
             local, sensor = _LOCAL_UV * sizes * pink[:, :-1], random.normal(0, _SENSOR_UV, (count, channels))
-            yield local + _COMMON_UV * pink[:, -1:] * pickup[0] + line * pickup[1] + sensor, local
+            yield local + _COMMON_UV * pink[:, -1:] * common_mode_gain[0] + line * common_mode_gain[1] + sensor, local
 
     def _blended(self, realism: float, random: np.random.Generator) -> Iterator[tuple[Array, Array]]:
         """Take this share of the realistic signal's power, and the rest of the plain one's."""

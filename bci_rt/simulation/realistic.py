@@ -34,7 +34,7 @@ _CORTEX = (
 )
 _MUSCLE = _Activity(band_hz=(20, 130), order=2, size_uv=2.4, common_uv=14, decay=2.6, swing=0.7, swing_hz=1)
 _SOURCES = 16  # of each activity
-_SIZE_SPREAD, _PICKUP_SPREAD = 0.3, 0.03  # between electrodes: SD of the log size, and of the common mode's gain
+_SIZE_SPREAD, _COMMON_MODE_SPREAD = 0.3, 0.03  # between electrodes: SD of the log size, and of the common mode's gain
 _LINE_HZ, _LINE_UV = 50, 70
 _SENSOR_DENSITY = 0.03  # µV² / Hz
 
@@ -69,7 +69,7 @@ class _Sources:
     """The sources of one activity. `mixing` (sources, channels) is how many µV each puts on each electrode."""
 
     def __init__(
-        self, activity: _Activity, rate: float, sizes: Array, pickup: Array, random: np.random.Generator
+        self, activity: _Activity, rate: float, sizes: Array, common_mode_gain: Array, random: np.random.Generator
     ) -> None:
         sources = min(_SOURCES, len(sizes) // 2)
         powers = np.arange(1, sources + 1) ** -activity.decay
@@ -77,7 +77,7 @@ class _Sources:
         patterns -= patterns.mean(axis=1, keepdims=True)
         patterns *= np.sqrt(powers)[:, None] / np.linalg.norm(patterns, axis=1, keepdims=True)
         patterns *= activity.size_uv / np.median(np.linalg.norm(patterns, axis=0))
-        patterns[0] += activity.common_uv * pickup  # the strongest source is the common mode too
+        patterns[0] += activity.common_uv * common_mode_gain  # the strongest source is the common mode too
         self.mixing = patterns
         self.noise = _Noise(rate, activity.band_hz, activity.order, sources, random)
         self._swing = activity.swing
@@ -90,10 +90,13 @@ class _Sources:
 
 def realistic_segments(rate: float, channels: int, count: int, random: np.random.Generator) -> Iterator[Array]:
     """Yield segments (count, channels) in µV that follow on from each other."""
-    sizes, pickup = random.lognormal(0, _SIZE_SPREAD, channels), random.normal(1, _PICKUP_SPREAD, channels)
-    cortex = [_Sources(activity, rate, sizes, pickup, random) for activity in _CORTEX]
-    muscle = _Sources(_MUSCLE, rate, sizes, pickup, random)
-    mixing = np.vstack([*(sources.mixing for sources in cortex), muscle.mixing, _LINE_UV * pickup])
+    sizes, common_mode_gain = (
+        random.lognormal(0, _SIZE_SPREAD, channels),
+        random.normal(1, _COMMON_MODE_SPREAD, channels),
+    )
+    cortex = [_Sources(activity, rate, sizes, common_mode_gain, random) for activity in _CORTEX]
+    muscle = _Sources(_MUSCLE, rate, sizes, common_mode_gain, random)
+    mixing = np.vstack([*(sources.mixing for sources in cortex), muscle.mixing, _LINE_UV * common_mode_gain])
     bouts = _Noise(rate, (0, _BOUT_HZ), 2, 1, random)
     sensor_uv = np.sqrt(_SENSOR_DENSITY * rate / 2)
     for start in range(0, 1 << 62, count):

@@ -47,18 +47,18 @@ class Rehearsal(Task):
         return self._tracker.random() < self._glitch_chance
 
 
-class Lockstep:
+class SimulatedLoop:
     """The loop with no clock and no processes. Each model is in use from the tick after its block."""
 
     def __init__(self, settings: Settings) -> None:
-        from bci_rt.learning.trainer import Tutor  # scikit-learn, which the real-time rig can spare
+        from bci_rt.learning.trainer import Trainer  # scikit-learn, which the real-time rig can spare
 
         self.rehearsal, self.brain = Rehearsal(settings), Brain(settings)
         channels = [Channel(label) for label in self.brain.channels]
         layout = choose_layout(channels, self.brain.rate, settings)
         model = Model.untrained(layout, settings.task.limbs, settings.task.gated)
         self._map = ChannelMap(channels, self.brain.rate, model, settings.source, ())
-        self.pipeline, self.tutor = Pipeline(model, settings), Tutor.beginning(model, settings)
+        self.pipeline, self.trainer = Pipeline(model, settings), Trainer.beginning(model, settings)
         self.pipeline.origin = "simulated"
         self.pipeline.safety.arm()
 
@@ -71,8 +71,8 @@ class Lockstep:
             samples = self._map(self.brain.samples(pipeline.ticker.missing))
             (tick,) = pipeline.push(samples, np.full(len(samples), rehearsal.seconds))
             rehearsal.obey(tick.command, pipeline.decoder.gate_scores)
-            self.tutor.add(tick.observation)
-            if adapting and self.tutor.learner.ready:
-                pipeline.configure(self.tutor.update(pipeline.model), adapting)
+            self.trainer.add(tick.observation)
+            if adapting and self.trainer.learner.ready:
+                pipeline.configure(self.trainer.update(pipeline.model), adapting)
                 rehearsal.model = pipeline.model.summary()
             watch(rehearsal)

@@ -107,7 +107,7 @@ class History:
                     f"Rewind to {snapshot}, which is stored whole."
                 )
             notes = header["notes"]
-        learner.better = None
+        learner.fallback_model = None
         return learner, notes
 
     def _read_frames(self, version: int) -> tuple[dict[str, Any], list[Any]]:

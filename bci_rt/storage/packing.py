@@ -18,12 +18,14 @@ def unpack_label(packed: list[Any] | None) -> Label | None:
 
 def pack_observation(observation: Observation) -> list[Any]:
     frame, levels = observation.frame.tobytes(), observation.levels.tobytes()
-    signature = None if observation.signature is None else observation.signature.tobytes()
-    return [observation.seq, frame, levels, pack_label(observation.label), signature]
+    channel_stats = None if observation.channel_stats is None else observation.channel_stats.tobytes()
+    return [observation.seq, frame, levels, pack_label(observation.label), channel_stats]
 
 
 def unpack_observation(packed: list[Any]) -> Observation:
-    seq, frame, levels, label, signature = packed
+    seq, frame, levels, label, channel_stats = packed
     levels = np.frombuffer(levels)
     frame = np.frombuffer(frame, np.float32).reshape(-1, len(levels))
-    return Observation(seq, frame, levels, unpack_label(label), signature and np.frombuffer(signature).reshape(3, -1))
+    return Observation(
+        seq, frame, levels, unpack_label(label), channel_stats and np.frombuffer(channel_stats).reshape(3, -1)
+    )

@@ -18,7 +18,7 @@ from bci_rt.service.logs import log_to
 from bci_rt.service.recorder import Recorder
 from bci_rt.service.shared import Shared
 from bci_rt.settings import load_settings
-from bci_rt.simulation.rehearsal import Lockstep, Rehearsal
+from bci_rt.simulation.rehearsal import Rehearsal, SimulatedLoop
 from bci_rt.storage.packing import pack_label
 from bci_rt.storage.session import CHECKPOINT, MANIFEST, create_session
 from scripts.bench.common import Rows
@@ -51,12 +51,12 @@ def _measured(*arguments: object) -> tuple[float, int]:
 def _long_session(root: Path) -> Path:
     """Record two hours of the task at 64 channels, with the real recorder. A minute's frozen decoding repeats."""
     settings = load_settings(None, [f"storage.directory='{root}'", "task.assistance=0.3"])
-    loop, commands = Lockstep(settings), []
+    loop, commands = SimulatedLoop(settings), []
     loop.run(40, adapting=True)
     loop.run(60, adapting=False, watch=lambda task: commands.append(task.command))
     shared, task = Shared(settings, create_session(settings, None, "P01"), None), Rehearsal(settings)
     log_to(shared.logs["adaptation"], "adaptation")
-    save_checkpoint(shared.folder / CHECKPOINT, loop.tutor.learner)
+    save_checkpoint(shared.folder / CHECKPOINT, loop.trainer.learner)
     shared.in_use.put((model := loop.pipeline.model).to_bytes())
     recorder, samples = Recorder(shared), loop.brain.samples(59).astype(np.float32).tobytes()
     began = time.monotonic() - 3600 * _HOURS

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bci_rt.features.baseline import OWN, PICKUP, Baseline, middle
+from bci_rt.features.baseline import COMMON_MODE_GAIN, OWN, Baseline, middle
 from bci_rt.features.conditioning import Conditioner
 from bci_rt.features.gaps import Bridge
 from bci_rt.settings import FeatureSettings
@@ -27,7 +27,9 @@ def test_the_signature_is_a_regression_on_the_other_channels():
     for channel in range(8):
         others = np.delete(changes, channel, axis=1).mean(axis=1, keepdims=True)
         (slope,), (residual,), *_ = np.linalg.lstsq(others, changes[:, channel])
-        np.testing.assert_allclose(conditioner.signature[[PICKUP, OWN], channel], [slope, np.log(residual / 60) / 2])
+        np.testing.assert_allclose(
+            conditioner.channel_stats[[COMMON_MODE_GAIN, OWN], channel], [slope, np.log(residual / 60) / 2]
+        )
 
 
 def test_hum_carries_on_in_phase_across_a_gap_whatever_the_offset_does():

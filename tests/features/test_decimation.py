@@ -86,7 +86,7 @@ def test_lost_samples_are_counted_exactly_and_only_a_long_gap_holds(count, held)
     samples, pipeline = noise(30000)[:36000] + 50_000, Pipeline(untrained(30000), Settings())
     samples[35000 - count : 35000] = np.nan
     last = pipeline.push(samples, np.zeros(len(samples)))[-1]
-    assert pipeline.intake.conditioner.bridge.lost == count
+    assert pipeline.preprocessor.conditioner.bridge.lost == count
     assert pipeline.held.startswith("a gap") == held
     if not held:
         assert last.observation.frame.mean() == pytest.approx(frames(noise(30000), 30000).mean(), rel=0.1)
@@ -112,7 +112,9 @@ def test_a_model_that_takes_over_brings_its_own_decimation_and_nothing_is_learne
     assert "another decimation" in session.held
     alone = Pipeline(own, Settings())
     alone.push(samples[2048:], np.zeros(2048))
-    np.testing.assert_array_equal(session.intake.conditioner.signature, alone.intake.conditioner.signature)
+    np.testing.assert_array_equal(
+        session.preprocessor.conditioner.channel_stats, alone.preprocessor.conditioner.channel_stats
+    )
     session.configure(own, adapting=False)
     session.push(samples, np.zeros(4096))
     assert session.held is None

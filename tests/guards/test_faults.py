@@ -13,7 +13,7 @@ from bci_rt import Model, read_recording
 from bci_rt.decoding.first_pipeline import FirstPipeline
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.decoding.scores import cosines
-from bci_rt.learning.trainer import Tutor
+from bci_rt.learning.trainer import Trainer
 from bci_rt.model.layout import Layout
 from bci_rt.model.values import Label
 from bci_rt.settings import SimulationSettings, load_settings
@@ -46,20 +46,20 @@ def recorded(then=(), seconds=0):
     return np.vstack(parts), wanted
 
 
-def run(model, samples, wanted=None, tutor=None, excluded=(), settings=SETTINGS, tick=TICK, kind=Pipeline):
+def run(model, samples, wanted=None, trainer=None, excluded=(), settings=SETTINGS, tick=TICK, kind=Pipeline):
     pipeline, commands, named = kind(model, settings), [], Counter()
-    pipeline.configure(model, tutor is not None, excluded)
+    pipeline.configure(model, trainer is not None, excluded)
     pipeline.safety.arm()
     for number, piece in enumerate(np.split(samples, len(samples) // tick)):
-        if tutor:
+        if trainer:
             pipeline.label = Label("hand", tuple(wanted[number].tolist()))
         (result,) = pipeline.push(piece, np.zeros(tick))
         commands.append(result.command)
-        named.update(pipeline.intake.roster.left_out().keys())
-        if tutor:
-            tutor.add(result.observation)
-            if tutor.learner.ready:
-                pipeline.configure(tutor.update(pipeline.model), True, excluded)
+        named.update(pipeline.preprocessor.channel_status.left_out().keys())
+        if trainer:
+            trainer.add(result.observation)
+            if trainer.learner.ready:
+                pipeline.configure(trainer.update(pipeline.model), True, excluded)
     return SimpleNamespace(
         active=np.array([command.status == "active" for command in commands]),
         deltas=np.array([command.delta["hand"] for command in commands]),
@@ -71,7 +71,7 @@ def run(model, samples, wanted=None, tutor=None, excluded=(), settings=SETTINGS,
 
 def calibrate(samples, wanted, excluded=(), names=NAMES, rate=RATE):
     model = Model.untrained(Layout.of(tuple(names), rate, SETTINGS.features), {"hand": 3}, False)
-    learned = run(model, samples, wanted, Tutor.beginning(model, SETTINGS), excluded, tick=rate // 10)
+    learned = run(model, samples, wanted, Trainer.beginning(model, SETTINGS), excluded, tick=rate // 10)
     learned.model = Model.from_bytes(learned.pipeline.model.to_bytes())
     return learned
 
@@ -175,7 +175,7 @@ def test_lost_packets_are_bridged_and_counted(day, share):
     result = run(day.model, samples)
     assert result.active[14:].all()
     assert cosine(result, day.wanted) > day.cosine - 0.03
-    assert result.pipeline.intake.conditioner.bridge.lost_share == np.isnan(samples[:, 0]).mean() > 0
+    assert result.pipeline.preprocessor.conditioner.bridge.lost_share == np.isnan(samples[:, 0]).mean() > 0
 
 
 def test_a_bridged_gap_does_not_repeat_a_spike(day):
@@ -190,7 +190,7 @@ def test_an_implant_that_sends_no_numbers_is_named_and_is_no_packet_loss(day):
     samples[100 * TICK :, :6] = np.nan
     result = run(day.model, samples)
     assert "not a number: ch1, ch2" in result.last.reason
-    assert result.pipeline.intake.conditioner.bridge.lost_share < 0.01
+    assert result.pipeline.preprocessor.conditioner.bridge.lost_share < 0.01
 
 
 def test_beyond_a_fifth_lost_it_holds(day):

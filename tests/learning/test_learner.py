@@ -15,7 +15,7 @@ from tests.signals import QUICK, accuracy, armed, play, teach, tuned, untrained
 LIMBS = "task.limbs={hand=3,wrist=1}"
 
 
-def lesson(*overrides, seconds=30):
+def training_frame(*overrides, seconds=30):
     settings = load_settings(None, [*QUICK, *overrides])
     model = untrained(settings)
     ticks = play(armed(model, settings), *tuned(seconds))
@@ -28,7 +28,7 @@ def lesson(*overrides, seconds=30):
 @pytest.mark.parametrize("overrides", [(), (LIMBS, "model.forgetting=0.9", "model.max_channels=3")])
 @pytest.mark.parametrize("pause", [5, 137])
 def test_a_checkpoint_carries_on_as_if_it_had_never_stopped(tmp_path, overrides, pause):
-    settings, learner, ticks = lesson(*overrides)
+    settings, learner, ticks = training_frame(*overrides)
     teach(learner, ticks[:pause])
     save_checkpoint(tmp_path / "c.npz", learner)
     resumed, _ = load_checkpoint(tmp_path / "c.npz", settings.model)
@@ -37,14 +37,14 @@ def test_a_checkpoint_carries_on_as_if_it_had_never_stopped(tmp_path, overrides,
 
 
 def test_a_checkpoint_refuses_settings_that_its_state_does_not_fit(tmp_path):
-    settings, learner, _ = lesson(seconds=1)
+    settings, learner, _ = training_frame(seconds=1)
     save_checkpoint(tmp_path / "c.npz", learner)
     with pytest.raises(BadInput, match=r"--set model\.max_factors=8"):
         load_checkpoint(tmp_path / "c.npz", settings.model.model_copy(update={"max_factors": 9}))
 
 
 def test_a_calibration_keeps_the_prior_that_it_began_with(tmp_path):
-    _, learner, ticks = lesson(LIMBS, "model.prior=none", seconds=12)
+    _, learner, ticks = training_frame(LIMBS, "model.prior=none", seconds=12)
     teach(learner, ticks)
     save_checkpoint(tmp_path / "c.npz", learner)
     assert load_checkpoint(tmp_path / "c.npz", load_settings(None, QUICK).model)[0].settings.prior == "none"
@@ -53,7 +53,7 @@ def test_a_calibration_keeps_the_prior_that_it_began_with(tmp_path):
 
 
 def test_a_gate_decodes_the_same_from_its_file():
-    settings, learner, ticks = lesson(LIMBS)
+    settings, learner, ticks = training_frame(LIMBS)
     model, (samples, _) = teach(learner, ticks), tuned(5, seed=1)
     ours, loaded = (play(armed(each, settings), samples) for each in (model, Model.from_bytes(model.to_bytes())))
     assert model.gate.emission.weights.any()
@@ -61,12 +61,12 @@ def test_a_gate_decodes_the_same_from_its_file():
 
 
 def test_the_first_model_of_a_gate_can_be_read_back():
-    _, learner, ticks = lesson(LIMBS, seconds=7)
+    _, learner, ticks = training_frame(LIMBS, seconds=7)
     assert Model.from_bytes(teach(learner, ticks).to_bytes()).version == 1
 
 
 def test_no_epoch_spans_a_break():
-    _, learner, ticks = lesson(seconds=4)
+    _, learner, ticks = training_frame(seconds=4)
     observations = [tick.observation for tick in ticks if tick.observation]
     for observation in observations[:12] + observations[13:24]:
         learner.add(observation)
@@ -74,7 +74,7 @@ def test_no_epoch_spans_a_break():
 
 
 def test_merged_blocks_give_the_same_moments_in_one_update():
-    settings, prompt, ticks = lesson("model.forgetting=0.8")
+    settings, prompt, ticks = training_frame("model.forgetting=0.8")
     late = Learner(prompt.model, settings.model)
     teach(prompt, ticks)
     for tick in ticks[2:]:
@@ -84,7 +84,7 @@ def test_merged_blocks_give_the_same_moments_in_one_update():
 
 
 def test_an_excluded_channel_loses_its_weight_and_can_come_back():
-    settings, learner, ticks = lesson("model.strength=0")
+    settings, learner, ticks = training_frame("model.strength=0")
     model = teach(learner, ticks)
     pipeline = armed(model, settings, excluded=["E1"])
     assert "E1" not in teach(learner, play(pipeline, *tuned(10, seed=1))).channels_used
@@ -96,7 +96,7 @@ def test_an_excluded_channel_loses_its_weight_and_can_come_back():
 
 
 def test_the_gate_tells_idle_from_moving_and_a_limb_without_data_stays_still():
-    settings, learner, ticks = lesson(LIMBS, seconds=60)
+    settings, learner, ticks = training_frame(LIMBS, seconds=60)
     model = teach(learner, ticks)
     samples, target = tuned(20, seed=1)
     commands = [tick.command for tick in play(armed(model, settings), samples)][15:]
@@ -111,7 +111,7 @@ def test_the_gate_tells_idle_from_moving_and_a_limb_without_data_stays_still():
 
 
 def test_the_cap_on_channels_holds_for_the_experts_and_the_gate_together():
-    _, learner, ticks = lesson(LIMBS, "model.max_channels=2", "features.reference=none", seconds=60)
+    _, learner, ticks = training_frame(LIMBS, "model.max_channels=2", "features.reference=none", seconds=60)
     model = teach(learner, ticks)
     own = [student.readout.coefficients.any(axis=(0, 1, 2)) for student in (learner.experts["hand"], learner.gate)]
     assert np.sum(own[0] | own[1]) > len(model.channels_used) == 2

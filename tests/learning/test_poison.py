@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bci_rt.learning.label_filter import Screen
-from bci_rt.learning.trainer import Tutor
-from bci_rt.learning.validator import Referee
+from bci_rt.learning.label_filter import LabelOutlierFilter
+from bci_rt.learning.trainer import Trainer
+from bci_rt.learning.validator import ModelValidator
 from bci_rt.model.values import Label
 from tests.signals import accuracy, armed, calibrated, play, tuned, untrained
 
@@ -17,15 +17,15 @@ from tests.signals import accuracy, armed, calibrated, play, tuned, untrained
 def taught(relabel, seconds=60, in_use=None):
     settings, _ = calibrated()
     blank = untrained(settings)
-    tutor, model = Tutor.beginning(blank, settings), in_use or blank
+    trainer, model = Trainer.beginning(blank, settings), in_use or blank
     for number, tick in enumerate(play(armed(blank, settings), *tuned(seconds))):
         if tick.observation:
             target = relabel(number, np.array(tick.observation.label.target))
-            tutor.add(replace(tick.observation, label=Label("hand", tuple(target.tolist()))))
-        if tutor.learner.ready:
-            model = tutor.update(model)
+            trainer.add(replace(tick.observation, label=Label("hand", tuple(target.tolist()))))
+        if trainer.learner.ready:
+            model = trainer.update(model)
     samples, target = tuned(20, seed=1)
-    return tutor, model, accuracy(play(armed(model, settings), samples), target)
+    return trainer, model, accuracy(play(armed(model, settings), samples), target)
 
 
 @pytest.mark.parametrize(
@@ -38,14 +38,14 @@ def taught(relabel, seconds=60, in_use=None):
     ],
 )
 def test_wild_labels_are_dropped_and_counted(ticks, spoil):
-    tutor, _, score = taught(lambda number, target: spoil(target) if number in ticks else target)
-    assert tutor.learner.labels_dropped == len(ticks)
+    trainer, _, score = taught(lambda number, target: spoil(target) if number in ticks else target)
+    assert trainer.learner.labels_dropped == len(ticks)
     assert score > taught(lambda _, target: target)[2] - 0.02
 
 
 def test_a_larger_workspace_is_learned():
-    tutor, model, score = taught(lambda number, target: target * (10 if number >= 200 else 1))
-    assert tutor.learner.labels_dropped <= 40
+    trainer, model, score = taught(lambda number, target: target * (10 if number >= 200 else 1))
+    assert trainer.learner.labels_dropped <= 40
     assert model.reach("hand") > 15
     assert score > 0.9
 
@@ -57,25 +57,25 @@ def test_movements_that_follow_a_first_stretch_of_noise_about_zero_are_learned()
 
 @given(st.lists(st.floats(0.3, 1), min_size=1, max_size=200), st.floats(1e-6, 1e6), st.booleans())
 def test_labels_of_one_size_all_pass_in_any_unit(lengths, unit, skilled):
-    assert Screen(0.1).passes(unit * np.array(lengths)[:, None], skilled).all()
+    assert LabelOutlierFilter(0.1).passes(unit * np.array(lengths)[:, None], skilled).all()
 
 
 def test_the_first_models_of_a_new_calibration_leave_a_good_one_in_use():
     _, good = calibrated()
     noise = np.random.default_rng(0)
-    tutor, model, _ = taught(lambda _, target: target + noise.normal(0, 0.1, 3), seconds=7, in_use=good)
-    assert (tutor.models_refused, model) == (1, good)
+    trainer, model, _ = taught(lambda _, target: target + noise.normal(0, 0.1, 3), seconds=7, in_use=good)
+    assert (trainer.models_refused, model) == (1, good)
 
 
 def test_after_a_real_change_the_new_model_takes_over():
-    tutor, model, score = taught(lambda _, target: -target, seconds=30, in_use=calibrated()[1])
-    assert model is tutor.learner.model
+    trainer, model, score = taught(lambda _, target: -target, seconds=30, in_use=calibrated()[1])
+    assert model is trainer.learner.model
     assert score < -0.9
 
 
 def test_a_model_that_is_far_off_is_refused_and_a_wild_label_does_not_hide_it():
     settings, good = calibrated()
-    referee, expert = Referee(), good.experts["hand"]
+    referee, expert = ModelValidator(), good.experts["hand"]
     for tick in play(armed(good, settings), *tuned(10))[5:]:
         referee.add(
             replace(tick.observation, label=Label("hand", (9999, 0, 0))) if tick.command.seq == 50 else tick.observation

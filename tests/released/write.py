@@ -22,15 +22,15 @@ from unittest import mock
 import msgpack
 import numpy as np
 import zmq
+from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
+from bci_rt.decoding.learner import Learner
+from bci_rt.sources.playlist import Playlist, Wanted
 from surface import describe_messages, describe_surface
 
 import bci_rt
 from bci_rt.cli.main import main
-from bci_rt.decoding.checkpoint import load_checkpoint, save_checkpoint
-from bci_rt.decoding.learner import Learner
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.settings import Settings, dump_settings, load_settings
-from bci_rt.sources.playlist import Playlist, Wanted
 from bci_rt.study.sweep import Sweep
 from tests.lab import CLI, Daemon
 

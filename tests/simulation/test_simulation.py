@@ -8,7 +8,7 @@ from scipy.signal import welch
 from bci_rt.model.values import Command, Label
 from bci_rt.settings import load_settings
 from bci_rt.simulation.brain import Brain
-from bci_rt.simulation.rehearsal import Lockstep, Rehearsal
+from bci_rt.simulation.rehearsal import Rehearsal, SimulatedLoop
 from bci_rt.task.avatar import Avatar
 from bci_rt.task.scores import reaching_scores
 from bci_rt.task.trial import targets
@@ -90,7 +90,7 @@ def test_after_the_tuning_changes_forgetting_recovers_and_a_frozen_model_does_no
     ]
     settings, cosines = load_settings(None, [*SMALL, *changes]), []
     for adapting in (True, False):
-        loop = Lockstep(settings)
+        loop = SimulatedLoop(settings)
         loop.run(100, adapting=True)
         loop.run(300, adapting)
         loop.rehearsal = Rehearsal(settings)
@@ -119,10 +119,12 @@ def test_the_rig_reaches_a_daemon_over_lsl_and_zeromq_and_outlasts_its_restart(l
 
 def test_a_rehearsal_with_an_ordinary_days_faults_still_reaches_its_targets():
     faults = ["gain_spread=0.2", "faults_seconds=60", "packet_loss=0.02", "glitches_per_minute=6", "rest_seconds=3"]
-    loop = Lockstep(load_settings(None, [*SMALL, "task.assistance=0.3", *(f"simulation.{each}" for each in faults)]))
+    loop = SimulatedLoop(
+        load_settings(None, [*SMALL, "task.assistance=0.3", *(f"simulation.{each}" for each in faults)])
+    )
     loop.run(60, adapting=True)
     loop.run(90, adapting=False)
-    assert loop.tutor.learner.labels_dropped > 0
+    assert loop.trainer.learner.labels_dropped > 0
     assert loop.pipeline.model.profile.rested
-    assert loop.pipeline.intake.conditioner.bridge.lost_share == pytest.approx(0.02 * 90 / 150, rel=0.3)
+    assert loop.pipeline.preprocessor.conditioner.bridge.lost_share == pytest.approx(0.02 * 90 / 150, rel=0.3)
     assert loop.rehearsal.scores()["success_rate"] > 0.7

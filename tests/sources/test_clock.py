@@ -10,8 +10,8 @@ from bci_rt.recordings.labels import read_columns
 from bci_rt.recordings.stamps import read_timing, sample_times
 from bci_rt.sources.clock import Clock
 from bci_rt.sources.live_clock import LiveClock
-from tests.sources.stamping import STYLES, stamped
 from tests.recordings.test_xdf_streams import stream, write
+from tests.sources.stamping import STYLES, stamped
 
 
 def live(chunks, rate):

@@ -8,7 +8,7 @@ import numpy as np
 
 from bci_rt.settings import load_settings
 from bci_rt.simulation.faults import Faults
-from bci_rt.simulation.rehearsal import Lockstep, Rehearsal
+from bci_rt.simulation.rehearsal import Rehearsal, SimulatedLoop
 from scripts.soaking.outcome import WINDOW, excursions, unsafe_episodes
 
 SETTINGS = ["task.idle=true", "task.assistance=0.3", "task.assistance_seconds=180", "safety.max_speed=0.1"]
@@ -26,7 +26,7 @@ def random_fault(chance: random.Random) -> dict[str, Any]:
 def soak(hours: float, seed: int, overrides: list[str]) -> dict[str, Any]:
     """Calibrate, then let a fault come and go about every two minutes. The model learns in a tenth of them."""
     settings, chance = load_settings(None, [*SETTINGS, f"simulation.seed={seed}", *overrides]), random.Random(seed)
-    loop = Lockstep(settings)
+    loop = SimulatedLoop(settings)
     loop.run(CALIBRATION_SECONDS, adapting=True)
     ticks: list[tuple[list[float], tuple[float, ...], str]] = []
     blame: list[str] = []
@@ -61,6 +61,6 @@ def soak(hours: float, seed: int, overrides: list[str]) -> dict[str, Any]:
         "share active between faults": round(float((statuses[is_sound] == "active").mean()), 3),
         "worst at rest and away, between faults": found[is_sound].max(axis=0).round(2).tolist(),
         "the same in faults": found[~is_sound].max(axis=0).round(2).tolist(),
-        "labels dropped": loop.tutor.learner.labels_dropped,
+        "labels dropped": loop.trainer.learner.labels_dropped,
         "success of the frozen trials": round(loop.rehearsal.scores()["success_rate"], 2),
     }
