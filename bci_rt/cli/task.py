@@ -44,7 +44,7 @@ def task(
     notice("Trials run while the daemon is armed. Ctrl-C ends the task.")
     seconds = 60 * minutes if minutes else math.inf
     for ending in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(ending, lambda *_: runner.leave.set())
+        signal.signal(ending, lambda *_: runner.cancelled.set())
     with learning_curve(seconds) as watch:
         runner.run(reaching, seconds, watch)
     origin = reaching.command.origin if reaching.command else status.origin

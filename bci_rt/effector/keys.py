@@ -44,6 +44,11 @@ def client_folder(folder: str | Path, name: str = OPERATOR) -> Path:
     return Path(folder) / "clients" / name
 
 
+def operator_keys(folder: str | None) -> Path | None:
+    """Return the operator's keys, given the setting `effector.keys`."""
+    return client_folder(folder) if folder else None
+
+
 def read_key(path: Path) -> tuple[bytes, bytes]:
     """Return the public and the secret key in a file. The secret is empty in a public file."""
     try:

@@ -151,6 +151,10 @@ class TaskSettings(Section):
         """The states that the decoder tells apart."""
         return (IDLE, *self.limbs) if self.gated else tuple(self.limbs)
 
+    def assistance_after(self, seconds_learned: float) -> float:
+        """Assistance falls in a straight line, and is zero from `assistance_seconds` on."""
+        return self.assistance * max(0.0, 1 - seconds_learned / self.assistance_seconds)
+
 
 class SafetySettings(Section):
     gain: Positive = 2.0

@@ -1,5 +1,6 @@
 """Ongoing ECoG, synthetic or from a recording, in segments that follow on from each other."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.signal import lfilter
 
 from bci_rt.arrays import Array
 from bci_rt.recordings.readers import read_recording
-from bci_rt.recordings.recording import numbered
+from bci_rt.recordings.recording import Recording, numbered
 from bci_rt.settings import Settings
 from bci_rt.simulation.realistic import realistic_segments
 from bci_rt.sources.channels import choose_layout, find
@@ -38,31 +39,34 @@ class Background:
             recording = read_recording(simulation.background)
             layout = choose_layout(recording.details, recording.rate, Settings())
             self.rate, self.channels = recording.rate, list(layout.channels)
-            self._recording, self._columns = recording, find(self.channels, recording.channels, "background")
-            self.segments = self._recorded()
+            self.segments = self._recorded(recording, find(self.channels, recording.channels, "background"))
         elif simulation.realism:
             self.segments = self._blended(simulation.realism, random)
+        self._segment_samples = round(_SEGMENT_SECONDS * self.rate)
 
     def _plain(self, random: np.random.Generator) -> Iterator[tuple[Array, Array]]:
-        count, channels = round(_SEGMENT_SECONDS * self.rate), len(self.channels)
+        count, channels = self._segment_samples, len(self.channels)
         poles = np.exp(-2 * np.pi * _CORNERS_HZ / self.rate)
         states = np.zeros((len(poles), 1, channels + 1))  # the last column is the common mode
-        sizes, common_mode_gain = random.lognormal(0, 0.2, channels), random.uniform(0.7, 1.3, (2, channels))
-        for start in range(0, 1 << 62, count):
+        sizes = random.lognormal(0, 0.2, channels)
+        common_mode_gain, line_gain = random.uniform(0.7, 1.3, (2, channels))
+        for start in itertools.count(0, count):
             pink = np.zeros((count, channels + 1))
             for index, pole in enumerate(poles):
-                gain, white = (np.sqrt((1 - pole**2) / len(poles)), random.standard_normal(pink.shape, np.float32))
+                gain = np.sqrt((1 - pole**2) / len(poles))
+                white = random.standard_normal(pink.shape, np.float32)
                 relaxed, states[index] = lfilter([gain], [1, -pole], white, axis=0, zi=states[index])
                 pink += relaxed
             phase = 2 * np.pi * _LINE_HZ * np.arange(start, start + count)[:, None] / self.rate
             line = _LINE_UV * (np.sin(phase) + 0.2 * np.sin(3 * phase))
-            local, sensor = _LOCAL_UV * sizes * pink[:, :-1], random.normal(0, _SENSOR_UV, (count, channels))
-            yield local + _COMMON_UV * pink[:, -1:] * common_mode_gain[0] + line * common_mode_gain[1] + sensor, local
+            local = _LOCAL_UV * sizes * pink[:, :-1]
+            sensor = random.normal(0, _SENSOR_UV, (count, channels))
+            yield local + _COMMON_UV * pink[:, -1:] * common_mode_gain + line * line_gain + sensor, local
 
     def _blended(self, realism: float, random: np.random.Generator) -> Iterator[tuple[Array, Array]]:
         """Take this share of the realistic signal's power, and the rest of the plain one's."""
-        count, plain = round(_SEGMENT_SECONDS * self.rate), self._plain(random)
-        for signal in realistic_segments(self.rate, len(self.channels), count, random.spawn(1)[0]):
+        plain = self._plain(random)
+        for signal in realistic_segments(self.rate, len(self.channels), self._segment_samples, random.spawn(1)[0]):
             local = signal - signal.mean(axis=1, keepdims=True)  # as for a recording
             if realism == 1:
                 yield signal, local
@@ -71,12 +75,11 @@ class Background:
                 gain, plain_gain = np.sqrt(realism), np.sqrt(1 - realism)
                 yield gain * signal + plain_gain * plain_signal, gain * local + plain_gain * plain_local
 
-    def _recorded(self) -> Iterator[tuple[Array, Array]]:
+    def _recorded(self, recording: Recording, columns: list[int]) -> Iterator[tuple[Array, Array]]:
         """Play forwards, then backwards, and so on: unlike a loop, that leaves no jump."""
-        length, count = self._recording.length, round(_SEGMENT_SECONDS * self.rate)
-        starts = range(0, length, count)
-        while True:
-            for direction in (1, -1):
-                for start in starts[::direction]:
-                    segment = self._recording.read(start, min(start + count, length))[::direction, self._columns]
-                    yield segment, np.nan_to_num(segment - segment.mean(axis=1, keepdims=True))
+        starts = range(0, recording.length, self._segment_samples)
+        for direction in itertools.cycle((1, -1)):
+            for start in starts[::direction]:
+                stop = min(start + self._segment_samples, recording.length)
+                segment = recording.read(start, stop)[::direction, columns]
+                yield segment, np.nan_to_num(segment - segment.mean(axis=1, keepdims=True))

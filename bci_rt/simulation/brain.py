@@ -1,6 +1,7 @@
 """The simulated user's cortex: raw ECoG that follows what the user is trying to do."""
 
 from collections import deque
+from itertools import pairwise
 
 import numpy as np
 
@@ -25,40 +26,41 @@ class Brain:
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._limbs = settings.simulation, settings.task.limbs
+        self._settings = settings.simulation
+        self._limbs = settings.task.limbs
         noise, self._random = np.random.default_rng([self._settings.seed, 0]).spawn(2)
         self._background = Background(settings, noise)
         self.rate, self.channels = self._background.rate, self._background.channels
         self._parts = np.zeros((3, 0, len(self.channels)))  # the signal, and its local gamma and beta
-        self._seen: deque[tuple[int, Label | None]] = deque([(0, None)])  # from which sample on each applies
-        self._made = 0
+        self._seen: deque[tuple[int, Label | None]] = deque([(0, None)])  # labels, each with its first sample
+        self._sample_count = 0
         self._tune()
         tuned_first = dict.fromkeys([*np.concatenate(list(self.electrodes.values())), *range(len(self.channels))])
         self.ranking = np.array(list(tuned_first))
         self.faults = Faults(self._settings, self.rate, self.ranking)
 
     def observe(self, label: Label | None) -> None:
-        """See the avatar. The cortex follows after the reaction time, and so corrects what the avatar does."""
+        """Show the user a new label. The signal follows it after the reaction time."""
         if label != self._seen[-1][1]:
-            self._seen.append((self._made + round(REACTION_SECONDS * self.rate), label))
+            self._seen.append((self._sample_count + round(REACTION_SECONDS * self.rate), label))
 
     def samples(self, count: int) -> Array:
         """Return the next samples (count, channels), in µV, with NaN for those that the radio loses."""
         while self._parts.shape[1] < count:
             self._extend()
-        (signal, gamma, beta), self._parts = self._parts[:, :count], self._parts[:, count:]
-        signal, start = signal.copy(), 0
-        while start < count:
-            while len(self._seen) > 1 and self._seen[1][0] <= self._made + start:
-                self._seen.popleft()
-            stop = min(count, self._seen[1][0] - self._made) if len(self._seen) > 1 else count
-            gamma_gain, beta_gain = np.expm1(self._settings.tuning * self._log_gains(self._seen[0][1]))
-            signal[start:stop] += gamma_gain * gamma[start:stop] + beta_gain * beta[start:stop]
-            start = stop
+        signal, gamma, beta = self._parts[:, :count].copy()
+        self._parts = self._parts[:, count:]
+        starts = [max(0, first - self._sample_count) for first, _ in self._seen]
+        for (_, label), (start, stop) in zip(self._seen, pairwise([*starts, count]), strict=True):
+            if start < min(stop, count):
+                gamma_gain, beta_gain = np.expm1(self._settings.tuning * self._log_gains(label))
+                signal[start:stop] += gamma_gain * gamma[start:stop] + beta_gain * beta[start:stop]
+        while len(self._seen) > 1 and self._seen[1][0] <= self._sample_count + count:
+            self._seen.popleft()
         retune = self._settings.retune_seconds
-        if retune and self._made < retune * self.rate <= self._made + count:
+        if retune and self._sample_count < retune * self.rate <= self._sample_count + count:
             self._tune()
-        self._made += count
+        self._sample_count += count
         return self.faults(signal)
 
     def _tune(self) -> None:
@@ -77,8 +79,8 @@ class Brain:
     def _log_gains(self, label: Label | None) -> Array:
         gains = np.zeros((2, len(self.channels)))
         if label is not None and label.state in self._limbs:
-            limb, wish = label.state, np.array(label.target)
-            intent = wish / max(np.linalg.norm(wish), reach(len(wish)) / 2)  # eases off near the target
+            limb, to_target = label.state, np.array(label.target)
+            intent = to_target / max(np.linalg.norm(to_target), reach(len(to_target)) / 2)  # weaker near the target
             gains[0, self.electrodes[limb]] = (self._preferred[limb] + self._drift[limb]) @ intent + _EFFORT_GAMMA
             gains[1, self.electrodes[limb]] = _EFFORT_BETA
         return gains
@@ -88,9 +90,10 @@ class Brain:
         seconds, random = len(signal) / self.rate, self._random
         parts = np.array([signal, band(local, self.rate, GAMMA_HZ), band(local, self.rate, BETA_HZ)])
         if random.random() < self._settings.artefacts_per_minute * seconds / 60:
-            start, hit = random.integers(len(signal)), random.random(len(self.channels)) < 0.25
+            start = random.integers(len(signal))
+            affected = random.random(len(self.channels)) < 0.25
             burst = parts[0, start : start + round(_ARTEFACT_SECONDS * self.rate)]
-            burst += _ARTEFACT_UV * hit * random.normal(size=burst.shape)
+            burst += _ARTEFACT_UV * affected * random.normal(size=burst.shape)
         self._parts = np.concatenate([self._parts, parts], axis=1)
         kept = np.exp(-seconds / _DRIFT_SECONDS)
         for limb, drift in self._drift.items():

@@ -1,4 +1,4 @@
-"""What goes wrong on an ordinary day, between the cortex and the daemon."""
+"""Simulated faults of the electrodes, the amplifier and the radio link."""
 
 import numpy as np
 
@@ -9,34 +9,41 @@ PACKET_SECONDS = 0.02
 _FLOOR_UV, _HUM_UV, _PULSE_UV, _SPIKE_UV = 2, 100, 500, 3000
 _LINE_HZ, _STIMULATION_HZ = 50, 130
 _FADE_SECONDS = 15  # to 1 / e
-_NOISIER = 5
+_NOISIER = 5  # times the usual level
 
 
 class Faults:
-    """Spoils a signal that is passed through it in order. Samples that are lost become NaN."""
+    """Adds faults to a signal that is passed through it in order. Samples that are lost become NaN."""
 
     def __init__(self, settings: SimulationSettings, rate: float, ranking: Array) -> None:
         """`ranking` has every channel, in the order in which they fail."""
-        self._settings, self._rate, self._failing = settings, rate, ranking[: settings.failing_electrodes]
+        self._settings = settings
+        self._rate = rate
+        self._failing = ranking[: settings.failing_electrodes]
         self._random, self._radio = np.random.default_rng([settings.seed, 3]).spawn(2)
         self._gains = settings.gain * (1 + settings.gain_spread * self._random.normal(size=len(ranking))).clip(0.1)
         self._hum = settings.hum_uv * self._random.uniform(0.5, 1.5, len(ranking))
-        self._level = np.zeros(len(ranking))  # of the sound signal's changes, lately
-        self._made, self._packet, self._packet_lost = 0, -1, False
+        self._any_fault = (self._gains != 1).any() or self._hum.any() or len(self._failing) or settings.packet_loss
+        self._level = np.zeros(len(ranking))  # recent RMS of the good signal's change from sample to sample
+        self._sample_count = 0
+        self._packet, self._packet_lost = -1, False
 
     def __call__(self, signal: Array) -> Array:
-        settings, index = self._settings, self._made + np.arange(len(signal))
-        self._made += len(signal)
-        since = index / self._rate - settings.faults_seconds
+        if not self._any_fault or not len(signal):
+            return signal
+        index = self._sample_count + np.arange(len(signal))
+        self._sample_count += len(signal)
+        since = index / self._rate - self._settings.faults_seconds  # since the faults began
         if len(signal) > 1:
             level = np.sqrt(np.mean(np.diff(signal, axis=0) ** 2, axis=0))
-            self._level += (level - self._level) * min(1, len(signal) / min(self._made, 10 * self._rate))
-        if not len(signal) or since[-1] < 0:
+            self._level += (level - self._level) * min(1, len(signal) / min(self._sample_count, 10 * self._rate))
+        if since[-1] < 0:
             return signal
-        spoilt = signal * self._gains + np.outer(np.sin(2 * np.pi * _LINE_HZ * since), self._hum)
-        spoilt[:, self._failing] = self._failed(spoilt[:, self._failing], since[:, None])
-        spoilt[self._lost(index)] = np.nan
-        return np.where(since[:, None] < 0, signal, spoilt)
+        faulty = signal * self._gains + np.outer(np.sin(2 * np.pi * _LINE_HZ * since), self._hum)
+        faulty[:, self._failing] = self._failed(faulty[:, self._failing], since[:, None])
+        if self._settings.packet_loss:
+            faulty[self._lost(index)] = np.nan
+        return np.where(since[:, None] < 0, signal, faulty)
 
     def _failed(self, signal: Array, since: Array) -> Array:
         noise = self._random.normal(size=signal.shape)
@@ -63,7 +70,7 @@ class Faults:
     def _lost(self, index: Array) -> Array:
         packets = index // round(PACKET_SECONDS * self._rate)
         lost = np.zeros(len(index), bool)
-        for packet in np.unique(packets).tolist() if self._settings.packet_loss else ():
+        for packet in np.unique(packets).tolist():
             if packet != self._packet:
                 self._packet, self._packet_lost = packet, self._radio.random() < self._settings.packet_loss
             lost[packets == packet] = self._packet_lost

@@ -18,12 +18,14 @@ def plant(
     Return the new signal, the movement (samples, 3), and the channels.
     """
     random = np.random.default_rng(seed)
-    times, knots = np.arange(len(signal)) / rate, np.arange(0, len(signal) / rate + 1, 0.02)
+    knots = np.arange(0, len(signal) / rate + 1, 0.02)
     course = gaussian_filter1d(random.normal(size=(3, len(knots))), _SMOOTHING_SECONDS / 0.02)
     if movement is None:
+        times = np.arange(len(signal)) / rate
         movement = np.transpose([np.interp(times, knots, axis / axis.std()) for axis in course])
     chosen = np.sort(random.permutation(signal.shape[1])[:channels])
-    planted, common = signal.astype(np.float32), signal.mean(axis=1, dtype=float)
+    planted = signal.astype(np.float32)
+    common = signal.mean(axis=1, dtype=float)
     for channel in chosen:
         preferred = random.normal(size=3)
         gain = depth * np.tanh(movement @ preferred / np.linalg.norm(preferred))

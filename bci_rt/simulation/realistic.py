@@ -1,10 +1,11 @@
 """Synthetic ECoG with what makes a real recording hard to decode.
 
-A few sources reach every electrode, and their power swings together: a beta rhythm waxes and wanes, and muscle
+A few sources reach every electrode, and their power swings together: a beta rhythm grows and fades, and muscle
 comes in bursts and in bouts of chewing. The constants are fitted to the first half of a monkey's epidural
-recording; scripts/background.py holds them against the second.
+recording; scripts/background.py compares them with the second.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -57,10 +58,10 @@ class _Noise:
         bandwidth = (high - low) / np.sinc(1 / (2 * order))  # of the ideal filter that passes as much power
         self._gain = np.sqrt(rate / 2 / bandwidth)
         self._state = np.zeros((len(self._filter), 2, columns))
-        self._columns, self._random = columns, random
+        self._random = random
 
     def samples(self, count: int) -> Array:
-        white = self._random.standard_normal((count, self._columns))
+        white = self._random.standard_normal((count, self._state.shape[-1]))
         noise, self._state = sosfilt(self._filter, white, axis=0, zi=self._state)
         return self._gain * noise
 
@@ -90,16 +91,14 @@ class _Sources:
 
 def realistic_segments(rate: float, channels: int, count: int, random: np.random.Generator) -> Iterator[Array]:
     """Yield segments (count, channels) in µV that follow on from each other."""
-    sizes, common_mode_gain = (
-        random.lognormal(0, _SIZE_SPREAD, channels),
-        random.normal(1, _COMMON_MODE_SPREAD, channels),
-    )
+    sizes = random.lognormal(0, _SIZE_SPREAD, channels)
+    common_mode_gain = random.normal(1, _COMMON_MODE_SPREAD, channels)
     cortex = [_Sources(activity, rate, sizes, common_mode_gain, random) for activity in _CORTEX]
     muscle = _Sources(_MUSCLE, rate, sizes, common_mode_gain, random)
     mixing = np.vstack([*(sources.mixing for sources in cortex), muscle.mixing, _LINE_UV * common_mode_gain])
     bouts = _Noise(rate, (0, _BOUT_HZ), 2, 1, random)
     sensor_uv = np.sqrt(_SENSOR_DENSITY * rate / 2)
-    for start in range(0, 1 << 62, count):
+    for start in itertools.count(0, count):
         angle = 2 * np.pi * np.arange(start, start + count)[:, None] / rate
         in_bout = expit((bouts.samples(count) - _BOUT_THRESHOLD) / _BOUT_EDGE)
         chews = _CHEW_GAIN * in_bout * np.exp(_CHEW_SHARPNESS * (np.cos(_CHEW_HZ * angle) - 1))

@@ -1,4 +1,4 @@
-"""The simulated user in real time, on the far side of a daemon's sockets."""
+"""The simulated user in real time, as a client of a daemon's sockets."""
 
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -15,11 +15,12 @@ def live_demo(
     settings: Settings, daemon: Supervisor, calibration: float, scoring: float, watch: Watch
 ) -> dict[str, Any]:
     """Serve a daemon on the simulated source, with the avatar in a thread beside its supervisor."""
-    runner, rehearsal = Runner(settings), Rehearsal(settings)
+    runner = Runner(settings)
+    rehearsal = Rehearsal(settings)
 
     def session() -> None:
         runner.run(rehearsal, calibration, watch)
-        if not runner.leave.is_set():
+        if not runner.cancelled.is_set():
             runner.request("phase", phase="test")
             runner.run(rehearsal, scoring, watch)
 
@@ -28,19 +29,20 @@ def live_demo(
         try:
             daemon.serve(until=work.done)
         finally:
-            runner.leave.set()
+            runner.cancelled.set()
         if daemon.interrupted:
             raise KeyboardInterrupt
         work.result()
         status = daemon.status()
-    timing = {"tick_ms": status.tick_ms, "update_seconds": status.learner.update_seconds}
-    return rehearsal.scores() | timing
+    return rehearsal.scores() | {"tick_ms": status.tick_ms, "update_seconds": status.learner.update_seconds}
 
 
 def simulate(settings: Settings, seconds: float, watch: Watch) -> dict[str, Any]:
-    """Send the simulated ECoG over LSL, and move the avatar by a daemon's commands, until time or Ctrl-C."""
-    runner, rehearsal = Runner(settings), Rehearsal(settings, rests=True)
-    stream, pylsl = SimulatedStream(settings), load_lsl(settings.source.scope)
+    """Send the simulated ECoG over LSL, and move the avatar by a daemon's commands, for `seconds` or until Ctrl-C."""
+    runner = Runner(settings)
+    rehearsal = Rehearsal(settings, rests=True)
+    stream = SimulatedStream(settings)
+    pylsl = load_lsl(settings.source.scope)
     name = settings.source.name or "bci-rt simulated"
     info = pylsl.StreamInfo(name, "ECoG", len(stream.channels), stream.rate, "float32", f"{name} rig")
     info.set_channel_labels([channel.label for channel in stream.channels])
@@ -58,6 +60,6 @@ def simulate(settings: Settings, seconds: float, watch: Watch) -> dict[str, Any]
         except KeyboardInterrupt:
             pass  # the usual way to end; the scores follow
         finally:
-            runner.leave.set()
+            runner.cancelled.set()
         work.result()
     return rehearsal.scores()

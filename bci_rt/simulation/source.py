@@ -15,24 +15,26 @@ _FASTEST_BRAIN = 2048  # Hz. A faster one is too much work for real time, so its
 
 
 class SimulatedStream:
-    """An amplifier on a user who attempts whatever the feedback shows."""
+    """A simulated amplifier. Its user attempts the movement that the feedback shows."""
 
+    name = "simulated"
     origin: Origin = "simulated"
 
     def __init__(self, settings: Settings) -> None:
-        from bci_rt.simulation.brain import Brain  # scipy.signal, which only the process that reads should wait for
+        from bci_rt.simulation.brain import Brain  # imports scipy.signal, which is slow to load
 
         simulation = settings.simulation
         self._repeats = 1 if simulation.background else math.ceil(simulation.rate / _FASTEST_BRAIN)
         slower = simulation.model_copy(update={"rate": simulation.rate / self._repeats})
         self._brain = Brain(settings.model_copy(update={"simulation": slower}))
-        self.name, self.rate = "simulated", self._brain.rate if simulation.background else simulation.rate
+        self.rate = self._brain.rate if simulation.background else simulation.rate
         self.channels = [Channel(label, "ecog", "microvolts") for label in self._brain.channels]
         self._start: float | None = None
         self._sent = 0  # of the brain's samples
 
     def read(self, timeout: float) -> tuple[Array, Array]:
-        self._start, rate = self._start or time.monotonic(), self._brain.rate
+        self._start = self._start or time.monotonic()
+        rate = self._brain.rate
         wait = self._start + self._sent / rate + _CHUNK_SECONDS - time.monotonic()
         time.sleep(max(0.0, min(wait, timeout)))
         count = 0 if wait > timeout else min(int((time.monotonic() - self._start) * rate) - self._sent, 1000)
@@ -43,7 +45,7 @@ class SimulatedStream:
         return samples[arrived], self._start + index[arrived] / self.rate
 
     def doubt(self) -> None:
-        """There is no other that it could be."""
+        """No other stream can be mistaken for this one."""
 
     def observe(self, label: Label | None) -> None:
         self._brain.observe(label)

@@ -1,39 +1,43 @@
 """The reaching task, tick by tick: its phases, what it tells the daemon, and its scores. It has no clock."""
 
-from collections import Counter
 from dataclasses import replace
 from typing import Any
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.safety import Safety
 from bci_rt.decoding.scores import Scorer
-from bci_rt.effector.messages import Outcome, Reaching
+from bci_rt.effector.messages import Reaching
 from bci_rt.effector.status import Status
-from bci_rt.model.values import PAUSED, Command, Phase
+from bci_rt.effector.tally import tally
+from bci_rt.model.values import Command, Phase
 from bci_rt.settings import Settings
 from bci_rt.task.avatar import Avatar
 from bci_rt.task.scores import reaching_scores
 from bci_rt.task.trial import radius, reach
 
-_ASSISTANCE = 0.5  # that the avatar gets at first, if no settings give any
-_WATCHED_SPEED = 0.8  # reaches a second: slow enough to follow in the mind
-_RECENT = 10  # trials
+_DEFAULT_ASSISTANCE = 0.5  # at the start of a calibration, if the settings give none
+_WATCHED_SPEED = 0.8  # times a limb's reach, per second: slow enough for the user to imagine the movement
+RECENT_TRIALS = 10
 _SUMMARY = {"model", "seconds_learned", "factors", "strength", "sparsity", "cosine"}
 
 
 class Task:
-    """In the first phase the avatar moves by itself. That help is the avatar's alone: no command carries it."""
+    """In the phase "watch" the avatar moves by itself. Only the avatar gets this help: no effector does."""
 
     def __init__(self, settings: Settings, seed: int, rests: bool = True, rest_seconds: float | None = None) -> None:
-        self._own, self._seed, self._step = settings.task, seed, settings.features.step_ms / 1000
+        self._own_settings = settings.task.model_dump(exclude_unset=True)  # these overrule the daemon's
+        self._seed = seed
+        self._step = settings.features.step_ms / 1000
         self.limbs = settings.task.limbs
         self.avatar = Avatar(settings.task, self._step, seed, rests, rest_seconds)
         self._scorer = Scorer(self.limbs, settings.task.gated, self._step)
-        self._ticks = self._reported_from = 0
+        self._ticks = 0  # since the trials began
+        self._old_outcomes = 0  # how many are from before the daemon was restarted
         self._safety = settings.safety
-        self._phase: Phase = "assist"  # for as long as learning is on
-        self._help = 0.0  # beyond the daemon's assistance
-        self.command: Command | None = None  # the last, as the avatar took it
+        self._phase: Phase = "assist"  # while learning is on
+        self._paused = False
+        self._own_assistance = 0.0  # which the task gives if the daemon gives none
+        self.command: Command | None = None  # the last one, with that assistance
         self.model: dict[str, Any] = {}  # the summary of the model in use
 
     @property
@@ -51,32 +55,35 @@ class Task:
     @property
     def running(self) -> bool:
         """Trials begin with the first command that can move, and wait while the daemon is stopped or paused."""
-        if self.command is None or self.command.status == "stopped" or self.command.reason == PAUSED:
+        if self.command is None or self.command.status == "stopped":
             return False
-        return self._ticks > 0 or self.command.status == "active"
+        return self.command.status == "active" or (self._ticks > 0 and not self._paused)
 
     def hear(self, status: Status) -> None:
-        """Follow the operator's choice of phase. Left alone, it goes from watching to assistance, and stays."""
-        own = self._own
-        task = status.task.model_copy(update={key: getattr(own, key) for key in own.model_fields_set})
+        """Follow the daemon's status. If the operator has chosen no phase, it is "watch" and then "assist"."""
+        task = status.task.model_copy(update={"assistance": _DEFAULT_ASSISTANCE} | self._own_settings)
         self._phase = status.phase or ("watch" if status.seconds_learned < task.watch_seconds else "assist")
-        first = own.assistance if "assistance" in own.model_fields_set else _ASSISTANCE
-        fading = first * max(0.0, 1 - status.seconds_learned / task.assistance_seconds)
-        self._help = 1.0 if self._phase == "watch" else 0.0 if status.task.assistance else fading
+        if self._phase == "watch":
+            self._own_assistance = 1.0
+        else:
+            self._own_assistance = 0.0 if status.task.assistance else task.assistance_after(status.seconds_learned)
         self._safety = status.safety
+        self._paused = status.paused
         if status.model:
             self.model = status.model_dump(include=_SUMMARY)
 
     def obey(self, command: Command, gate_scores: Array | None = None) -> None:
-        if self.command and command.seq < self.command.seq:  # another daemon, whose recording has none of this
-            self._reported_from = len(self.avatar.outcomes)
+        """Move the avatar by one command, and score it."""
+        if self.command and command.seq < self.command.seq:  # the daemon was restarted, with a new recording
+            self._old_outcomes = len(self.avatar.outcomes)
             self.avatar.begin_trial()
-        self.command = command = self._helped(command)
+        self.command = command = self._assisted(command)
         if self.running:
             if command.status == "active" and not command.adapting:
                 self._scorer.add(command, self.avatar.label(), gate_scores)
-            self.avatar.obey(command, watched=self.phase == "watch")
-        self._ticks += self.running or self._ticks > 0
+            self.avatar.move(command, watched=self.phase == "watch")
+        if self.running or self._ticks > 0:
+            self._ticks += 1
 
     def feedback(self) -> dict[str, Any]:
         """Return the arguments of `Effector.send_feedback`."""
@@ -86,8 +93,8 @@ class Task:
             assistance=self.assistance,
             reach={limb: reach(size) for limb, size in self.limbs.items()},
             radius=radius(len(trial.target)) if trial else None,
-            dwelt=trial.dwelt_share if trial else 0.0,
-            last=avatar.outcomes[-1] if len(avatar.outcomes) > self._reported_from else None,
+            dwelt=trial.dwell_share if trial else 0.0,
+            last=avatar.outcomes[-1] if len(avatar.outcomes) > self._old_outcomes else None,
             assisted=self.recent("assisted"),
             unassisted=self.recent("unassisted", "test"),
         )
@@ -101,28 +108,23 @@ class Task:
 
     def recent(self, *kinds: str) -> float | None:
         """Return the share of hits among the last trials of some kinds."""
-        hits = [trial.hit for trial in self.avatar.trials if trial.kind in kinds][-_RECENT:]
+        hits = [trial.hit for trial in self.avatar.trials if trial.kind in kinds][-RECENT_TRIALS:]
         return sum(hits) / len(hits) if hits else None
 
     def scores(self) -> dict[str, Any]:
-        """All but `by_kind` are of the test."""
+        """All scores but `by_kind` are from the test trials only."""
         reaching = reaching_scores(self.avatar.trials, self._seed)
-        return {**self.model, **reaching, **self._scorer.scores(), "by_kind": _by_kind(self.avatar.outcomes)}
+        return {**self.model, **reaching, **self._scorer.scores(), "by_kind": tally(self.avatar.outcomes)}
 
-    def _helped(self, command: Command) -> Command:
-        may_move = command.status == "active" or (self._phase == "watch" and self._ticks)  # no decoder is needed
-        if not (self._help and command.adapting and may_move):
+    def _assisted(self, command: Command) -> Command:
+        watching = self._phase == "watch" and self._ticks > 0  # needs no decoder, so it goes on during a hold
+        may_move = command.status == "active" or watching
+        if not (self._own_assistance and command.adapting and may_move):
             return command
         speeds = {limb: self._safety.speed_limit(limb) for limb in self.limbs}
         if self._phase == "watch":
             speeds = {limb: min(speed, _WATCHED_SPEED * reach(self.limbs[limb])) for limb, speed in speeds.items()}
         guide = Safety(self._safety.model_copy(update={"max_speed": speeds, "smoothing_ms": 0}), self.limbs, self._step)
         guide.arm()
-        _, _, delta = guide.apply(command.output, None, self.avatar.label(), self._help)
-        return replace(command, delta=delta, assistance=self._help)
-
-
-def _by_kind(outcomes: list[Outcome]) -> dict[str, dict[str, int]]:
-    trials = Counter(outcome.counts_as for outcome in outcomes)
-    hits = Counter(outcome.counts_as for outcome in outcomes if outcome.hit)
-    return {kind: {"hits": hits[kind], "trials": count} for kind, count in trials.items()}
+        _, _, delta = guide.apply(command.output, None, self.avatar.label(), self._own_assistance)
+        return replace(command, delta=delta, assistance=self._own_assistance)

@@ -1,4 +1,4 @@
-"""The reaching task in real time, on the far side of a daemon's sockets."""
+"""The reaching task in real time, as a client of a daemon's sockets."""
 
 import threading
 from collections.abc import Callable
@@ -8,25 +8,26 @@ from typing import Any
 
 from bci_rt.effector.client import Effector
 from bci_rt.effector.control import Connection, NoAnswer, request
-from bci_rt.effector.keys import client_folder
+from bci_rt.effector.keys import operator_keys
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
 from bci_rt.settings import Settings
 from bci_rt.task.reaching import Task
 from bci_rt.threads import repeating
 
-_ASKING_SECONDS = 0.2
+_STATUS_SECONDS = 0.2  # between requests for the status
 Watch = Callable[[Task], None]
 
 
 class Runner:
-    """It outlasts a daemon that is not there yet, or is restarted."""
+    """Runs a task. It waits for a daemon that has not started yet, or is being restarted."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._addresses = settings, settings.effector
-        self._keys = client_folder(self._addresses.keys) if self._addresses.keys else None
+        self._settings = settings
+        self._addresses = settings.effector
+        self._keys = operator_keys(self._addresses.keys)
         self._status: Status | None = None
-        self.leave = threading.Event()
+        self.cancelled = threading.Event()
 
     def request(self, op: str, timeout: float = 3.0, **arguments: Any) -> Status:
         return Status.model_validate(request(op, self._addresses.control, self._keys, timeout, **arguments))
@@ -42,29 +43,27 @@ class Runner:
 
     def run(self, task: Task, seconds: float, watch: Watch) -> None:
         """Follow commands for this long, counted from the first active one."""
-        end, heard = task.seconds + seconds, None
+        end = task.seconds + seconds
         with (
             Effector(self._addresses.commands, self._addresses.feedback, self._keys) as effector,
             closing(Connection(self._addresses.control, self._keys)) as connection,
-            repeating(partial(self._ask, connection), _ASKING_SECONDS),  # so that the avatar never waits for an answer
+            repeating(partial(self._read_status, connection), _STATUS_SECONDS),  # so the avatar never waits for it
         ):
-            while task.seconds < end and not self.leave.is_set():
-                command, status = effector.receive(0.15), self._status
-                if command is None or status is None:
+            while task.seconds < end and not self.cancelled.is_set():
+                command = effector.receive(0.15)
+                if command is None or self._status is None:
                     continue
                 _require_limbs({limb: len(vector) for limb, vector in command.delta.items()}, task.limbs)
-                if status is not heard:
-                    task.hear(status)
-                    heard = status
+                task.hear(self._status)
                 task.obey(command)
                 effector.send_feedback(**task.feedback())
                 watch(task)
 
-    def _ask(self, connection: Connection) -> None:
+    def _read_status(self, connection: Connection) -> None:
         with suppress(NoAnswer, BadInput):
             self._status = Status.model_validate(connection.request("status", timeout=1))
 
 
 def _require_limbs(daemons: dict[str, int], own: dict[str, int]) -> None:
     if daemons != own:
-        raise BadInput(f"The daemon drives {daemons}, which is not this task. Give both one config.")
+        raise BadInput(f"The daemon has the limbs {daemons}, but this task has {own}. Give both one settings file.")

@@ -24,18 +24,20 @@ def reaching_scores(trials: list[Trial], seed: int) -> dict[str, Any]:
 
 
 def chance_rate(trials: list[Trial], seed: int, every: int = 1) -> float:
-    """Run each trial, or one of `every`, again on the limb's own decoded movements from a random other moment.
+    """Return the success of the same trials, run on the limb's decoded movements from a random other moment.
 
-    That keeps their speed and smoothness, and cuts only their link with the target.
+    That keeps their speed and smoothness, and cuts only their link with the target. `every` = n takes each n-th trial.
     """
-    random, hits = np.random.default_rng([seed, 2]), []
+    random = np.random.default_rng([seed, 2])
+    hits = []
     for limb in dict.fromkeys(trial.limb for trial in trials):
-        own = [trial for trial in trials if trial.limb == limb]
-        for trial in own[::every]:
-            moves = [move for other in own if other is not trial or len(own) == 1 for move in other.moves]
+        of_limb = [trial for trial in trials if trial.limb == limb]
+        for trial in of_limb[::every]:
+            others = [other for other in of_limb if other is not trial] or [trial]
+            moves = [move for other in others for move in other.moves]
             for start in random.integers(len(moves), size=_SHUFFLES):
-                blind = Trial(limb, trial.start, trial.target, trial.step)
-                while not blind.over:
-                    blind.advance(moves[(start + len(blind.moves)) % len(moves)])
-                hits.append(blind.hit)
+                shuffled = Trial(limb, trial.start, trial.target, trial.step)
+                while not shuffled.finished:
+                    shuffled.advance(moves[(start + len(shuffled.moves)) % len(moves)])
+                hits.append(shuffled.hit)
     return float(np.mean(hits)) if hits else 0.0

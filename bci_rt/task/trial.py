@@ -9,7 +9,7 @@ from bci_rt.arrays import Array
 from bci_rt.effector.messages import Kind
 
 TIMEOUT_SECONDS, DWELL_SECONDS = 10.0, 0.5
-_WORKSPACE = 1.5  # of the reach: joints go no further
+_WORKSPACE = 1.5  # times a limb's reach: it cannot move further from its centre
 
 
 def reach(dimensions: int) -> float:
@@ -18,7 +18,7 @@ def reach(dimensions: int) -> float:
 
 
 def radius(dimensions: int) -> float:
-    """How near a target counts as on it."""
+    """A limb within this distance of a target is on it."""
     return reach(dimensions) / (12 if dimensions == 1 else 3)
 
 
@@ -42,35 +42,36 @@ class Trial:
     kind: Kind = "test"
     moves: list[Array] = field(default_factory=list)
     path: float = 0.0
-    dwelt: int = 0
+    dwell_ticks: int = 0  # on the target, in a row
 
     def __post_init__(self) -> None:
         self.position = self.start
 
     def advance(self, delta: Array) -> None:
-        moved = confined(self.position + delta)
+        moved = clip_to_workspace(self.position + delta)
         self.path += float(np.linalg.norm(moved - self.position))
         self.position = moved
         self.moves.append(delta)
-        self.dwelt = self.dwelt + 1 if np.linalg.norm(self.target - moved) <= radius(len(moved)) else 0
+        on_target = np.linalg.norm(self.target - moved) <= radius(len(moved))
+        self.dwell_ticks = self.dwell_ticks + 1 if on_target else 0
 
     @property
     def seconds(self) -> float:
         return len(self.moves) * self.step
 
     @property
-    def dwelt_share(self) -> float:
-        return min(1.0, self.dwelt / max(1, round(DWELL_SECONDS / self.step)))
+    def dwell_share(self) -> float:
+        return min(1.0, self.dwell_ticks / max(1, round(DWELL_SECONDS / self.step)))
 
     @property
     def hit(self) -> bool:
-        return self.dwelt_share == 1
+        return self.dwell_share == 1
 
     @property
-    def over(self) -> bool:
+    def finished(self) -> bool:
         return self.hit or self.seconds >= TIMEOUT_SECONDS
 
 
-def confined(position: Array) -> Array:
+def clip_to_workspace(position: Array) -> Array:
     limit = _WORKSPACE * reach(len(position))
     return position.clip(-limit, limit)

@@ -47,13 +47,13 @@ def test_the_day(lsl, tmp_path, cli):
         task = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
         stack.callback(task.kill)
         expect(page.locator("#checks .bad")).to_contain_text("E9 is flat")
-        expect(page.locator("#fitness")).to_have_text("Not fit to arm")
+        expect(page.locator("#fitness")).to_have_text("Not ready to arm")
         expect(page.locator("#others .odd title")).to_contain_text("E9")
         expect(page.locator("#scale")).to_contain_text("µV a row")
         assert not clipped(page)
         page.click("[data-shows=decoder]")
         page.locator(".electrode").last.click()
-        expect(page.locator("#fitness")).to_contain_text("Fit to arm")
+        expect(page.locator("#fitness")).to_contain_text("Ready to arm")
         expect(page.locator("#task")).to_have_text("task: waits")
         assert daemon.ctl("status")["learner"]["epochs_waiting"] == 0
 

@@ -58,10 +58,10 @@ def test_traces_show_a_spike_and_a_gap_where_they_are():
         ({}, 0, True, "Live signal from amp"),
         ({}, 100, True, "Check the ground"),
         ({"origin": "simulated"}, 0, True, "Keep motors off"),
-        ({"levels": {"E2": 0.5}}, 0, True, "unlike the calibration's: E2 ×0.5"),
-        ({"recent_lost_share": 0.15}, 0, False, "15.0% of the last minute's samples"),
+        ({"levels": {"E2": 0.5}}, 0, True, "differ from the calibration: E2 ×0.5"),
+        ({"recent_lost_share": 0.15}, 0, False, "15.0% of the samples were lost"),
         ({"bad_channels": {"E3": "flat"}}, 0, False, "E3 is flat"),
-        ({"hold": "2 streams fit"}, 0, False, "It would hold: 2 streams fit"),
+        ({"hold": "2 streams fit"}, 0, False, "held still: 2 streams fit"),
         ({"recording": RecordingStatus(problem="no space")}, 0, False, "no space"),
         ({"source": None, "hold": "looking for the source"}, 0, False, "no signal: looking"),
     ],
@@ -70,7 +70,7 @@ def test_the_preflight_list_puts_the_worst_first(changes, hum, fit, words):
     found = preflight(SOUND.model_copy(update=changes), LAYOUT, scope_of(noise(hum)).measures(), 1e11)
     assert found["fit"] == fit
     assert words in found["checks"][0]["text"]
-    assert (found["summary"] == "Fit to arm") == (not changes and not hum)
+    assert (found["summary"] == "Ready to arm") == (not changes and not hum)
 
 
 def test_a_fast_signal_shows_its_hum_and_its_gaps_but_no_tone_from_above_the_spectrum():

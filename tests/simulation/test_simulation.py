@@ -56,7 +56,7 @@ def test_an_ideal_decoder_scores_perfectly_and_assisted_trials_never_count(assis
     for _ in range(2000):
         label, delta = avatar.label(), {limb: [0.0] * size for limb, size in task.limbs.items()}
         delta |= {label.state: 0.15 * np.array(label.target)} if label.target else {}
-        avatar.obey(Command(0, 0, "active", "", 1, label.state, {}, delta, delta, assistance))
+        avatar.move(Command(0, 0, "active", "", 1, label.state, {}, delta, delta, assistance))
     scores = reaching_scores(avatar.trials, 0)
     assert 2 * len(targets(3)) == 22
     assert {trial.limb for trial in avatar.trials} == task.limbs.keys()

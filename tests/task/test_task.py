@@ -80,6 +80,7 @@ def test_nothing_is_taught_and_no_trial_ends_while_stopped_or_paused(fields):
     assert not sent(task).learn
     drive(task, 1)
     assert sent(task).learn
+    task.hear(Status(paused=fields["status"] == "hold"))
     drive(task, 300, **fields)
     assert not sent(task).learn
     assert not task.avatar.outcomes
