@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Compare the simulator's backgrounds with a real recording, for the table in docs/results.md.
+"""Compare the simulator's backgrounds with a real recording, for the table in docs/measurements.md.
 
 The realistic background was fitted to the first half of the NeuroTycho recording, so this measures the second.
 The synthetic ones take the recording's rate, channels and length, and give the mean of three seeds.
@@ -96,7 +96,7 @@ def signal_figures(signal: Array, rate: float) -> Figures:
 
 
 def faulty_share(ticks: list[Array], rate: float) -> float:
-    """The share of ticks that the inspector refuses, once it is held to the usual levels as a model holds it."""
+    """The share of ticks with a bad channel, when the inspector is given the usual levels as a model gives them."""
     inspector = Inspector(rate, ticks[0].shape[1], SafetySettings().artefact_ratio)
     levels = [np.sqrt(np.mean(np.diff(tick, axis=0) ** 2, axis=0)) for tick in ticks]
     inspector.expect(np.exp(np.log(levels).mean(axis=0, dtype=float)))

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measure the figures in docs/performance.md. Name sections to run only those.
+"""Measure the figures in docs/measurements.md. Name sections to run only those.
 
 Run it on an idle machine, in the environment that scripts/test makes. All sections take about 45 minutes,
 and `channels` needs 16 GB of memory.

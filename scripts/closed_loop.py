@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
-"""Measure the simulated closed-loop figures in docs/results.md. Name settings to run only those.
+"""Measure the simulated closed-loop figures in docs/measurements.md. Name settings to run only those.
 
-It prints each of five seeds, then their mean and range. All of it takes about an hour of one core.
-Those named `recorded` need BCI_RT_DATA, the folder that holds neurotycho/.
+It prints the scores of five seeds, and then their mean and range. All settings together take about an hour of one core.
+The settings that begin with `recorded` need BCI_RT_DATA, the folder that holds neurotycho/.
 """
 
 import argparse

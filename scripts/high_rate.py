@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Decode one planted signal at 1 kHz and at 30 kHz, for the table in docs/performance.md.
+"""Decode one planted signal at 1 kHz and at 30 kHz, for the table in docs/measurements.md.
 
 The fast copy is the NeuroTycho recording upsampled, with noise and tones added above 500 Hz.
 Each seed takes another three minutes of the recording: two to calibrate on, and one to test the frozen model.

@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
-"""Rerun what the papers show, as far as public data allow. docs/validation.md sets the results beside theirs.
+"""Repeat the papers' experiments, as far as public data allow. docs/measurements.md compares the results.
 
-All but `2013` need --data: a folder that holds neurotycho/, gripforce/, physionet/, myo/ and features/.
-`curves` and `planted-curves` are learning curves; the second is slow.
+Every section except `2013` needs --data: a folder that holds neurotycho/, gripforce/, physionet/, myo/ and features/.
+`curves` and `planted-curves` measure learning curves. `planted-curves` is slow.
 """
 
 import argparse

@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """Run the decoder at full size under random faults, and count what went wrong. Exit 1 if anything did.
 
-By default it runs the real daemon on an LSL amplifier. Run it in the environment that scripts/test makes.
+By default it runs the real daemon on a simulated LSL amplifier. Run it in the environment that scripts/test makes.
+docs/measurements.md explains the results.
 """
 
 import argparse

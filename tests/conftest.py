@@ -33,7 +33,7 @@ def lsl(_loopback_lsl):
 
 @pytest.fixture(scope="session")
 def public_data():
-    """Third-party recordings, which may not be redistributed. docs/validation.md lists them."""
+    """Third-party recordings, which may not be redistributed. docs/measurements.md lists them."""
     folder = Path(os.environ.get("BCI_RT_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():
         pytest.skip("the public recordings are absent; set BCI_RT_DATA to their folder")

@@ -22,7 +22,7 @@ from bci_rt.pls.parafac import outer
 from bci_rt.pls.products import both_products
 
 # XX is exact up to this many edges. Then the oldest go: starts and ends enter with opposite signs, so
-# what is lost is noise about zero, in the terms of a few frames each. docs/performance.md measures it.
+# what is lost is noise about zero, in the terms of a few frames each. docs/measurements.md measures it.
 MAX_EDGES = 128
 _ROWS_AT_ONCE = 256  # of a lag matrix, that are copied
 

@@ -1,4 +1,4 @@
-"""Timing, and structured data."""
+"""What the benchmarks share: timers, and synthetic data with realistic correlations."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping

@@ -1,4 +1,4 @@
-"""What is unsafe, judged by where the limb goes."""
+"""Decide from the limb's movement whether a fault was unsafe."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -25,9 +25,9 @@ def excursions(deltas: Array, wishes: Array, limit: float) -> Array:
 
 
 def unsafe_episodes(found: Array, blame: list[str]) -> list[str]:
-    """Describe each fault in which the limb went further wrong than is tolerable, and than it ever did without one.
+    """Describe each fault in which the limb strayed beyond the tolerance, and further than it did between faults.
 
-    `blame` names the fault that each tick lies in or soon after, and is empty for the sound ones.
+    For each tick, `blame` names the fault that is going on or has just ended. It is empty for all other ticks.
     """
     names = np.array(blame)
     limits = np.maximum([AT_REST, AWAY], found[names == ""].max(axis=0, initial=0) + _MARGIN)
