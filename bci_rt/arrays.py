@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import psutil
 from numpy.typing import NDArray
@@ -25,6 +25,11 @@ class Stored:
     def restore(self, state: Mapping[str, Array], prefix: str = "") -> None:
         for key in self.KEYS:
             setattr(self, key, state[prefix + key])
+
+    @classmethod
+    def from_arrays(cls, state: Mapping[str, Array], prefix: str = "") -> Self:
+        """Make a new one, of a class whose constructor takes its arrays and nothing else."""
+        return cls(**{key: state[prefix + key] for key in cls.KEYS})
 
 
 def require_memory(needed: int, what: str, remedy: str) -> None:

@@ -6,17 +6,19 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bci_rt.arrays import Array
+from bci_rt.arrays import Array, Stored
 from bci_rt.pls.parafac import Penalty, leading_direction, outer, rank_one, split
 
 
 @dataclass(frozen=True)
-class Factors:
+class Factors(Stored):
     """F nested models. Model f predicts the sum over j < f of (x . r_j) q_j.
 
     Each r is a combination of the rank-one w so far. Only its coordinates are kept, so a hundred models
     take less room than the coefficients of two.
     """
+
+    KEYS = ("projectors", "rotations", "y_loadings")
 
     projectors: Array  # (F, sum of shape): w
     rotations: Array  # (F, F), lower triangular: r = rotations @ w

@@ -30,6 +30,8 @@ _ROWS_AT_ONCE = 256  # of a lag matrix, that are copied
 class LaggedMoments(Moments):
     """Moments of epochs whose first mode is a window that moves by one frame at a time."""
 
+    KEYS = (*Moments.KEYS, "lags", "edges", "steps", "overlap")
+
     def __init__(self, shape: tuple[int, ...], outputs: int, dtype: DTypeLike) -> None:
         super().__init__(shape, outputs, dtype)
         bins, frame = shape[0], math.prod(shape[1:])

@@ -2,13 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import get_blas_funcs
 
-from bci_rt.arrays import Array
+from bci_rt.arrays import Array, Stored
 from bci_rt.pls.parafac import outer
 from bci_rt.pls.products import both_products
 
@@ -16,12 +16,14 @@ _FEATURES_AT_ONCE = 4096  # in float64, however large an epoch is
 _CONSTANT = 1e-12  # a deviation below this share of the mean is rounding error
 
 
-class Moments(ABC):
+class Moments(Stored, ABC):
     """Count, means, and sums of products about the means. Subclasses differ in how they keep XX.
 
     Everything is kept centred (Chan's update), so that float32 does not lose a small variance beside a
-    large mean. Every attribute that changes is an array, which makes `vars()` the whole state.
+    large mean.
     """
+
+    KEYS: ClassVar[tuple[str, ...]] = ("count", "x_mean", "x_squares", "y_mean", "y_squares", "xy")
 
     def __init__(self, shape: tuple[int, ...], outputs: int, dtype: DTypeLike) -> None:
         self.shape = shape
@@ -67,9 +69,6 @@ class Moments(ABC):
         """Return W XX W' (k, k), for arguments as those of `product`."""
         return outer(projectors) @ self.product(projectors, gain).T
 
-    def arrays(self) -> dict[str, Array]:
-        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
-
     @staticmethod
     @abstractmethod
     def entries(shape: tuple[int, ...]) -> int:
@@ -90,6 +89,7 @@ class Moments(ABC):
 class DenseMoments(Moments):
     """Moments of any tensors. XX = A + A', where A is its lower triangle, kept in panels of rows."""
 
+    KEYS = (*Moments.KEYS, "triangle")
     PANEL_ROWS = 256
 
     def __init__(self, shape: tuple[int, ...], outputs: int, dtype: DTypeLike) -> None:

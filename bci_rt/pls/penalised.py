@@ -91,15 +91,14 @@ class PREWNPLS(REWNPLS):
         return float(self._tuner.scale) if self._tuner else 1.0
 
     def get_state(self) -> dict[str, Array]:
-        tuned = self._tuner.get_state() if self._tuner else {}
-        return super().get_state() | {f"tuner.{name}": array for name, array in tuned.items()}
+        return super().get_state() | (self._tuner.get_state() if self._tuner else {})
 
     def set_state(self, state: Mapping[str, Array]) -> Self:
         if self.prior == "auto" and "tuner.projectors" not in state:
             raise BadInput('This state was learned without a prior. Carry it on with prior="none".')
         super().set_state(state)
         if self._tuner:
-            self._tuner.set_state({name.removeprefix("tuner."): array for name, array in state.items()})
+            self._tuner.set_state(state)
         return self
 
     def without(self, ignore: ArrayLike) -> Self:

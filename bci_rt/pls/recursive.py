@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import fields
 from numbers import Real
 from typing import NamedTuple, Self
 
@@ -74,19 +73,17 @@ class RecursivePLS(TensorPLS):
         state |= {"x_gain": self._x_gain, "y_deviation": self._y_deviation, "n_factors": np.array(self.n_factors_)}
         if hasattr(self, "feature_names_in_"):
             state["feature_names"] = self.feature_names_in_.astype(str)
-        groups = {"moments": self.moments_.arrays(), "validation": vars(self._validation)}
-        groups |= {f"factors{index}": vars(factors) for index, factors in enumerate(self._factors)}
-        return state | {f"{group}.{name}": a for group, arrays in groups.items() for name, a in arrays.items()}
+        state |= self.moments_.arrays("moments.") | self._validation.arrays("validation.")
+        for index, factors in enumerate(self._factors):
+            state |= factors.arrays(f"factors{index}.")
+        return state
 
     def set_state(self, state: Mapping[str, Array]) -> Self:
         """Carry on from `get_state` of an estimator with the same parameters."""
         self._start(tuple(state["x_shape"].tolist()), tuple(state["y_shape"].tolist()), self.block_size)
-        vars(self.moments_).update({name: state[f"moments.{name}"] for name in self.moments_.arrays()})
-        vars(self._validation).update({name: state[f"validation.{name}"] for name in vars(self._validation)})
-        self._factors = [
-            Factors(*(state[f"factors{index}.{field.name}"] for field in fields(Factors)))
-            for index in range(len(self._candidates))
-        ]
+        self.moments_.restore(state, "moments.")
+        self._validation.restore(state, "validation.")
+        self._factors = [Factors.from_arrays(state, f"factors{index}.") for index in range(len(self._candidates))]
         self._x_gain, self._y_deviation = state["x_gain"], state["y_deviation"]
         if "feature_names" in state:
             self.feature_names_in_: Array = state["feature_names"].astype(object)

@@ -14,6 +14,8 @@ from bci_rt.pls.parafac import outer
 class RowMoments(Moments):
     """XX = rows' rows. The rows are all the data so far, centred, until `compress` replaces them."""
 
+    KEYS = (*Moments.KEYS, "rows", "y_rows")
+
     def __init__(self, shape: tuple[int, ...], outputs: int, dtype: DTypeLike) -> None:
         super().__init__(shape, outputs, dtype)
         self.rows, self.y_rows = np.zeros((0, len(self.x_mean)), dtype), np.zeros((0, outputs))

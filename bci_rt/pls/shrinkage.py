@@ -4,11 +4,12 @@ The best factor count grows with the data, so validation on older models lags be
 ratio of the noise to the prior's variance, which more data do not change, and so older blocks still speak for it.
 """
 
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from bci_rt.arrays import Array
+from bci_rt.arrays import Array, Stored
 
 RIDGES = np.geomspace(2.0**-8, 2.0**10, 19)  # in epochs: at 15, the prior weighs as much as 15 independent ones
 CUTS = np.array([0, 0.003, 0.01, 0.02, 0.04, 0.08, 0.16])  # the dropped slices' share of the squared coefficients
@@ -22,8 +23,11 @@ _CONVINCING = 1.5, 4.5  # standard errors above zero, at which trust in a correl
 _SCALES = 0.01, 4  # the least leaves a model its direction
 
 
-class Scores(NamedTuple):
+@dataclass(frozen=True)
+class Scores(Stored):
     """Discounted sums over validated blocks, for an array of models."""
+
+    KEYS = ("predicted", "shared", "wanted", "values")
 
     predicted: Array  # squared predictions
     shared: Array  # predictions times targets
@@ -37,13 +41,12 @@ class Scores(NamedTuple):
     def after(self, predictions: Array, targets: Array, overlap: int) -> Self:
         """Add standardised predictions (*models, n, outputs) and targets. `overlap` epochs count as one."""
         predictions, targets = predictions.clip(-_LARGEST, _LARGEST), targets.clip(-_LARGEST, _LARGEST)
-        block = (
-            (predictions**2).sum(axis=(-2, -1)),
-            (predictions * targets).sum(axis=(-2, -1)),
-            (targets**2).sum(),
-            len(targets) * targets.any(axis=0).sum() / overlap,
+        return type(self)(
+            predicted=_MEMORY * self.predicted + (predictions**2).sum(axis=(-2, -1)),
+            shared=_MEMORY * self.shared + (predictions * targets).sum(axis=(-2, -1)),
+            wanted=np.asarray(_MEMORY * self.wanted + (targets**2).sum()),
+            values=np.asarray(_MEMORY * self.values + len(targets) * targets.any(axis=0).sum() / overlap),
         )
-        return type(self)(*(np.asarray(_MEMORY * old + new) for old, new in zip(self, block, strict=True)))
 
     def correlations(self) -> Array:
         norms = np.sqrt(self.predicted * self.wanted)

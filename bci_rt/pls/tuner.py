@@ -6,13 +6,12 @@ problem of size F on those factors, so the next block can validate a hundred var
 
 import math
 from collections.abc import Mapping
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bci_rt.arrays import Array
+from bci_rt.arrays import Array, Stored
 from bci_rt.pls.challenger import Challenger
 from bci_rt.pls.factors import Factors, Problem, extract
 from bci_rt.pls.moments import Moments
@@ -24,11 +23,12 @@ _FIRST_ROUNDS, _FIRST_FACTORS = 3, 15  # while young, the prior is found afresh:
 _YOUNG = 650  # epochs
 _LEAST_GAIN = 5e-3  # see `Problem`
 _ROUGH_TOL = 1e-2  # for ALS: the next factors make up for what one misses
-_LEARNED = ("projectors", "masks", "loadings", "threshold", "scale")
 
 
-class Tuner:
+class Tuner(Stored):
     """Keeps the prior, the variants of the last update, and their validation."""
+
+    KEYS = ("projectors", "masks", "loadings", "threshold", "scale")
 
     def __init__(self, shape: tuple[int, ...], sliding: bool, penalised: set[int], cutting: bool) -> None:
         """With `cutting`, validation chooses how many slices of the `penalised` modes to drop."""
@@ -80,20 +80,18 @@ class Tuner:
         return published
 
     def get_state(self) -> dict[str, Array]:
-        groups: dict[str, Mapping[Any, Array]] = {
-            "": {name: getattr(self, name) for name in _LEARNED},
-            "scores.": self.scores._asdict(),
-            "covariance": dict(enumerate(self.prior.covariances)),
-            "challenger.": vars(self.challenger.factors) | self.challenger.scores._asdict(),
-        }
-        return {f"{group}{name}": array for group, arrays in groups.items() for name, array in arrays.items()}
+        state = self.arrays("tuner.") | self.scores.arrays("tuner.scores.")
+        state |= {f"tuner.covariance{mode}": covariance for mode, covariance in enumerate(self.prior.covariances)}
+        state |= self.challenger.factors.arrays("tuner.challenger.")
+        return state | self.challenger.scores.arrays("tuner.challenger.")
 
     def set_state(self, state: Mapping[str, Array]) -> None:
-        vars(self).update({name: state[name] for name in _LEARNED})
-        self.scores = Scores(*(state[f"scores.{name}"] for name in Scores._fields))
-        self.prior = replace(self.prior, covariances=[state[f"covariance{mode}"] for mode in range(len(self._shape))])
-        self.challenger.factors = Factors(*(state[f"challenger.{field.name}"] for field in fields(Factors)))
-        self.challenger.scores = Scores(*(state[f"challenger.{name}"] for name in Scores._fields))
+        self.restore(state, "tuner.")
+        self.scores = Scores.from_arrays(state, "tuner.scores.")
+        covariances = [state[f"tuner.covariance{mode}"] for mode in range(len(self._shape))]
+        self.prior = replace(self.prior, covariances=covariances)
+        self.challenger.factors = Factors.from_arrays(state, "tuner.challenger.")
+        self.challenger.scores = Scores.from_arrays(state, "tuner.challenger.")
 
     def _clear(self, nothing: Factors) -> Factors:
         """X or Y is constant, so there is nothing to vary or to validate."""

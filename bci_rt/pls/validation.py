@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from bci_rt.arrays import Array
+from bci_rt.arrays import Array, Stored
 
 MEMORY = 0.95  # gamma: how much of the errors so far is carried to the next block
 TOLERANCE = 0.01  # of validated correlation, that a sparser model may give up against the best
 PATIENCE = 3  # blocks in a row in which a change of candidate must be called for
 
 
-class Validation:
+class Validation(Stored):
     """Scores every pair of candidate penalty and factor count, and chooses one."""
+
+    KEYS = ("errors", "choice", "doubts")
 
     def __init__(self, candidates: int, max_factors: int) -> None:
         self.errors = np.zeros((candidates, max_factors + 1))  # column 0: predicting the mean
