@@ -22,16 +22,16 @@ class Decoder:
         self._epoch = np.zeros((model.layout.features.bins, 0), np.float32)
         self._belief: Array | None = None
         self._drift = np.zeros(len(model.states))  # of the gate's scores
-        self._lengths = dict.fromkeys(model.limbs, 0.0)  # of the experts' outputs lately, over their reach
+        self._lengths = dict.fromkeys(model.limbs, 0.0)  # of each expert's output, smoothed, over its reach
         self.gate_scores = np.zeros(0)  # of the newest epoch
 
     def use(self, model: Model, wanted: Array, live: Array) -> None:
-        """Switch to a model, of which `wanted` (bands x channels) has all live entries.
+        """Switch to a model. `wanted` (bands x channels) must include each entry of a live channel that it uses.
 
         Channels that are not live count as being at their calibration mean.
         """
-        self._model, self._states, bins = model, model.states, len(self._epoch)
-        whole = np.zeros((bins, wanted.size), np.float32)
+        self._model, self._states = model, model.states
+        whole = np.zeros((len(self._epoch), wanted.size), np.float32)
         whole[:, self._entries] = self._epoch
         self._entries = np.flatnonzero(wanted)
         self._epoch = whole.take(self._entries, axis=1)
@@ -47,12 +47,11 @@ class Decoder:
         _advance(self._epoch, frame, self._entries, self._coefficients, self._intercept, self._values)
 
     def overreach(self) -> str | None:
-        """Note the newest outputs, and say so if one has stayed beyond anything that it was taught."""
-        model, numbers, found = self._model, self._values.tolist(), None
-        for limb in model.experts:
-            own, numbers = numbers[: model.limbs[limb]], numbers[model.limbs[limb] :]
-            if reach := model.reach(limb):
-                length = min(3 * _OVERREACH, math.hypot(*own) / reach)
+        """Track the lengths of the outputs. Return a reason to hold if one stays far longer than any label was."""
+        found = None
+        for limb, output in self._expert_outputs().items():
+            if reach := self._model.reach(limb):
+                length = min(3 * _OVERREACH, math.hypot(*output) / reach)
                 self._lengths[limb] += _SMOOTHING * (length - self._lengths[limb])
                 if self._lengths[limb] > _OVERREACH:
                     found = f"the output is beyond all that the calibration saw ({limb})"
@@ -65,10 +64,10 @@ class Decoder:
 
     def decode(self) -> tuple[str, dict[str, float], Vectors]:
         """Return the likeliest state, each state's probability, and each limb's output."""
-        model, numbers = self._model, self._values.tolist()
+        model = self._model
         if not model.gated and model.experts:
             (limb,) = self._states
-            return limb, {limb: 1.0}, {limb: numbers}
+            return limb, {limb: 1.0}, {limb: self._values.tolist()}
         state, probabilities, outputs = self.rest()
         if model.gate:
             self.gate_scores = self._values[-len(self._states) :]
@@ -76,10 +75,16 @@ class Decoder:
             self._drift = drift if np.isfinite(drift).all() else self._drift
             probabilities = dict(zip(self._states, self._belief.tolist(), strict=True))
             state = self._states[self._belief.argmax()]
-        for limb in model.experts:
-            own, numbers = numbers[: model.limbs[limb]], numbers[model.limbs[limb] :]
-            outputs[limb] = [probabilities[limb] * number for number in own]
+        for limb, output in self._expert_outputs().items():
+            outputs[limb] = [probabilities[limb] * number for number in output]
         return state, probabilities, outputs
+
+    def _expert_outputs(self) -> Vectors:
+        outputs, numbers = {}, self._values.tolist()
+        for limb in self._model.experts:
+            size = self._model.limbs[limb]
+            outputs[limb], numbers = numbers[:size], numbers[size:]
+        return outputs
 
 
 @kernel

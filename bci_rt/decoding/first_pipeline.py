@@ -1,4 +1,4 @@
-"""How sessions in version 1 of their format took in the signal. It serves only to reproduce them, to the last bit."""
+"""The pipeline of sessions in version 1 of their format. It serves only to reproduce them, to the last bit."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from bci_rt.settings import Settings
 
 
 class FirstPipeline(Pipeline):
-    """Corrects nothing, and holds on any bad channel but a minority that has been dead from the first tick."""
+    """Corrects nothing, and holds on any bad channel. Up to half of the channels may be dead from the first tick."""
 
     def __init__(self, model: Model, settings: Settings, seq: int = 0) -> None:
         layout, channels = model.layout, len(model.layout.channels)
@@ -21,18 +21,20 @@ class FirstPipeline(Pipeline):
         self._bank = FilterBank(layout.features, layout.rate, channels)
         self._notch = Notch(layout.features.notch_hz, layout.rate) if layout.features.notch_hz else None
         self._average = layout.features.reference == "average"
-        self._live, self._stillborn = np.ones(channels, bool), np.zeros(channels, bool)
+        self._live, self._dead_from_start = np.ones(channels, bool), np.zeros(channels, bool)
+        self._clean_ticks = 0
         super().__init__(model, settings, seq)
 
     def discard(self, cause: str) -> None:
         super().discard(cause)
+        self._clean_ticks = 0
         self._bank.restart()
         if self._notch:
             self._notch.restart()
 
     def _tick(self, samples: Array) -> Tick:
         faults = self._inspector.inspect(samples)
-        if (faults or self._stillborn.any()) and (fault := self._fault()):
+        if (faults or self._dead_from_start.any()) and (fault := self._fault()):
             self.discard(fault)
             return Tick(self._command(fault, decoded=False))
         self._started = True
@@ -41,21 +43,21 @@ class FirstPipeline(Pipeline):
             signal -= signal[:, self._live].mean(axis=1, keepdims=True) if self._average else 0.0
         frame = self._bank.frame(signal)
         self.decoder.add(frame)
-        self._clean += 1
-        frames = self._clean - self._bank.settling_ticks(self._notch.memory if self._notch else 0)
+        self._clean_ticks += 1
+        frames = self._clean_ticks - self._bank.settling_ticks(self._notch.memory if self._notch else 0)
         decoded = frames >= self.layout.features.bins
         observation = None
         if self.adapting and frames > 0 and self.hold is None:
             observation = Observation(self.seq, frame, self._inspector.levels * self._live, self.label)
-        hold = self.hold or self._blind or (None if decoded else self._filling())
+        hold = self.hold or self._blind or (None if decoded else self._filling)
         return Tick(self._command(hold, decoded), observation)
 
     def _fault(self) -> str | None:
         verdicts = self._inspector.verdicts
         dead = (verdicts == FLAT) | (verdicts == INVALID)
-        stillborn = dead if not self._started and dead.mean() <= 0.5 else dead & self._stillborn
-        if not np.array_equal(stillborn, self._stillborn):
-            self._stillborn = stillborn
+        dead_from_start = dead if not self._started and dead.mean() <= 0.5 else dead & self._dead_from_start
+        if not np.array_equal(dead_from_start, self._dead_from_start):
+            self._dead_from_start = dead_from_start
             self._plan()
         faulty, names = np.where(self._live, verdicts, GOOD), np.array(self.layout.channels)
         found = [f"{VERDICTS[v]}: {listing(names[faulty == v], 4)}" for v in np.unique(faulty) if v != GOOD]
@@ -63,7 +65,7 @@ class FirstPipeline(Pipeline):
 
     def _plan(self) -> None:
         model = self.model
-        live = ~(self._excluded | (self._stillborn & ~model.used.any(axis=0)))
+        live = ~(self._excluded | (self._dead_from_start & ~model.used.any(axis=0)))
         wanted = (model.used | self.adapting) & live
         weighted = (readout.coefficients.any(axis=(0, 1, 2)) for readout in model.readouts)
         blind = any(np.any(used) and not np.any(used & live) for used in weighted)
@@ -72,6 +74,6 @@ class FirstPipeline(Pipeline):
             self.discard("a change of channels" if self._started else "start")
         self._live = live
         everything = self._average or not wanted.any()
-        self._inspector.watched = (wanted.any(axis=0) | everything | self._stillborn) & ~self._excluded
+        self._inspector.watched = (wanted.any(axis=0) | everything | self._dead_from_start) & ~self._excluded
         self._inspector.expect(model.levels)
         self.decoder.use(model, wanted, live)

@@ -1,4 +1,4 @@
-"""Samples -> frames -> decoder -> safety -> commands. The daemon, replay and the demo all drive this."""
+"""Samples -> frames -> decoder -> safety -> commands."""
 
 import math
 from collections.abc import Iterable
@@ -25,7 +25,7 @@ class Observation:
     """A clean frame, for the learner. Frames belong to one epoch only if their `seq` are consecutive."""
 
     seq: int
-    frame: Array  # (bands, channels): where a channel is not live, what the others suggest, or else zero
+    frame: Array  # (bands, channels): a channel that is not live is interpolated, or zero if there is no profile
     levels: Array  # (channels,), zero where a channel is not live
     label: Label | None
     channel_stats: Array | None = None  # (3, channels), of the raw signal
@@ -58,8 +58,7 @@ class Pipeline:
         self._excluded = np.zeros(channels, bool)
         self._started = False
         self._time = 0.0
-        self._clean = 0  # ticks since the last fault or break
-        self._cause = "start"
+        self._filling = FILLING + "start"  # the reason to hold until the epoch is full
         self._plan()
 
     def configure(self, model: Model, adapting: bool, excluded: Iterable[str] = ()) -> None:
@@ -78,7 +77,7 @@ class Pipeline:
 
     def discard(self, cause: str) -> None:
         """Forget the signal so far, so that no later epoch holds any of it."""
-        self._clean, self._cause = 0, cause
+        self._filling = FILLING + cause
         self.preprocessor.restart()
         self.decoder.restart()
 
@@ -95,42 +94,39 @@ class Pipeline:
         return self._command(reason, decoded=False)
 
     def _change_decimation(self, model: Model) -> None:
-        """A model always gets the features that it was calibrated on. The count of lost samples goes on."""
-        old, self.preprocessor = self.preprocessor.conditioner.bridge, Preprocessor(model.layout, self._artefact_ratio)
+        """Switch to the decimation that a model was calibrated with, and keep the count of lost samples."""
+        old = self.preprocessor.conditioner.bridge
+        self.preprocessor = Preprocessor(model.layout, self._artefact_ratio)
         new = self.preprocessor.conditioner.bridge
         new.seen, new.lost = old.seen, old.lost
         self.discard("a change of decimation")
 
     def _tick(self, samples: Array) -> Tick:
-        outer = self.hold
+        outside_hold = self.hold
         if self.adapting and self.model.layout.features.factor != self.layout.features.factor:
-            outer = outer or _OTHER_DECIMATION
-        reading = self.preprocessor.take(samples, learning=self.adapting and outer is None)
+            outside_hold = outside_hold or _OTHER_DECIMATION
+        reading = self.preprocessor.take(samples, learning=self.adapting and outside_hold is None)
         if reading.fault:
             self.discard(reading.fault)
-            return Tick(self._command(outer or reading.fault, decoded=False))
+            return Tick(self._command(outside_hold or reading.fault, decoded=False))
         for frame in reading.frames:
             self.decoder.add(frame)
         self._started = True
-        self._clean += 1
-        decoded = self._clean >= self.preprocessor.settling_ticks + self.layout.features.bins
+        decoded = self.preprocessor.ticks_since_restart >= self.preprocessor.settling_ticks + self.layout.features.bins
         observation = None
         if reading.training_frame:
             frame, levels, channel_stats = reading.training_frame
             observation = Observation(self.seq, frame, levels, self.label, channel_stats)
-        if reading.hold:  # what such frames say about the state must not outlast them
+        if reading.hold:  # the belief about the state must not rest on bad frames
             self.decoder.restart()
-        hold = outer or reading.hold or (self.decoder.overreach() if decoded else self._filling())
+        hold = outside_hold or reading.hold or (self.decoder.overreach() if decoded else self._filling)
         return Tick(self._command(hold, decoded and not reading.hold), observation)
-
-    def _filling(self) -> str:
-        return FILLING + self._cause
 
     def _assistance(self) -> float:
         """Assistance follows the label, so it needs one that the learner would accept."""
         if not self.adapting or self.label is None or not self.model.expects(self.label):
             return 0.0
-        return self._task.assistance * max(0.0, 1 - self.model.seconds / self._task.assistance_seconds)
+        return self._task.assistance * self._task.assistance_left(self.model.seconds)
 
     def _command(self, hold: str | None, decoded: bool) -> Command:
         state, probabilities, output = self.decoder.decode() if decoded else self.decoder.rest()

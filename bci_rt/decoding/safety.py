@@ -10,23 +10,23 @@ Vectors = dict[str, list[float]]
 
 
 class Safety:
-    """Finite output, a speed limit per limb, optional smoothing, holds, and a latched stop, in which long holds end."""
+    """Finite output, a speed limit per limb, optional smoothing, holds, and a latched stop. A long hold can stop."""
 
     def __init__(self, settings: SafetySettings, limbs: dict[str, int], step: float) -> None:
         self._limbs, self._step = limbs, step
         self._inertia = math.exp(-1000 * step / settings.smoothing_ms) if settings.smoothing_ms else 0.0
-        self._patience, self._held = settings.stop_after_seconds or math.inf, 0
+        self._stop_after, self._held_ticks = settings.stop_after_seconds or math.inf, 0
         self.limit(settings)
         self.stopped: str | None = "not armed yet"  # the reason, for as long as the stop lasts
 
     def limit(self, settings: SafetySettings) -> None:
-        """Take the gain and the speed limits of some settings. Smoothing carries nothing faster across."""
+        """Set the gain and the speed limits. Smoothing restarts, so that no earlier step can exceed the new limits."""
         self._scale = settings.gain * self._step
         self._longest = {limb: settings.speed_limit(limb) * self._step for limb in self._limbs}
         self._previous = self.still()
 
     def arm(self) -> None:
-        self.stopped, self._held = None, 0
+        self.stopped, self._held_ticks = None, 0
 
     def stop(self, reason: str) -> None:
         self.stopped = reason or "stopped"
@@ -53,12 +53,13 @@ class Safety:
                     step = _mix(step, guide, assistance)
                 delta[limb] = _mix(step, previous, self._inertia) if self._inertia else step
             if math.isfinite(sum(map(sum, delta.values()))):
-                self._previous, self._held = delta, 0
+                self._previous, self._held_ticks = delta, 0
                 return "active", "", delta
             hold = "the decoded output is not finite"
-        self._previous, self._held = self.still(), self._held + 1
-        if self._held * self._step > self._patience:  # nobody expects it to move again by itself
-            self.stop(reason := f"held for over {self._patience:g} s: {hold}")
+        self._previous, self._held_ticks = self.still(), self._held_ticks + 1
+        if self._held_ticks * self._step > self._stop_after:  # after so long, nobody expects it to move by itself
+            reason = f"held for over {self._stop_after:g} s: {hold}"
+            self.stop(reason)
             return "stopped", reason, self.still()
         return "hold", hold, self.still()
 

@@ -9,30 +9,30 @@ import numpy as np
 from bci_rt.arrays import Array, Stored
 from bci_rt.jit import kernel
 
-# The rows of a tick's *signature* (3, channels), all taken from the sample-to-sample changes:
+# The rows of a tick's `channel_stats` (3, channels). All are measured on the changes from sample to sample.
 LEVEL = 0  # the log of their root mean square
-OWN = 1  # the same, of what the other channels' mean leaves unexplained
-COMMON_MODE_GAIN = 2  # how much of that mean the channel has
+OWN_LEVEL = 1  # the same, after the mean of the other channels (the common mode) is regressed out
+COMMON_MODE_GAIN = 2  # the slope of that regression
 WANDER_TICKS = 20
-_CLEAR_COMMON_MODE = 1.5  # times its scatter
+_CLEAR_COMMON_MODE = 1.5  # a common-mode gain is clear if it is this many times its scatter
 _USUAL_WANDER, _USUAL_SWING = 0.05, 0.3  # those of epidural ECoG, on the safe side
 
 
 @dataclass(frozen=True, eq=False)
 class Baseline(Stored):
-    """Statistics of the signature. Deviations of a level are those of its ratio to the other channels'."""
+    """The mean and deviations of `channel_stats`. A level's deviation is measured relative to the other channels."""
 
     KEYS = ("known", "mean", "scatter", "wander", "swing")
 
     known: Array  # (channels,): which ones the calibration saw
     mean: Array  # (3, channels)
     scatter: Array  # (3, channels): the deviation of single ticks; 0 if it is not known
-    wander: Array  # (3, channels): that of means over `WANDER_TICKS`
-    swing: Array  # (): that of such means of the own level that all channels share
+    wander: Array  # (3, channels): the deviation of means over `WANDER_TICKS`
+    swing: Array  # (): the same, for the part of the own level that all channels share
 
     @classmethod
     def of_levels(cls, levels: Array) -> Self:
-        """Make do with each channel's usual level, which is 0 where it is unknown."""
+        """Make a rough baseline from each channel's usual level, which is 0 where it is unknown."""
         logs, nothing = np.log(np.where(levels > 0, levels, 1)), np.zeros((3, len(levels)))
         mean = np.array([logs, logs, 0 * logs])
         return cls(levels > 0, mean, nothing, nothing + _USUAL_WANDER, np.array(_USUAL_SWING))
@@ -43,14 +43,14 @@ class Baseline(Stored):
 
     @cached_property
     def shares_a_signal(self) -> bool:
-        """Whether the channels pick up enough of a common signal to be measured against it."""
+        """Whether the common mode is strong enough to measure the channels' gains against it."""
         clear = self.mean[COMMON_MODE_GAIN] > _CLEAR_COMMON_MODE * self.scatter[COMMON_MODE_GAIN]
         return self.complete and bool(clear[self.known].mean() > 0.5)
 
 
 @kernel
-def middle(values: Array, among: Array) -> float:
-    """Return the upper median of the values where `among` is true, or 0 of none."""
+def upper_median(values: Array, among: Array) -> float:
+    """Return the upper median of the values where `among` is true, or 0 if there are none."""
     ordered, count = np.empty(len(values)), 0
     for index in range(len(values)):
         if among[index]:
@@ -67,5 +67,6 @@ def middle(values: Array, among: Array) -> float:
             if left <= right:
                 ordered[left], ordered[right] = ordered[right], ordered[left]
                 left, right = left + 1, right - 1
-        low, high = left if right < wanted else low, right if wanted < left else high
+        low = left if right < wanted else low
+        high = right if wanted < left else high
     return ordered[wanted] if count else 0.0

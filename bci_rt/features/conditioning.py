@@ -1,4 +1,4 @@
-"""From raw samples to a referenced signal that is like the calibration's, and which channels are fit to use."""
+"""From raw samples to a referenced signal with the calibration's gains, and a verdict on each channel."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.features.baseline import COMMON_MODE_GAIN, LEVEL, OWN, Baseline, middle
+from bci_rt.features.baseline import COMMON_MODE_GAIN, LEVEL, OWN_LEVEL, Baseline, upper_median
 from bci_rt.features.decimation import DELAY, Decimator
 from bci_rt.features.gains import Gains
 from bci_rt.features.gaps import Bridge
@@ -15,8 +15,8 @@ from bci_rt.features.quality import FAINT, GOOD, NOISY, Inspector
 from bci_rt.jit import kernel
 from bci_rt.settings import FeatureSettings
 
-_APART, _APART_SCATTERS = math.log(3), 6  # how far a level may stray from the other channels': the larger counts
-_APART_UNCALIBRATED = math.log(4)
+_STRAY, _STRAY_SCATTERS = math.log(3), 6  # how far a level may stray from the others; the larger limit applies
+_STRAY_UNCALIBRATED = math.log(4)
 _FEWEST_TO_COMPARE = 5
 
 
@@ -24,12 +24,12 @@ class _Expected(NamedTuple):
     """What follows from a baseline, for each channel."""
 
     level: Array
-    own: Array
-    above: Array  # how far its level may stray
+    own_level: Array
+    above: Array  # how far its level may stray from those of the other channels
     below: Array
     common_mode_gain: Array  # over the mean of those that may be in the reference; 0 for the others
     known: Array
-    artefact: float  # the log of the ratio. Infinite if the channels share no signal
+    artefact: float  # the log of `safety.artefact_ratio`; infinite if there is no common mode
 
 
 class Conditioner:
@@ -45,7 +45,7 @@ class Conditioner:
         self._notch = Notch(features.notch_hz, rate / features.factor) if features.notch_hz else None
         self._average = features.reference == "average"
         self._signal = np.zeros(channels)  # its newest sample
-        self.sound = np.ones(channels, bool)  # which channels were fit to use in the last tick
+        self.good = np.ones(channels, bool)  # which channels were fit to use in the last tick
         self.faults = 0  # how many of the watched ones were not
         self.memory = self._notch.memory if self._notch else 0  # samples, after any decimation
         self.memory += 2 * DELAY if self._decimator else 0
@@ -55,27 +55,24 @@ class Conditioner:
         known, levels = baseline.known.copy(), baseline.mean[LEVEL].copy()
         self.gains.expect(baseline)
         self.inspector.expect(np.exp(levels) * known)
-        # With no reference, a loud channel harms no other. And one that is always faint harms none either way.
-        measured = np.maximum(_APART, _APART_SCATTERS * baseline.scatter[LEVEL])
-        limits = np.where(known & baseline.complete, measured, _APART_UNCALIBRATED)
-        # A channel that the calibration never saw would bring the others something new.
-        may_refer = known | ~known.any()
-        common_mode_gains = (
-            baseline.mean[COMMON_MODE_GAIN].clip(0.01) if baseline.shares_a_signal else np.ones(len(known))
-        )
+        measured = np.maximum(_STRAY, _STRAY_SCATTERS * baseline.scatter[LEVEL])
+        limits = np.where(known & baseline.complete, measured, _STRAY_UNCALIBRATED)
+        # A channel that the calibration never saw stays out of the reference, since it would change all the others.
+        in_reference = known | ~known.any()
+        gains = baseline.mean[COMMON_MODE_GAIN].clip(0.01) if baseline.shares_a_signal else np.ones(len(known))
         self._expected = _Expected(
-            level=np.where(known, levels, middle(levels, known)),
-            own=baseline.mean[OWN].copy(),
-            above=np.where(self._average, limits, np.inf),
-            below=np.where(known, limits, np.inf),
-            common_mode_gain=common_mode_gains / common_mode_gains[may_refer].mean() * (may_refer & self._average),
+            level=np.where(known, levels, upper_median(levels, known)),
+            own_level=baseline.mean[OWN_LEVEL].copy(),
+            above=np.where(self._average, limits, np.inf),  # with no reference, a loud channel harms no other
+            below=np.where(known, limits, np.inf),  # a channel that was always faint does no harm
+            common_mode_gain=gains / gains[in_reference].mean() * (in_reference & self._average),
             known=known,
             artefact=self._artefact if baseline.shares_a_signal else math.inf,
         )
 
     def begin_run(self) -> None:
         """The next sample does not follow on from the last, and may come with other gains."""
-        self.gains.doubt()
+        self.gains.shorten_memory()
         if self._decimator:
             self._decimator.restart()
 
@@ -87,7 +84,7 @@ class Conditioner:
 
     def condition(self, samples: Array, suspect: Array) -> Array:
         """Return a tick's signal (n, channels), decimated. The `suspect` channels stay out of the reference."""
-        inspector, expected, logs = self.inspector, self._expected, self.gains.logs
+        inspector, expected, stats = self.inspector, self._expected, self.channel_stats
         lost = self.bridge.find_lost(samples, inspector.watched)
         arrived, measured = _arrived(samples, lost)
         decimated = None
@@ -97,22 +94,22 @@ class Conditioner:
             measured = measured and enough
         changes = self.bridge.cross(samples, lost)
         if self.faults:  # their first change starts from a bad sample
-            changes[0] *= self.sound
+            changes[0] *= self.good
         if measured:
             inspector.inspect(arrived, decimated)
-            self.faults = _compare(inspector.levels, inspector.watched, expected, inspector.verdicts, self.sound)
+            self.faults = _compare(inspector.levels, inspector.watched, expected, inspector.verdicts, self.good)
         if self._notch:
-            changes = self._notch.apply(changes * self.sound)
-        signal = _referenced(
-            changes, logs, self.sound, suspect, expected.common_mode_gain, self._signal, self.channel_stats
-        )
-        if _all_noisy(self.channel_stats, inspector.levels, logs, self.sound, expected):
-            inspector.verdicts[self.sound] = NOISY
-            self.sound[:], self.faults = False, int(inspector.watched.sum())
+            changes = self._notch.apply(changes * self.good)
+        log_gains = self.gains.log_gains
+        signal = _referenced(changes, log_gains, self.good, suspect, expected.common_mode_gain, self._signal, stats)
+        if _all_noisy(stats, inspector.levels, log_gains, self.good, expected):
+            inspector.verdicts[self.good] = NOISY
+            self.good[:] = False
+            self.faults = int(inspector.watched.sum())
         if self.faults:
-            self.bridge.forget(~self.sound)
+            self.bridge.forget(~self.good)
         if measured:
-            self.gains.follow(self.channel_stats, self.sound)
+            self.gains.follow(stats, self.good)
         return signal
 
 
@@ -123,54 +120,51 @@ def _arrived(samples: Array, lost: Array) -> tuple[Array, bool]:
 
 
 @kernel
-def _compare(levels: Array, watched: Array, expected: _Expected, verdicts: Array, sound: Array) -> int:
-    """Add the verdicts that take the other channels to see. Set `sound`, and return how many are not."""
+def _compare(levels: Array, watched: Array, expected: _Expected, verdicts: Array, good: Array) -> int:
+    """Compare each channel's level with the others. Update `verdicts` and `good`, and return the count of faults."""
     changed, faults = np.empty(len(levels)), 0
     for c in range(len(levels)):
         changed[c] = math.log(max(levels[c], 1e-30)) - expected.level[c]
         if verdicts[c] == NOISY and changed[c] < 2 * expected.artefact < math.inf:
-            verdicts[c] = GOOD  # a burst in what all share is no fault, for the reference takes it out
-        sound[c] = watched[c] and verdicts[c] == GOOD
-    usual, enough = middle(changed, sound), sound.sum() >= _FEWEST_TO_COMPARE
+            verdicts[c] = GOOD  # a burst in the common mode is no fault, since the reference removes it
+        good[c] = watched[c] and verdicts[c] == GOOD
+    usual, enough = upper_median(changed, good), good.sum() >= _FEWEST_TO_COMPARE
     for c in range(len(levels)):
-        if sound[c] and enough and changed[c] - usual > expected.above[c]:
-            verdicts[c], sound[c] = NOISY, False
-        if sound[c] and enough and max(changed[c] - usual, 2 * changed[c]) < -expected.below[c]:
-            verdicts[c], sound[c] = FAINT, False  # and not merely beside others that are loud
-        faults += watched[c] and not sound[c]
+        if good[c] and enough and changed[c] - usual > expected.above[c]:
+            verdicts[c], good[c] = NOISY, False
+        if good[c] and enough and max(changed[c] - usual, 2 * changed[c]) < -expected.below[c]:
+            verdicts[c], good[c] = FAINT, False  # it must have fallen itself, not only relative to loud channels
+        faults += watched[c] and not good[c]
     return faults
 
 
 @kernel
-def _all_noisy(channel_stats: Array, levels: Array, logs: Array, sound: Array, expected: _Expected) -> bool:
-    """Complete the signature, and tell whether there is an artefact in what the reference has left."""
-    risen, judged = np.empty(len(levels)), np.empty_like(sound)
+def _all_noisy(stats: Array, levels: Array, log_gains: Array, good: Array, expected: _Expected) -> bool:
+    """Fill in the levels of `stats`. Return whether most channels have an artefact that the reference leaves in."""
+    risen, judged = np.empty(len(levels)), np.empty_like(good)
     for c in range(len(levels)):
-        channel_stats[LEVEL, c] = math.log(max(levels[c], 1e-30)) - logs[c]
-        risen[c], judged[c] = channel_stats[OWN, c] - expected.own[c], sound[c] and expected.known[c]
-    return middle(risen, judged) > expected.artefact
+        stats[LEVEL, c] = math.log(max(levels[c], 1e-30)) - log_gains[c]
+        risen[c] = stats[OWN_LEVEL, c] - expected.own_level[c]
+        judged[c] = good[c] and expected.known[c]
+    return upper_median(risen, judged) > expected.artefact
 
 
 @kernel
 def _referenced(
-    changes: Array,
-    logs: Array,
-    sound: Array,
-    suspect: Array,
-    common_mode_gains: Array,
-    last: Array,
-    channel_stats: Array,
+    changes: Array, log_gains: Array, good: Array, suspect: Array, common_mode_gains: Array, last: Array, stats: Array
 ) -> Array:
-    """Take the gains and the reference out of the changes, and add them up from `last`, which moves on.
+    """Take the gains and the reference out of the changes, and add them up from `last`, which is updated.
 
-    Also set each channel's own level and pickup, from a regression on the reference's members other than itself.
+    Also set each channel's own level and common-mode gain in `stats`, by regression on the reference's other members.
     """
     count, channels = changes.shape
     scales, members, size, shared = np.empty(channels), np.empty(channels), 0.0, 0.0
     for c in range(channels):
-        scales[c], members[c] = math.exp(-logs[c]) * sound[c], sound[c] and not suspect[c] and common_mode_gains[c] > 0
-        size, shared = size + members[c], shared + members[c] * common_mode_gains[c]
-    weight = 1 / shared if size else 0.0  # with fewer members, the reference still holds as much of the common signal
+        scales[c] = math.exp(-log_gains[c]) * good[c]
+        members[c] = good[c] and not suspect[c] and common_mode_gains[c] > 0
+        size += members[c]
+        shared += members[c] * common_mode_gains[c]
+    weight = 1 / shared if size else 0.0  # with fewer members, the reference still has all of the common mode
     signal = np.empty((count, channels))
     squares, products, total_squares = np.zeros(channels), np.zeros(channels), 0.0
     for n in range(count):
@@ -188,6 +182,6 @@ def _referenced(
         product = products[c] - members[c] * squares[c]
         others = total_squares - members[c] * (2 * products[c] - squares[c])
         slope = product / others if size > members[c] and others > 0 else 0.0
-        channel_stats[OWN, c] = 0.5 * math.log(max(squares[c] - slope * product, 1e-60) / count)
-        channel_stats[COMMON_MODE_GAIN, c] = slope * (size - members[c]) / (size * weight) if slope else 0.0
+        stats[OWN_LEVEL, c] = 0.5 * math.log(max(squares[c] - slope * product, 1e-60) / count)
+        stats[COMMON_MODE_GAIN, c] = slope * (size - members[c]) / (size * weight) if slope else 0.0
     return signal

@@ -62,7 +62,7 @@ class Decimator:
 
 @kernel
 def _fill_in(samples: Array, mean: Array, weight: float) -> None:
-    """Put the running `mean`, which moves on, in place of each value that is no measurement."""
+    """Replace each value that is no measurement by the running `mean`, which is updated in place."""
     for n in range(len(samples)):
         row = samples[n]
         for c in range(len(mean)):

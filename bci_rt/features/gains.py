@@ -1,8 +1,8 @@
-"""Following each channel's gain, with no labels.
+"""Tracking each channel's gain, with no labels.
 
-Unequal gains let the common signal through the reference, and that signal also shows them: a channel's share of it
-changes with its gain, and not with anything that the user does. So a long rest or reach is not taken for drift.
-Only where there is no common signal does the channel's own level have to serve.
+A channel's share of the common mode changes with its gain, and not with anything that the user does. So gains are
+measured against the common mode, and a long rest or reach is not taken for drift. Only if there is no common mode
+are they measured by each channel's own level. A gain has two parts: one that all channels share, and the channel's own.
 """
 
 import math
@@ -11,133 +11,152 @@ from typing import NamedTuple
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.features.baseline import COMMON_MODE_GAIN, LEVEL, OWN, WANDER_TICKS, Baseline, middle
+from bci_rt.features.baseline import COMMON_MODE_GAIN, LEVEL, OWN_LEVEL, WANDER_TICKS, Baseline, upper_median
 from bci_rt.jit import kernel
 
 _MEMORY, _SHORT_MEMORY = 1200, 20  # ticks
-_FIRST_LOOK, _FIRST_LOOK_UNAIDED = 10, 50  # ticks before anything is corrected, with a whole baseline and without
+_DELAY, _DELAY_ROUGH = 10, 50  # ticks before the first correction, with a complete baseline and with a rough one
 _EVERY = 5  # ticks between corrections
-_SLOWNESS = 2  # how much more a long mean varies than its number of ticks suggests
-_LASTING = 0.7  # of a level's scatter, which the user or the brain's state can keep up for any length of time
-_LASTING_UNAIDED = 0.4
-_STEADY = 4  # the channels whose variance is within this of the least tell the shared gain
+_AUTOCORRELATION = 2  # how much more a long mean varies than its number of ticks suggests
+_BIAS, _BIAS_ROUGH = 0.7, 0.4  # the share of a level's scatter that the brain can keep up for any length of time
+_STEADY = 4  # the shared gain is measured on the channels whose bias variance is at most this many times the least
 _SURE = 3  # standard errors
-_JUMP, _LEAST_JUMP = 3, 0.05  # of the shared level, in its usual swings and besides, that is no swing
+_JUMP_SWINGS, _LEAST_JUMP = 3, 0.05  # the shared level has jumped if it moves by this many swings, plus this much
 _LARGEST, _LARGEST_SHARED = math.log(3), math.log(4)
-
-# The rows of the state, with one entry per channel:
-_MEAN, _COUNT, _VARIANCE = 0, 1, 2  # of the gains that the ticks suggest, relative to the other channels
-_APPLIED = 3  # the log of what is corrected, but for the shared part
-_USUAL, _UNIT = 4, 5  # the calibration's own level, and one over its pickup
-_PASSING, _ENDURING = 6, 7  # variances of a mean: over its count, and whatever its count
-# And the entries of the state that all channels share:
-_SHARED, _SHARED_COUNT, _LATELY, _TICKS, _JUMPED_AT = range(5)
 
 
 class _Expected(NamedTuple):
+    """What follows from a baseline. Each array has one entry per channel."""
+
     known: Array
+    own_level: Array
+    scale: Array  # one over the common-mode gain
+    noise_variance: Array  # of a mean gain, times its count of ticks
+    bias_variance: Array  # of a mean gain, whatever its count. With a rough baseline, it is estimated at each tick
     swing: float
     by_common_mode: bool
     complete: bool
 
 
+class _Own(NamedTuple):
+    """Running statistics of each channel's gain, relative to the other channels."""
+
+    mean: Array
+    weight: Array  # the ticks in `mean`
+    variance: Array
+    applied: Array  # the log of the correction in use, without the shared part
+
+
+class _Shared(NamedTuple):
+    """Running statistics of the log of the gain that all channels share."""
+
+    mean: float = 0.0
+    weight: float = 0.0  # the ticks in `mean`
+    recent: float = 0.0  # the mean over about `WANDER_TICKS`
+    ticks: int = 0
+    jumped_at: int = -WANDER_TICKS
+
+
 class Gains:
-    """Keeps running means of the gains that the ticks suggest, and applies what chance cannot explain."""
+    """Keeps running means of the measured gains, and corrects as much as chance cannot explain. Call `expect` first."""
 
     def __init__(self, channels: int) -> None:
-        self._own, self._shared = np.zeros((8, channels)), np.zeros(5)
-        self._shared[_JUMPED_AT] = -WANDER_TICKS
-        self._expected = _Expected(np.zeros(channels, bool), 0.0, False, False)
-        self.logs = np.zeros(channels)  # of the gains in use
-        self.settling = False  # whether all gains have just changed at once, and are being measured anew
+        self._own, self._shared = _Own(*np.zeros((4, channels))), _Shared()
+        self._by_common_mode = False
+        self.log_gains = np.zeros(channels)  # in use
+        self.settling = False  # whether all gains have just changed at once, and are being measured again
 
     def expect(self, baseline: Baseline) -> None:
-        own, by_common_mode = self._own, baseline.shares_a_signal
-        if by_common_mode != self._expected.by_common_mode:
-            own[_MEAN] = np.expm1(own[_APPLIED]) if by_common_mode else own[_APPLIED]
-        self._expected = _Expected(baseline.known.copy(), float(baseline.swing), by_common_mode, baseline.complete)
-        own[_USUAL], own[_UNIT] = (
-            baseline.mean[OWN],
-            1 / np.maximum(baseline.mean[COMMON_MODE_GAIN], 0.01) if by_common_mode else 1,
+        by_common_mode, ones = baseline.shares_a_signal, np.ones(len(baseline.known))
+        if by_common_mode != self._by_common_mode:
+            self._own.mean[:] = np.expm1(self._own.applied) if by_common_mode else self._own.applied
+        self._by_common_mode = by_common_mode
+        scale = 1 / np.maximum(baseline.mean[COMMON_MODE_GAIN], 0.01) if by_common_mode else ones
+        wander = baseline.wander[COMMON_MODE_GAIN if by_common_mode else OWN_LEVEL] * scale
+        bias = 0 * ones if by_common_mode else _BIAS * baseline.scatter[OWN_LEVEL]
+        self._expected = _Expected(
+            known=baseline.known.copy(),
+            own_level=baseline.mean[OWN_LEVEL].copy(),
+            scale=scale,
+            noise_variance=_AUTOCORRELATION * WANDER_TICKS * wander**2,
+            bias_variance=1e-12 + bias**2,
+            swing=float(baseline.swing),
+            by_common_mode=by_common_mode,
+            complete=baseline.complete,
         )
-        own[_PASSING] = (
-            _SLOWNESS * WANDER_TICKS * (baseline.wander[COMMON_MODE_GAIN if by_common_mode else OWN] * own[_UNIT]) ** 2
-        )
-        own[_ENDURING] = 1e-12 + (0 if by_common_mode else (_LASTING * baseline.scatter[OWN]) ** 2)
 
-    def doubt(self, channels: Array | None = None) -> None:
-        """Let the recent ticks count for more, for some channels (a mask) or for all."""
+    def shorten_memory(self, channels: Array | None = None) -> None:
+        """Let the next ticks count for more, for some channels (a mask) or for all."""
         if channels is None:
-            self._shared[_SHARED_COUNT] = min(self._shared[_SHARED_COUNT], _SHORT_MEMORY)
-        counts = self._own[_COUNT]
-        np.minimum(counts, _SHORT_MEMORY, out=counts, where=True if channels is None else channels)
+            self._shared = self._shared._replace(weight=min(self._shared.weight, float(_SHORT_MEMORY)))
+        np.minimum(self._own.weight, _SHORT_MEMORY, out=self._own.weight, where=True if channels is None else channels)
 
-    def follow(self, channel_stats: Array, sound: Array) -> None:
-        """Take in the signature of a tick that `logs` have been taken out of, for its `sound` channels."""
-        self.settling = _follow(self._own, self._shared, self._expected, channel_stats, sound, self.logs)
+    def follow(self, stats: Array, good: Array) -> None:
+        """Learn from the `good` channels of one tick. Its `stats` were measured with `log_gains` taken out."""
+        self._shared, self.settling = _follow(self._own, self._shared, self._expected, stats, good, self.log_gains)
 
 
 @kernel
-def _follow(own: Array, shared: Array, expected: _Expected, channel_stats: Array, sound: Array, logs: Array) -> bool:
-    usable, levels, steadiest = np.empty_like(sound), np.empty(len(logs)), math.inf
-    for c in range(len(logs)):
-        usable[c] = sound[c] and expected.known[c]
-        level = channel_stats[OWN if expected.complete else LEVEL, c]
-        levels[c] = level - own[_USUAL, c] + logs[c] - own[_APPLIED, c]
-        steadiest = min(steadiest, own[_ENDURING, c]) if usable[c] else steadiest
-    if steadiest == math.inf:
-        return False
-    steady = np.empty_like(sound)
-    for c in range(len(logs)):
-        steady[c] = usable[c] and own[_ENDURING, c] <= _STEADY * steadiest
-    now = middle(levels, steady)
-    _follow_shared(shared, now, _JUMP * expected.swing + _LEAST_JUMP + math.sqrt(steadiest))
-    for c in range(len(logs)):
+def _follow(
+    own: _Own, shared: _Shared, expected: _Expected, stats: Array, good: Array, log_gains: Array
+) -> tuple[_Shared, bool]:
+    """Update `own` and `log_gains` in place. Return the new shared statistics, and whether they have just jumped."""
+    usable, levels, least_bias = np.empty_like(good), np.empty(len(good)), math.inf
+    for c in range(len(good)):
+        usable[c] = good[c] and expected.known[c]
+        level = stats[OWN_LEVEL if expected.complete else LEVEL, c]
+        levels[c] = level - expected.own_level[c] + log_gains[c] - own.applied[c]
+        least_bias = min(least_bias, expected.bias_variance[c]) if usable[c] else least_bias
+    if least_bias == math.inf:
+        return shared, False
+    steady = usable & (expected.bias_variance <= _STEADY * least_bias)
+    shared_level = upper_median(levels, steady)
+    shared = _follow_shared(shared, shared_level, _JUMP_SWINGS * expected.swing + _LEAST_JUMP + math.sqrt(least_bias))
+    for c in range(len(good)):
         if usable[c]:
-            # A tick's pickup can be near zero or below, so its mean is taken before the log.
-            common_mode_gain = channel_stats[COMMON_MODE_GAIN, c] * own[_UNIT, c] * math.exp(own[_APPLIED, c]) - 1
-            error = (common_mode_gain if expected.by_common_mode else levels[c] + own[_APPLIED, c] - now) - own[
-                _MEAN, c
-            ]
-            own[_COUNT, c] = count = min(own[_COUNT, c] + 1, _MEMORY)
-            own[_MEAN, c] += error / count
-            own[_VARIANCE, c] += ((1 - 1 / count) * error**2 - own[_VARIANCE, c]) / count
+            # One tick's common-mode gain can be zero or negative, so it is averaged before the log is taken.
+            by_common_mode = stats[COMMON_MODE_GAIN, c] * expected.scale[c] * math.exp(own.applied[c]) - 1
+            measured = by_common_mode if expected.by_common_mode else levels[c] + own.applied[c] - shared_level
+            error = measured - own.mean[c]
+            own.weight[c] = weight = min(own.weight[c] + 1, _MEMORY)
+            own.mean[c] += error / weight
+            own.variance[c] += ((1 - 1 / weight) * error**2 - own.variance[c]) / weight
             if not expected.complete:
-                own[_ENDURING, c] = 1e-12 + _LASTING_UNAIDED**2 * own[_VARIANCE, c]
-    if shared[_TICKS] >= (_FIRST_LOOK if expected.complete else _FIRST_LOOK_UNAIDED) and shared[_TICKS] % _EVERY == 0:
+                expected.bias_variance[c] = 1e-12 + _BIAS_ROUGH**2 * own.variance[c]
+    if shared.ticks >= (_DELAY if expected.complete else _DELAY_ROUGH) and shared.ticks % _EVERY == 0:
         _correct(own, expected, usable)
-        error = steadiest + expected.swing**2 * (_LASTING**2 + _SLOWNESS * WANDER_TICKS / shared[_SHARED_COUNT])
-        together = _shrunk(shared[_SHARED], shared[_SHARED] ** 2 - _SURE * error, error, _LARGEST_SHARED)
-        for c in range(len(logs)):
-            logs[c] = (own[_APPLIED, c] + together) * expected.known[c]
-    return shared[_TICKS] - shared[_JUMPED_AT] < WANDER_TICKS
+        error = least_bias + expected.swing**2 * (_BIAS**2 + _AUTOCORRELATION * WANDER_TICKS / shared.weight)
+        shared_gain = _shrunk(shared.mean, shared.mean**2 - _SURE * error, error, _LARGEST_SHARED)
+        for c in range(len(good)):
+            log_gains[c] = (own.applied[c] + shared_gain) * expected.known[c]
+    return shared, shared.ticks - shared.jumped_at < WANDER_TICKS
 
 
 @kernel
-def _follow_shared(shared: Array, now: float, jump: float) -> None:
-    """A running mean, which starts afresh when the last two seconds lie a `jump` away from it."""
-    shared[_TICKS] += 1
-    shared[_LATELY] += (now - shared[_LATELY]) / WANDER_TICKS
-    if shared[_SHARED_COUNT] >= WANDER_TICKS and abs(shared[_LATELY] - shared[_SHARED]) > jump:
-        shared[_SHARED_COUNT], shared[_JUMPED_AT] = 0, shared[_TICKS]
-    shared[_SHARED_COUNT] = min(shared[_SHARED_COUNT] + 1, _MEMORY)
-    shared[_SHARED] += (now - shared[_SHARED]) / shared[_SHARED_COUNT]
-    if shared[_SHARED_COUNT] < WANDER_TICKS:
-        shared[_LATELY] = shared[_SHARED]
+def _follow_shared(shared: _Shared, level: float, jump: float) -> _Shared:
+    """Add a level to the running mean, which starts again when the recent mean is more than `jump` away from it."""
+    ticks = shared.ticks + 1
+    recent = shared.recent + (level - shared.recent) / WANDER_TICKS
+    jumped = shared.weight >= WANDER_TICKS and abs(recent - shared.mean) > jump
+    weight = 1.0 if jumped else min(shared.weight + 1, _MEMORY)
+    mean = shared.mean + (level - shared.mean) / weight
+    recent = mean if weight < WANDER_TICKS else recent
+    return _Shared(mean, weight, recent, ticks, ticks if jumped else shared.jumped_at)
 
 
 @kernel
-def _correct(own: Array, expected: _Expected, usable: Array) -> None:
-    """Shrink each mean by how much of it is error, going by itself and by how far all channels have moved."""
+def _correct(own: _Own, expected: _Expected, usable: Array) -> None:
+    """Set `own.applied` to each mean, shrunk by its share of error. The spread of all channels helps to judge that."""
     found, squares, errors = np.empty(len(usable)), np.empty(len(usable)), np.empty(len(usable))
     for c in range(len(usable)):
-        found[c] = math.log(max(1 + own[_MEAN, c], 0.1)) if expected.by_common_mode else own[_MEAN, c]
-        squares[c], errors[c] = found[c] ** 2, own[_PASSING, c] / max(own[_COUNT, c], 1) + own[_ENDURING, c]
-    spread = 2 * middle(squares, usable) - _SURE**2 / 2 * middle(errors, usable)
+        found[c] = math.log(max(1 + own.mean[c], 0.1)) if expected.by_common_mode else own.mean[c]
+        squares[c] = found[c] ** 2
+        errors[c] = expected.noise_variance[c] / max(own.weight[c], 1) + expected.bias_variance[c]
+    spread = 2 * upper_median(squares, usable) - _SURE**2 / 2 * upper_median(errors, usable)
     for c in range(len(usable)):
-        # Without a whole baseline, one channel's level may be the user's doing.
+        # With a rough baseline, a change in one channel alone may be caused by the user.
         alone = squares[c] - _SURE**2 * errors[c] if expected.complete else 0.0
-        own[_APPLIED, c] = _shrunk(found[c], max(spread, alone), errors[c], _LARGEST)
+        own.applied[c] = _shrunk(found[c], max(spread, alone), errors[c], _LARGEST)
 
 
 @kernel

@@ -1,7 +1,6 @@
 """Bridging the samples that a radio link has lost."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +11,7 @@ LONGEST_GAP_SECONDS = 0.12
 MOST_LOST = 0.2  # of the last `_RECENT_SECONDS`
 _RECENT_SECONDS = 2.0
 _ECHO_SECONDS = 0.1  # whole periods of both line frequencies, so that hum carries on in phase
-_TOGETHER = 0.25  # a sample is lost if more of the channels are not a number; fewer have a fault of their own
-
-
-class _History(NamedTuple):
-    last: Array  # sample
-    echo: Array  # the latest changes, in a ring
-    counts: Array  # the oldest one's place, and whether the last was lost
+_TOGETHER = 0.25  # a sample is lost if over this share of the channels is NaN; otherwise those channels are bad
 
 
 class Bridge:
@@ -29,20 +22,22 @@ class Bridge:
 
     def __init__(self, rate: float, channels: int, decimation: int = 1) -> None:
         self._rate, self._longest = rate, LONGEST_GAP_SECONDS * rate
-        echo = np.zeros((max(1, round(_ECHO_SECONDS * rate / decimation)), channels), np.float32)
-        self._history = _History(np.full(channels, np.nan), echo, np.zeros(2, np.int64))
+        self._last = np.full(channels, np.nan)  # sample
+        self._echo = np.zeros((max(1, round(_ECHO_SECONDS * rate / decimation)), channels), np.float32)
+        self._oldest = 0  # the place in `_echo`, which is a ring of the latest changes
+        self._in_gap = False
         self._run = 0  # samples in a row that many channels lacked
-        self._recent = 0.0
+        self._recent = 0.0  # the share of samples lost
         self._too_long = False
         self.seen = self.lost = 0  # samples, in all
 
     def restart(self) -> None:
         """The next sample does not follow on from the last."""
-        self._history.last[:] = np.nan
+        self._last[:] = np.nan
 
     def forget(self, channels: Array) -> None:
-        """Never repeat the latest changes of these channels (a mask), for they were bad."""
-        self._history.echo[:, channels] = 0
+        """Never repeat the latest changes of these channels (a mask), because they were bad."""
+        self._echo[:, channels] = 0
 
     @property
     def lost_share(self) -> float:
@@ -67,7 +62,8 @@ class Bridge:
     def cross(self, samples: Array, lost: Array) -> Array:
         """Return a tick's changes (n, channels), from its samples after any decimation."""
         changes = np.empty(samples.shape)
-        _changes(samples, lost, self._history, changes)
+        self._oldest = _changes(samples, lost, self._last, self._echo, self._oldest, self._in_gap, changes)
+        self._in_gap = bool(lost[-1]) if len(lost) else self._in_gap
         return changes
 
 
@@ -87,9 +83,8 @@ def _find_lost(samples: Array, watched: Array, run: int, longest: float, lost: A
 
 
 @kernel
-def _changes(samples: Array, lost: Array, history: _History, changes: Array) -> None:
-    last, echo, counts = history
-    place, after_gap = counts
+def _changes(samples: Array, lost: Array, last: Array, echo: Array, place: int, after_gap: bool, changes: Array) -> int:
+    """Fill in `changes`, and update `last` and `echo`. Return the next `place` in the echo."""
     for n in range(len(samples)):
         sample, row, earlier = samples[n], changes[n], echo[place]
         for c in range(len(last)):
@@ -101,5 +96,6 @@ def _changes(samples: Array, lost: Array, history: _History, changes: Array) -> 
                 row[c] = earlier[c]
         for c in range(len(last)):
             earlier[c] = row[c]
-        place, after_gap = (place + 1) % len(echo), int(lost[n])
-    counts[0], counts[1] = place, after_gap
+        place = (place + 1) % len(echo)
+        after_gap = lost[n]
+    return place

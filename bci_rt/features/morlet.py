@@ -52,7 +52,7 @@ class FilterBank:
         settings = settings.resolved(rate, channels)
         rate /= settings.factor
         wavelets = [wavelet(band, rate, settings.cycles) for band in settings.bands_hz or ()]
-        # The real part is even and the imaginary part odd, so the first half of each says it all.
+        # The real part is even and the imaginary part odd, so only the first half of each is kept.
         self._delays = np.array([len(taps) // 2 for taps in wavelets])
         self._taps = np.zeros((len(wavelets), 2, self._delays.max() + _GROUP), np.float32)
         for table, taps, delay in zip(self._taps, wavelets, self._delays, strict=True):
@@ -126,7 +126,7 @@ def _append(signal: Array, channels: Array, origin: Array, room: Array) -> None:
 
 @kernel
 def _fill(frame: Array, filters: _Filters, channels: Array, history: Array, past: int, count: int) -> None:
-    """Filter the `count` samples that follow the `past` ones in `history`, and then let them become the past."""
+    """Filter the `count` samples that follow the `past` ones in `history`, and then shift them into the past."""
     bands, taps, delays, sqrt = filters
     signal, width = history.reshape(-1), len(channels)
     padded = -(-count * width // _LANES) * _LANES

@@ -10,8 +10,8 @@ from bci_rt.jit import kernel
 GOOD, INVALID, FLAT, CLIPPED, NOISY, FAINT = range(6)
 VERDICTS = ("good", "not a number", "flat", "clipped", "noisy", "faint")
 
-_STUCK_SECONDS = 0.04  # this long without a change is flat; a third of a tick at its extremes is clipped
-_FEWEST = 8  # samples, for both of those: fewer happen by chance in a coarsely quantised signal
+_STUCK_SECONDS = 0.04  # a channel that does not change for this long is flat
+_FEWEST = 8  # samples that make a channel flat or clipped: fewer happen by chance in a coarsely quantised signal
 LARGEST_UV = 1e12  # nothing beyond it is a measurement
 _ADAPTATION = 0.03  # per tick, of the usual level while no model gives one
 
@@ -34,7 +34,7 @@ class Inspector:
         self.verdicts = np.zeros(channels, np.int8)
 
     def expect(self, levels: Array) -> None:
-        """Hold channels to the levels that a model was calibrated on. Where that is 0, follow the signal."""
+        """Take a calibration's levels as the usual ones. Where a level is 0, the usual level follows the signal."""
         self._fixed = levels > 0
         self._usual = np.where(self._fixed, levels, self._usual)
 
@@ -69,9 +69,9 @@ def _inspect(
         verdict = GOOD
         if watched[channel]:
             signal = samples[:, channel]
-            verdict, level, repeats[channel] = _shape(signal, last[channel], repeats[channel], longest)
+            verdict, level, repeats[channel] = _measure(signal, last[channel], repeats[channel], longest)
             if len(decimated) and level > 0:
-                level = _shape(decimated[:, channel], last[channel], 0, longest)[1]
+                level = _measure(decimated[:, channel], last[channel], 0, longest)[1]
             last[channel], levels[channel] = signal[-1], level
             if verdict == GOOD and level > 0:
                 change = level / usual[channel] if usual[channel] > 0 else 1.0
@@ -84,7 +84,7 @@ def _inspect(
 
 
 @kernel
-def _shape(signal: Array, previous: float, repeats: int, longest: int) -> tuple[int, float, int]:
+def _measure(signal: Array, previous: float, repeats: int, longest: int) -> tuple[int, float, int]:
     """Return the verdict that needs no usual level, the level, and the run of equal samples at the end."""
     low = high = before = signal[0]
     squares, stuck = 0.0, False

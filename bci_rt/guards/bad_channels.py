@@ -1,4 +1,4 @@
-"""Holding each frame against the calibration's profile, with no idea of what may be wrong."""
+"""Finding bad channels by comparing each frame with the calibration's profile, whatever kind of fault they have."""
 
 import math
 from functools import lru_cache, partial
@@ -7,16 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.features.baseline import COMMON_MODE_GAIN, Baseline, middle
+from bci_rt.features.baseline import COMMON_MODE_GAIN, Baseline, upper_median
 from bci_rt.jit import kernel
-from bci_rt.model.profile import YOUNG, Profile
+from bci_rt.model.profile import FEW_FRAMES, GAIN_RANGE, TINY, Profile
 
 _SMOOTHING = 0.2  # per tick
-_ODD, _ODD_AMONG_OTHERS = 1.3, 3  # a channel's surprise, and that over the median channel's: it must pass both
-_ONE_ALONE = 0.5  # what a single entry counts for: the largest of many is larger by chance
-_STRANGE = 0.8  # the median channel's surprise
-_CLEARS = 0.7  # of each limit
-_TINY = np.float32(1e-20)
+_OUTLIER, _OUTLIER_TIMES_MEDIAN = 1.3, 3  # a channel is an outlier if its score is over both limits
+_SINGLE_ENTRY = 0.5  # the weight of a channel's largest residual: the largest of many is large by chance
+_SHIFTED = 0.8  # the whole signal has shifted if the median score is over this
+_HYSTERESIS = 0.7  # a flag is cleared below this share of its limit
 _LARGEST_SHARE, _LARGEST_RESIDUAL = 5, 12  # deviations
 
 
@@ -28,20 +27,20 @@ class _Known(NamedTuple):
     mean: Array
     noise: Array
     patterns: Array  # (k, entries), in deviations of the noise
-    lenience: float
+    tolerance: float  # multiplies the limits; it is larger after a short calibration
 
 
 class BadChannelDetector:
-    """The patterns explain what the channels do together, the user's doing included. The rest is *surprise*.
+    """The profile's patterns explain what the channels do together, which includes the user's activity.
 
-    A channel's surprise is what stays unexplained for half a second, in deviations of its noise: in all its bands
-    together, in one band, or in its pickup. The same patterns tell what a channel that is left out would have shown.
+    A channel's *score* is its residual over half a second, in deviations of its noise: in all its bands together, in
+    one band, or in its common-mode gain. The same patterns also interpolate a channel that is left out.
     """
 
     def __init__(self, bands: int, channels: int) -> None:
-        self._lasting = np.zeros((bands + 1, channels), np.float32)
-        self.odd = np.zeros(channels, bool)  # which channels are unlike their calibration
-        self.odd_count, self.strange = 0, False  # and whether most are
+        self._smoothed = np.zeros((bands + 1, channels), np.float32)  # residuals
+        self.outliers = np.zeros(channels, bool)  # the channels that are unlike their calibration
+        self.restart()
 
     @classmethod
     def warm_up(cls) -> None:
@@ -59,22 +58,25 @@ class BadChannelDetector:
         arrays = (counted, profile.mean, profile.noise, profile.patterns)
         counted, mean, noise, patterns = (array.take(channels, axis=-1) for array in arrays)
         patterns = (patterns / noise * counted).reshape(len(patterns), counted.size)
-        self._known = _Known(channels, counted, mean, noise, patterns, 1 + YOUNG / float(profile.frames))
+        self._known = _Known(channels, counted, mean, noise, patterns, 1 + FEW_FRAMES / float(profile.frames))
         self._unmixing = lru_cache(4)(partial(_unmixing, self._known))
-        self.odd &= np.isin(np.arange(len(self.odd)), channels)
+        self.outliers &= np.isin(np.arange(len(self.outliers)), channels)
 
     def restart(self) -> None:
-        self._lasting[:], self.odd[:], self.odd_count, self.strange = 0, False, 0, False
+        self._smoothed[:] = 0
+        self.outliers[:] = False
+        self.outlier_count = 0
+        self.shifted = False  # whether most channels are unlike their calibration
 
-    def judge(self, frame: Array, channel_stats: Array, sound: Array) -> None:
-        """Set `odd` and `strange`, going by the `sound` channels of one more tick."""
-        trusted = sound & ~self.odd if self.odd_count else sound
+    def judge(self, frame: Array, channel_stats: Array, clean: Array) -> None:
+        """Update `outliers` and `shifted` from the `clean` channels of one more tick."""
+        trusted = clean & ~self.outliers if self.outlier_count else clean
         standard, explained = _explain(frame, channel_stats, self._known, trusted, self._unmixing(trusted.tobytes()))
-        self.odd_count, usual = _judge(standard, explained, self._known, sound, self._lasting, self.odd)
-        self.strange = usual > _STRANGE * self._known.lenience * (_CLEARS if self.strange else 1)
+        self.outlier_count, median = _judge(standard, explained, self._known, clean, self._smoothed, self.outliers)
+        self.shifted = median > _SHIFTED * self._known.tolerance * (_HYSTERESIS if self.shifted else 1)
 
     def interpolated(self, frame: Array, channel_stats: Array, live: Array) -> Array:
-        """Return a frame in which the channels that are not `live` have what the others suggest."""
+        """Return a frame in which the channels that are not `live` are interpolated from the others."""
         known, guess = self._known, np.zeros_like(frame)
         _, explained = _explain(frame, channel_stats, known, live, self._unmixing(live.tobytes()))
         expected = np.exp(known.mean + known.noise * explained + known.noise**2 / 2) * known.counted
@@ -83,23 +85,24 @@ class BadChannelDetector:
 
 
 def _unmixing(known: _Known, trusted: bytes) -> Array:
-    """Return what turns overlaps with the patterns into their likeliest shares, for a mask of channels."""
+    """Return the matrix that turns dot products with the patterns into their likeliest weights, on these channels."""
     seen = known.patterns * np.tile(np.frombuffer(trusted, bool)[known.channels], len(known.mean))
     return np.linalg.inv(seen @ seen.T + np.eye(len(seen)))
 
 
 @kernel
 def _explain(frame: Array, channel_stats: Array, known: _Known, trusted: Array, unmixing: Array) -> tuple[Array, Array]:
-    """Return a tick's `looks` in deviations of their noise, and the mix of patterns that fits the trusted ones."""
+    """Return a tick's standardised `log_features`, and the mix of patterns that best fits its trusted channels."""
     rows, columns = known.mean.shape
     standard, seen = np.empty((rows, columns), np.float32), np.empty(rows * columns, np.float32)
     for row in range(rows):
         for column in range(columns):
             c = known.channels[column]
-            look = (
-                np.log(frame[row, c] + _TINY) if row < rows - 1 else min(3, max(-1, channel_stats[COMMON_MODE_GAIN, c]))
-            )
-            standard[row, column] = (look - known.mean[row, column]) / known.noise[row, column]
+            if row < rows - 1:
+                feature = np.log(frame[row, c] + np.float32(TINY))
+            else:
+                feature = min(GAIN_RANGE[1], max(GAIN_RANGE[0], channel_stats[COMMON_MODE_GAIN, c]))
+            standard[row, column] = (feature - known.mean[row, column]) / known.noise[row, column]
             seen[row * columns + column] = standard[row, column] if trusted[c] else 0
     overlaps, explained = np.empty(len(unmixing)), np.zeros(rows * columns, np.float32)
     for k in range(len(unmixing)):
@@ -111,33 +114,35 @@ def _explain(frame: Array, channel_stats: Array, known: _Known, trusted: Array, 
         pattern, share = known.patterns[k], 0.0
         for other in range(len(unmixing)):
             share += unmixing[k, other] * overlaps[other]
-        held = np.float32(min(_LARGEST_SHARE, max(-_LARGEST_SHARE, share)))
+        clipped = np.float32(min(_LARGEST_SHARE, max(-_LARGEST_SHARE, share)))
         for i in range(len(seen)):
-            explained[i] += held * pattern[i]
+            explained[i] += clipped * pattern[i]
     return standard, explained.reshape(rows, columns)
 
 
 @kernel
 def _judge(
-    standard: Array, explained: Array, known: _Known, sound: Array, lasting: Array, odd: Array
+    standard: Array, explained: Array, known: _Known, clean: Array, smoothed: Array, outliers: Array
 ) -> tuple[int, float]:
-    """Smooth one more residual into `lasting`, and set `odd`. Return how many are, and the median surprise."""
+    """Smooth one more residual into `smoothed`, and set `outliers`. Return their count and the median score."""
     rows, columns = standard.shape
-    surprise, judged, count = np.empty(columns), np.empty(columns, np.bool_), 0
+    scores, judged, count = np.empty(columns), np.empty(columns, np.bool_), 0
     for column in range(columns):
         c, squares, bands, largest = known.channels[column], 0.0, 0, 0.0
         for row in range(rows):
-            residual = standard[row, column] - explained[row, column] if sound[c] and known.counted[row, column] else 0
+            residual = standard[row, column] - explained[row, column] if clean[c] and known.counted[row, column] else 0
             residual = min(_LARGEST_RESIDUAL, max(-_LARGEST_RESIDUAL, residual))
-            lasting[row, c] += _SMOOTHING * (residual - lasting[row, c])
-            largest = max(largest, abs(lasting[row, c]))
+            smoothed[row, c] += _SMOOTHING * (residual - smoothed[row, c])
+            largest = max(largest, abs(smoothed[row, c]))
             if row < rows - 1 and known.counted[row, column]:
-                squares, bands = squares + lasting[row, c] ** 2, bands + 1
-        surprise[column], judged[column] = max(_ONE_ALONE * largest, math.sqrt(squares / bands)), sound[c]
-    usual = middle(surprise, judged)
-    limit = max(_ODD * known.lenience, _ODD_AMONG_OTHERS * usual)
+                squares += smoothed[row, c] ** 2
+                bands += 1
+        scores[column] = max(_SINGLE_ENTRY * largest, math.sqrt(squares / bands))
+        judged[column] = clean[c]
+    median = upper_median(scores, judged)
+    limit = max(_OUTLIER * known.tolerance, _OUTLIER_TIMES_MEDIAN * median)
     for column in range(columns):
         c = known.channels[column]
-        odd[c] = surprise[column] > (_CLEARS * limit if odd[c] else limit)
-        count += odd[c]
-    return count, usual
+        outliers[c] = scores[column] > (_HYSTERESIS * limit if outliers[c] else limit)
+        count += outliers[c]
+    return count, median

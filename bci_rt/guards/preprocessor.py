@@ -14,45 +14,43 @@ from bci_rt.guards.channel_status import ChannelStatus
 from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
 
-_MOST_FAULTY, _MOST_FAULTY_UNTRAINED = 0.25, 0.5  # of the channels
-# Shares of a readout's influence, for which the other channels may stand in:
-_MOST_INFLUENCE = 0.2  # for a moment, for a channel that is sound between its faults, or by the operator's choice
-_MOST_INFLUENCE_FAILED = 0.04  # for channels that stay bad
-_MOST_INFLUENCE_UNPROFILED = 0.02
-_STRANGE = "the signal is unlike the calibration's (wait for the gains, check the amplifier, or calibrate anew)"
-_EPOCHS_AFTER_STRANGE = 3  # gains that chase a hum can make the signal pass for a moment
-_NEW_NORMAL_SECONDS = 30  # after which a strange signal is learned: the gains have had their chance
+_MOST_FAULTY, _MOST_FAULTY_UNTRAINED = 0.25, 0.5  # shares of the channels
+# The largest share of a readout's influence that may be missing before the decoder holds:
+_MOST_INFLUENCE = 0.2  # in all channels that are left out, for a moment or by the operator
+_MOST_INFLUENCE_FAILED = 0.04  # in channels that stay bad
+_MOST_INFLUENCE_UNPROFILED = 0.02  # if the model has no profile to interpolate with
+_SHIFTED = "the signal is unlike the calibration's (wait for the gains, check the amplifier, or calibrate anew)"
+_EPOCHS_AFTER_SHIFT = 3  # the hold lasts this long, since gains that adapt to a hum can hide it for a moment
+_ACCEPT_SHIFT_SECONDS = 30  # a shift that the gains have not corrected in this time is learned
 
 
 @dataclass(slots=True)
 class Reading:
-    """One tick. With a `fault` there is nothing else, and no epoch may span it."""
+    """One tick. If it has a `fault`, the other fields are empty and no epoch may include it."""
 
     fault: str | None = None
-    frames: list[Array] = field(default_factory=list)  # for the decoder: the newest, or a whole epoch mended anew
+    frames: list[Array] = field(default_factory=list)  # for the decoder: the newest, or a whole epoch to replace
     hold: str | None = None
-    training_frame: tuple[Array, Array, Array] | None = None  # the frame, levels and signature of an `Observation`
+    training_frame: tuple[Array, Array, Array] | None = None  # the frame, its levels and its channel stats
 
 
 class Preprocessor:
-    """Leaves a bad channel out for as long as it is bad, and lets the others stand in while they can."""
+    """Leaves a bad channel out for as long as it is bad, and interpolates it while enough others are live."""
 
     def __init__(self, layout: Layout, artefact_ratio: float) -> None:
         bins, bands, channels = layout.shape
         self._layout = layout
         self.conditioner = Conditioner(layout.features, layout.rate, channels, artefact_ratio)
-        self._bank, self._detector = (
-            FilterBank(layout.features, layout.rate, channels),
-            BadChannelDetector(bands, channels),
-        )
+        self._bank = FilterBank(layout.features, layout.rate, channels)
+        self._detector = BadChannelDetector(bands, channels)
         self.settling_ticks = self._bank.settling_ticks(self.conditioner.memory)
         self.channel_status = ChannelStatus(layout, self.settling_ticks)
-        self._since_restart = self._strange_for = self._hold_for = 0
-        self._epoch: deque[tuple[Array, Array, Array]] = deque(maxlen=bins)  # frames, signatures, and what was live
+        self.ticks_since_restart = self._shifted_ticks = self._hold_ticks = 0
+        self._epoch: deque[tuple[Array, Array, Array]] = deque(maxlen=bins)  # frame, channel stats, live channels
         self._reason = ""
 
     def plan(self, model: Model, wanted: Array, excluded: Array) -> bool:
-        """Compute the `wanted` entries of a frame for this model. Return whether frames still join up."""
+        """Compute the `wanted` entries of a frame for this model. Return whether the epoch can go on."""
         self._profiled, self._needed = model.profile is not None, wanted.any(axis=0)
         baseline = model.profile.baseline if model.profile else Baseline.of_levels(model.levels)
         everything = self._layout.features.reference == "average" or not wanted.any()
@@ -77,83 +75,81 @@ class Preprocessor:
         self._bank.restart()
         self.conditioner.restart()
         self._epoch.clear()
-        self._since_restart = 0
+        self.ticks_since_restart = 0
 
     def take(self, samples: Array, learning: bool) -> Reading:
-        conditioner, channel_status = self.conditioner, self.channel_status
-        signal = conditioner.condition(samples, channel_status.suspect)
+        conditioner, status = self.conditioner, self.channel_status
+        signal = conditioner.condition(samples, status.suspect)
         if fault := conditioner.bridge.fault:
             return Reading(fault)
-        faulty = channel_status.watched & ~conditioner.sound if conditioner.faults else None
-        channel_status.tick(faulty, conditioner.inspector.verdicts)
+        faulty = status.watched & ~conditioner.good if conditioner.faults else None
+        status.begin_tick(faulty, conditioner.inspector.verdicts)
         if faulty is not None and np.count_nonzero(faulty & self._counted) > self._most_faulty:
-            channel_status.pardon(faulty)
-            return Reading(f"bad signal ({channel_status.describe(faulty)})")
-        frame, channel_stats = self._bank.frame(signal), conditioner.channel_stats.copy()
-        self._since_restart += 1
-        if self._since_restart <= self.settling_ticks:
+            status.readmit(faulty)
+            return Reading(f"bad signal ({status.describe(faulty)})")
+        frame, stats = self._bank.frame(signal), conditioner.channel_stats.copy()
+        self.ticks_since_restart += 1
+        if self.ticks_since_restart <= self.settling_ticks:
             return Reading(frames=[frame])
-        newly_odd = self._judge(frame, channel_stats)
-        self._epoch.append((frame, channel_stats, channel_status.live))
-        if newly_odd:  # it takes some ticks to tell, and those must not move the limb any longer
-            frames = [
-                self._interpolated(earlier, its, live & channel_status.live) for earlier, its, live in self._epoch
-            ]
+        new_outlier = self._detect(frame, stats)
+        self._epoch.append((frame, stats, status.live))
+        if new_outlier:  # detection takes some ticks, so the channel is taken out of the earlier frames too
+            frames = [self._interpolated(old, old_stats, live & status.live) for old, old_stats, live in self._epoch]
             frames = [frames[0]] * (self._layout.features.bins - len(frames)) + frames
         else:
-            frames = [self._interpolated(frame, channel_stats, channel_status.live)]
+            frames = [self._interpolated(frame, stats, status.live)]
         training_frame = None
-        if learning and not 0 < self._strange_for * self._layout.step < _NEW_NORMAL_SECONDS:
-            # An odd channel is learned as it is, since it may have just taken up the task.
-            training_frame = (
-                self._interpolated(frame, channel_stats, channel_status.sound),
-                np.exp(channel_stats[LEVEL]) * channel_status.sound,
-                channel_stats,
-            )
+        recent_shift = 0 < self._shifted_ticks * self._layout.step < _ACCEPT_SHIFT_SECONDS
+        if learning and not recent_shift:
+            # An outlier is learned as it is, since that channel may have just begun to respond to the task.
+            levels = np.exp(stats[LEVEL]) * status.clean
+            training_frame = (self._interpolated(frame, stats, status.clean), levels, stats)
         return Reading(None, frames, self._hold(), training_frame)
 
     @property
-    def _whole(self) -> bool:
-        return self.channel_status.calm and self._none_excluded
+    def _all_live(self) -> bool:
+        return self.channel_status.all_well and self._none_excluded
 
-    def _judge(self, frame: Array, channel_stats: Array) -> bool:
-        """Hold a frame against the profile. Return whether a channel that was live has turned odd."""
-        detector, gains, channel_status = self._detector, self.conditioner.gains, self.channel_status
+    def _detect(self, frame: Array, channel_stats: Array) -> bool:
+        """Compare a frame with the profile. Return whether a channel that was live has become an outlier."""
+        detector, status = self._detector, self.channel_status
         if self._profiled:
-            detector.judge(frame, channel_stats, channel_status.sound)
-        self._strange_for = self._strange_for + 1 if detector.strange else 0
-        if detector.strange or detector.odd_count:
-            gains.doubt(None if detector.strange else detector.odd)
-        newly_odd = bool(detector.odd_count and (detector.odd & channel_status.live).any())
-        channel_status.judge(detector.odd, bool(detector.odd_count))
-        return newly_odd
+            detector.judge(frame, channel_stats, status.clean)
+        self._shifted_ticks = self._shifted_ticks + 1 if detector.shifted else 0
+        any_outlier = detector.outlier_count > 0
+        if detector.shifted or any_outlier:
+            self.conditioner.gains.shorten_memory(None if detector.shifted else detector.outliers)
+        new_outlier = any_outlier and bool((detector.outliers & status.live).any())
+        status.end_tick(detector.outliers, any_outlier)
+        return new_outlier
 
     def _interpolated(self, frame: Array, channel_stats: Array, live: Array) -> Array:
-        if self._whole or live[self._needed].all():
+        if self._all_live or live[self._needed].all():
             return frame
         return self._detector.interpolated(frame, channel_stats, live) if self._profiled else frame * live
 
     def _hold(self) -> str | None:
-        """A hold outlasts its cause, until the epoch has none of those frames left."""
-        if self._detector.strange:
-            self._reason, self._hold_for = _STRANGE, _EPOCHS_AFTER_STRANGE * self._layout.features.bins
-        elif not self._whole and self._too_much_is_missing():
+        """Return the reason to hold, if any. A hold lasts until the frames that caused it have left the epoch."""
+        if self._detector.shifted:
+            self._reason = _SHIFTED
+            self._hold_ticks = _EPOCHS_AFTER_SHIFT * self._layout.features.bins
+        elif not self._all_live and self._too_much_is_missing():
             missing = self.channel_status.describe(~self.channel_status.live & self._influence.any(axis=0))
             self._reason = f"the model needs channels that are left out ({missing})"
-            self._hold_for = max(self._hold_for - 1, self._layout.features.bins)
+            self._hold_ticks = max(self._hold_ticks - 1, self._layout.features.bins)
         else:
-            self._hold_for = max(0, self._hold_for - 1)
-        if self._hold_for:
+            self._hold_ticks = max(0, self._hold_ticks - 1)
+        if self._hold_ticks:
             return self._reason
         return "the gain has changed, and is being measured" if self.conditioner.gains.settling else None
 
     def _too_much_is_missing(self) -> bool:
-        out, unasked = ~self.channel_status.live, ~self.channel_status.excluded
+        out, included = ~self.channel_status.live, ~self.channel_status.excluded
         if self._profiled:
-            failed = self.channel_status.failed & unasked
-            return self._share(out) > _MOST_INFLUENCE or self._share(failed) > _MOST_INFLUENCE_FAILED
-        # Nothing stands in for a channel that fails, and its features read as zero.
-        return self._share(out) > _MOST_INFLUENCE_UNPROFILED or self._share(out & unasked) > 0
+            failed = self.channel_status.failed & included
+            return self._influence_of(out) > _MOST_INFLUENCE or self._influence_of(failed) > _MOST_INFLUENCE_FAILED
+        # Without a profile, a channel that fails cannot be interpolated, and its features read as zero.
+        return self._influence_of(out) > _MOST_INFLUENCE_UNPROFILED or self._influence_of(out & included) > 0
 
-    def _share(self, channels: Array) -> float:
+    def _influence_of(self, channels: Array) -> float:
         return float((self._influence @ channels).max())

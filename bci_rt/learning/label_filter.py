@@ -3,7 +3,7 @@
 import numpy as np
 
 from bci_rt.arrays import Array, Stored
-from bci_rt.model.profile import NEAR
+from bci_rt.model.profile import REACH_MARGIN
 
 _FAR = 50  # times the longest label so far
 _PATIENCE_NEAR, _PATIENCE_FAR = 3.0, 15.0  # seconds
@@ -33,7 +33,7 @@ class LabelOutlierFilter(Stored):
         passed, previous = np.zeros(len(labels), bool), None
         for index, length in enumerate(lengths.tolist()):
             far = length > _FAR * reach
-            if length <= NEAR * reach:
+            if length <= REACH_MARGIN * reach:
                 passed[index], insisted = True, max(0.0, insisted - step / 10)
             elif not (far and (skilled or length == previous)):
                 insisted += step * _PATIENCE_NEAR / (_PATIENCE_FAR if far else _PATIENCE_NEAR)

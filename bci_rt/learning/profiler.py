@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.features.baseline import COMMON_MODE_GAIN, OWN, WANDER_TICKS, Baseline
-from bci_rt.model.profile import YOUNG, Profile, log_features
+from bci_rt.features.baseline import COMMON_MODE_GAIN, OWN_LEVEL, WANDER_TICKS, Baseline
+from bci_rt.model.profile import FEW_FRAMES, Profile, log_features
 
 _PATTERNS, _KEPT = 48, 64  # that a profile has at most, and that are carried from block to block
 _FRAMES_PER_PATTERN, _ENTRIES_PER_PATTERN = 12, 6
@@ -65,7 +65,7 @@ class Profiler:
         known = running["wander"].sums[0, 0] > 1
         if counts.max() < _FEWEST or not known.any():
             return None
-        unseen = 1 + YOUNG / counts.max()  # a short calibration has not shown all the moods of a signal
+        unseen = 1 + FEW_FRAMES / counts.max()  # a short calibration has not shown all the moods of a signal
         wander, swing = (np.asarray(unseen * running[name].deviation) for name in ("wander", "swing"))
         baseline = Baseline(known, running["raw"].mean, running["scatter"].deviation, wander, swing)
         most = min(_PATTERNS, counts.max() // _FRAMES_PER_PATTERN, known.sum() * len(counts) // _ENTRIES_PER_PATTERN)
@@ -98,7 +98,7 @@ class Profiler:
             return values.reshape(-1, WANDER_TICKS, *values.shape[1:]).mean(axis=1)
 
         running["wander"].add(slowly(channel_stats - shared), slowly(live) == 1, forgetting)
-        running["swing"].add(slowly(shared[:, OWN, 0]), np.asarray(True), forgetting)
+        running["swing"].add(slowly(shared[:, OWN_LEVEL, 0]), np.asarray(True), forgetting)
 
     def get_state(self) -> dict[str, Array]:
         waiting = {"waiting_frames": np.array(self._frames), "waiting_signatures": np.array(self._channel_stats)}

@@ -7,7 +7,7 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.decoding.pipeline import Observation
 from bci_rt.model.model import Model
-from bci_rt.model.profile import NEAR
+from bci_rt.model.profile import within_reach
 from bci_rt.model.readout import Readout
 
 _RECENT = 200  # frames
@@ -34,14 +34,14 @@ class ModelValidator:
         ends = [i for i in range(bins - 1, len(recent)) if recent[i].seq - recent[i + 1 - bins].seq == bins - 1]
         labels = {end: label for end in ends if (label := recent[end].label)}
         frames = np.array([observation.frame.ravel() for observation in recent])
-        for index, (limb, size) in enumerate(new.limbs.items()):
-            own = {
-                end: label.target if label.state == limb else (0.0,) * size
-                for end, label in labels.items()
-                if label.state == limb or not new.gated
-            }
-            longest = NEAR * new.profile.reach[index] if new.profile else np.inf
-            own = {end: target for end, target in own.items() if np.linalg.norm(target) <= longest}
+        for limb, size in new.limbs.items():
+            reach = new.reach(limb) if new.profile else np.inf
+            own = {}
+            for end, label in labels.items():
+                if label.state == limb and within_reach(label.target, reach):
+                    own[end] = label.target
+                elif label.state != limb and not new.gated:
+                    own[end] = (0.0,) * size
             if limb not in old.experts or len(own) < _FEWEST:
                 continue
             errors = [_error(model.experts.get(limb), frames, own) for model in (new, old)]

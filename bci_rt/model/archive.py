@@ -36,7 +36,7 @@ def digest(content: bytes) -> str:
 
 
 def is_archive(file: Any) -> bool:
-    """Tell one of ours, by path or open file, from another .npz such as a recording."""
+    """Whether a path or an open file is such an archive, and not another .npz such as a recording."""
     try:
         with zipfile.ZipFile(file) as archive:
             return _HEADER in archive.namelist()

@@ -7,7 +7,7 @@ import numpy as np
 from bci_rt.arrays import Array, Stored
 from bci_rt.model.readout import Readout
 
-_TOWARDS_REST = 0.5
+_TOWARDS_REST = 0.5  # see `Emission.drifted`
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,20 +16,20 @@ class Emission(Stored):
 
     KEYS = ("means", "weights", "drift_rate", "drift_limit")
 
-    means: Array  # (states, scores), less the prior
-    weights: Array  # (states, scores): the means over the covariance
+    means: Array  # (states, scores), minus the prior
+    weights: Array  # (states, scores): the means times the inverse covariance
     drift_rate: Array  # (): per tick
     drift_limit: Array  # (scores,)
 
     def evidence(self, centred: Array) -> Array:
-        """Return each state's log likelihood, but for a constant."""
+        """Return each state's log likelihood, up to a constant."""
         return centred @ self.weights.T - 0.5 * (self.weights * self.means).sum(axis=1)
 
     def drifted(self, drift: Array, centred: Array, belief: Array) -> Array:
         """Move the estimate of the scores' drift towards what the believed state leaves unexplained.
 
-        A belief that explained everything would confirm itself, and could lock a resting user into moving. So
-        a moving state explains only half of its distance from rest, and any lasting doubt ends in rest.
+        If the believed state explained all of the scores, a wrong belief would confirm itself, and could keep a resting
+        user's limb moving. So a moving state explains only half of its distance from rest, which favours rest.
         """
         expected = _TOWARDS_REST * self.means[0] + (1 - _TOWARDS_REST) * belief @ self.means
         return (drift + self.drift_rate * (centred - expected)).clip(-self.drift_limit, self.drift_limit)
@@ -60,7 +60,7 @@ def forward(gate: Gate, belief: Array | None, evidence: Array) -> Array:
 
 
 def follow(gate: Gate, belief: Array | None, drift: Array, scores: Array) -> tuple[Array, Array]:
-    """Return the belief and the drift after one more epoch's scores. Scores that repeat the prior say nothing."""
+    """Return the belief and the drift after one more epoch's scores. Scores equal to the prior are neutral."""
     centred = scores - gate.prior
     if gate.emission is None:
         return forward(gate, belief, centred), drift

@@ -1,16 +1,9 @@
 """What a model expects of its input."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, Self
 
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    Field,
-    PositiveInt,
-    SerializerFunctionWrapHandler,
-    model_serializer,
-    model_validator,
-)
+from pydantic import BaseModel, ConfigDict, Field, PositiveInt, model_serializer, model_validator
 
 from bci_rt.errors import BadInput
 from bci_rt.settings import DEFAULT_BANDS_HZ, FeatureSettings
@@ -75,8 +68,8 @@ class Layout(BaseModel):
         return cls(channels=channels, rate=rate, features=features, source=source)
 
     @model_serializer(mode="wrap")
-    def _without_unknowns(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """A model that states no source and no targets keeps its bytes, by which sessions name it."""
+    def _without_unknowns(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """Leave out what is None, so that older models keep their bytes, by which sessions name them."""
         return {key: value for key, value in dump(self).items() if value is not None}
 
     @model_validator(mode="after")
@@ -106,10 +99,10 @@ class Layout(BaseModel):
         return None
 
     def differences(self, other: "Layout") -> list[str]:
-        """Return what keeps a model of this layout from taking over a signal that was checked against the other."""
+        """Return the reasons why a model of this layout cannot replace a model of the other."""
         found = [name for name in ("channels", "rate") if getattr(self, name) != getattr(other, name)]
         if self.features.model_copy(update={"decimation": other.features.decimation}) != other.features:
-            found.append("features")  # but for the decimation, in which the pipeline follows the model
+            found.append("features")  # the decimation may differ, since the pipeline takes it from the model
         if self.source and other.source:
             if "channels" in self.source.differences(other.source):
                 found.append(f"count of unlabelled channels ({self.source.channels}, not {other.source.channels})")

@@ -18,14 +18,15 @@ from bci_rt.files import atomic_write
 from bci_rt.model.archive import read_archive, write_archive
 from bci_rt.model.gate import Emission, Gate
 from bci_rt.model.layout import Layout
-from bci_rt.model.profile import NEAR, Profile
+from bci_rt.model.profile import Profile, within_reach
 from bci_rt.model.provenance import Provenance
-from bci_rt.model.readout import Fit, Readout
+from bci_rt.model.readout import Fit, Readout, mean_cosine
 from bci_rt.model.values import Label
 from bci_rt.settings import IDLE, MODES, SafetySettings
 
 FORMAT, FORMAT_VERSION = "bci-rt model", 3
 _PROFILED_SECONDS = 6  # a calibration has a profile by then
+_NO_PROFILE = "the model has no profile of its calibration: a bad channel holds it, and hum can pass unnoticed"
 _LARGEST_FILE = 1 << 28  # bytes
 
 
@@ -93,7 +94,7 @@ class Model:
         return 1 - len(self.channels_used) / len(self.layout.channels)
 
     def under(self, safety: SafetySettings) -> Self:
-        """Return this model, with the limits that it and its successors should bring with them."""
+        """Return this model, with the safety settings that it and the models learned from it carry."""
         return replace(self, safety=safety)
 
     def reach(self, limb: str) -> float:
@@ -101,33 +102,31 @@ class Model:
         return float(self.profile.reach[list(self.limbs).index(limb)]) if self.profile else 0.0
 
     def expects(self, label: Label) -> bool:
-        """Whether a label is of a size that the calibration would take without question."""
-        return not label.target or math.hypot(*label.target) <= NEAR * (self.reach(label.state) or math.inf)
+        """Whether a label is short enough for the calibration to learn it at once."""
+        return not label.target or within_reach(label.target, self.reach(label.state) or math.inf)
 
     def notices(self) -> list[str]:
         """Return what the operator should know before this model moves anything."""
-        slow = overload(self.layout.features, self.layout.rate, len(self.layout.channels))
-        return [*self._profile_notices(), *filter(None, [slow])]
-
-    def _profile_notices(self) -> list[str]:
-        if self.profile and not self.profile.rested:
-            return ["the model never saw rest, so the limb may drift while the user rests"]
+        notices = []
         just_begun = self.safety and self.seconds < _PROFILED_SECONDS
-        if self.version and not self.profile and not just_begun:
-            return ["the model has no profile of its calibration: a bad channel holds it, and hum can pass unnoticed"]
-        return []
+        if self.profile and not self.profile.rested:
+            notices.append("the model never saw rest, so the limb may drift while the user rests")
+        elif self.version and not self.profile and not just_begun:
+            notices.append(_NO_PROFILE)
+        if too_slow := overload(self.layout.features, self.layout.rate, len(self.layout.channels)):
+            notices.append(too_slow)
+        return notices
 
     def summary(self) -> dict[str, Any]:
         """Return the figures that logs, status and reports show. With several readouts, the mean of each."""
         fits = [readout.fit for readout in self.experts.values() or self.readouts]
-        cosines = [fit.cosine for fit in fits if fit.cosine is not None]
         return {
             "model": self.version,
             "seconds_learned": round(self.seconds, 1),
             "factors": round(np.mean([fit.factors for fit in fits])) if fits else 0,
             "strength": round(float(np.mean([fit.strength for fit in fits])), 4) if fits else 0.0,
             "sparsity": round(self.sparsity, 4),
-            "cosine": round(float(np.mean(cosines)), 3) if cosines else None,
+            "cosine": mean_cosine(fit.cosine for fit in fits),
         }
 
     def description(self) -> dict[str, Any]:
@@ -172,7 +171,7 @@ class Model:
         return file.getvalue()
 
     def _format_version(self) -> int:
-        """Return the oldest that can hold it. An older model keeps its bytes, since sessions name it by them."""
+        """Return the oldest version that can hold this model. Sessions name a model by its bytes, which must stay."""
         if self.provenance or self.layout.source or self.layout.targets or self.layout.features.decimation:
             return 3
         return 2 if self.profile or self.safety or (self.gate and self.gate.emission) else 1

@@ -1,5 +1,6 @@
 """A linear map from an epoch to outputs, which each expert and the gate have."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,12 @@ class Fit(BaseModel):
     factors: NonNegativeInt
     strength: NonNegativeFloat
     cosine: float | None = None  # of its predecessor, on the block that it had not yet seen
+
+
+def mean_cosine(cosines: Iterable[float | None]) -> float | None:
+    """Return the mean of the fits' cosines that are known, rounded for display."""
+    known = [cosine for cosine in cosines if cosine is not None]
+    return round(float(np.mean(known)), 3) if known else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +42,7 @@ class Readout(Stored):
         return self.mean - self.offsets[:, live].sum(axis=1)
 
     def over(self, bins: int) -> "Readout":
-        """Return the same map for epochs that reach further back."""
+        """Return the same map for longer epochs, with zero weight on their older bins."""
         older = bins - self.coefficients.shape[1]
         return replace(self, coefficients=np.pad(self.coefficients, [(0, 0), (older, 0), (0, 0), (0, 0)]))
 

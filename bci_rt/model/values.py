@@ -34,7 +34,7 @@ class Command:
     delta: dict[str, list[float]]
     assistance: float = 0.0
     adapting: bool = False
-    origin: Origin | None = None  # a daemon of the first release does not say
+    origin: Origin | None = None  # None from older daemons
 
 
 def cause_of(reason: str) -> str:

@@ -55,7 +55,7 @@ def _validated(entries: Iterable[_Entry]) -> Settings:
 
 
 def notes_on_file(path: Path) -> list[str]:
-    """Return what the user should know about how a settings file is read. A setting is quoted before a comment."""
+    """Return notes on a settings file's encoding. They quote a line with a setting rather than a comment."""
     lines = sorted(read_text(path).split("\n"), key=lambda line: line.partition("#")[0].isascii())
     return code_page_notes(path, encoding_of(path), lines)
 
@@ -93,7 +93,8 @@ def _explain(error: ValidationError) -> str:
     first = error.errors()[0]
     name = ".".join(map(str, first["loc"][:2]))
     if first["type"] == "value_error":
-        return f"{first['ctx']['error']}".rstrip(".") + ("" if str(first["ctx"]["error"]).endswith("?") else ".")
+        message = str(first["ctx"]["error"])
+        return message if message.endswith("?") else message.rstrip(".") + "."
     if first["type"] == "string_pattern_mismatch":
         return f"{name} cannot be {first['input']!r}. Write an address such as tcp://127.0.0.1:5550."
     demands = dict.fromkeys(

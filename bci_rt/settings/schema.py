@@ -151,6 +151,10 @@ class TaskSettings(Section):
         """The states that the decoder tells apart."""
         return (IDLE, *self.limbs) if self.gated else tuple(self.limbs)
 
+    def assistance_left(self, seconds_learned: float) -> float:
+        """Return the share of the first assistance that is left. It fades to 0 over `assistance_seconds`."""
+        return max(0.0, 1 - seconds_learned / self.assistance_seconds)
+
     def assistance_after(self, seconds_learned: float) -> float:
         """Assistance falls in a straight line, and is zero from `assistance_seconds` on."""
         return self.assistance * max(0.0, 1 - seconds_learned / self.assistance_seconds)
@@ -230,7 +234,7 @@ class Settings(Section):
         return self
 
     def with_safety(self, own: SafetySettings | None) -> Self:
-        """Return these settings with a calibration's own safety values, wherever they set none."""
+        """Return these settings with a calibration's `own` safety values for the keys that the user has not set."""
         if own is None:
             return self
         given = {key: getattr(self.safety, key) for key in self.safety.model_fields_set}

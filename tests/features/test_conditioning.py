@@ -4,20 +4,20 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bci_rt.features.baseline import COMMON_MODE_GAIN, OWN, Baseline, middle
+from bci_rt.features.baseline import COMMON_MODE_GAIN, OWN_LEVEL, Baseline, upper_median
 from bci_rt.features.conditioning import Conditioner
 from bci_rt.features.gaps import Bridge
 from bci_rt.settings import FeatureSettings
 
 
 @given(st.lists(st.tuples(st.integers(-5, 5) | st.floats(-1e9, 1e9), st.booleans()), min_size=1, max_size=40))
-def test_the_middle_is_the_upper_median(pairs):
+def test_the_upper_median_is_that_of_a_sort(pairs):
     values, among = np.array(pairs).T
     chosen = np.sort(values[among > 0])
-    assert middle(values.astype(float), among > 0) == (chosen[len(chosen) // 2] if len(chosen) else 0)
+    assert upper_median(values.astype(float), among > 0) == (chosen[len(chosen) // 2] if len(chosen) else 0)
 
 
-def test_the_signature_is_a_regression_on_the_other_channels():
+def test_the_channel_stats_are_a_regression_on_the_other_channels():
     random = np.random.default_rng(0)
     samples = (random.normal(size=(60, 8)) + np.outer(random.normal(size=60), np.linspace(2, 4, 8))).astype("float32")
     conditioner = Conditioner(FeatureSettings(reference="average"), 600, 8, 10)
@@ -28,7 +28,7 @@ def test_the_signature_is_a_regression_on_the_other_channels():
         others = np.delete(changes, channel, axis=1).mean(axis=1, keepdims=True)
         (slope,), (residual,), *_ = np.linalg.lstsq(others, changes[:, channel])
         np.testing.assert_allclose(
-            conditioner.channel_stats[[COMMON_MODE_GAIN, OWN], channel], [slope, np.log(residual / 60) / 2]
+            conditioner.channel_stats[[COMMON_MODE_GAIN, OWN_LEVEL], channel], [slope, np.log(residual / 60) / 2]
         )
 
 
