@@ -89,6 +89,12 @@ class Series:
         note = f"{hidden.sum()} events with no duration fall inside events that last, and are passed over."
         return cls(edges, shown, held=True, notes=(note,) if hidden.any() else ())
 
+    def interrupted(self, time: float) -> "Series":
+        """Return it with no value from `time` until its next row."""
+        row = np.searchsorted(self.times, time, "right")
+        values = np.insert(self.values, row, _unknown(self.values), axis=0)
+        return replace(self, times=np.insert(self.times, row, time), values=values)
+
     def one_hot(self) -> Array | None:
         """If each row marks at most one labelled column, return that column's label for each row, or ""."""
         labelled = self.labels and not any(isinstance(label, Unlabelled) for label in self.labels)

@@ -56,7 +56,7 @@ def numbered(count: int) -> list[str]:
 
 def _number_in(name: str) -> int:
     """Return the place that a name such as ch7 stands for, or 0."""
-    return int(name[2:]) if re.fullmatch(r"ch\d{1,9}", name) else 0
+    return int(name[2:]) if re.fullmatch(r"ch\d{1,9}", name, re.IGNORECASE) else 0
 
 
 @dataclass(frozen=True)
@@ -213,16 +213,22 @@ def _require_same_places(channels: Sequence[Channel], layout: Layout, unused: Co
     labels = [channel.label for channel in channels]
     unlabelled = [label for label in labels if isinstance(label, Unlabelled)]
     places = [name for name in layout.channels if _number_in(name)]
-    count, expected = source_of(channels, labels).channels or len(labels), layout.source and layout.source.channels
-    if not places or not (expected or unlabelled):
+    count = source_of(channels, labels).channels or len(labels)
+    expected = layout.source and layout.source.channels
+    if not places or not (expected or set(map(canonical, places)).intersection(unlabelled)):
         return
+    if expected and count != expected:
+        raise other_count(count, expected)
     if not expected:  # older models state no count, so each channel after their last has to be accounted for
         last = max(map(_number_in, places))
         beyond = {label for label in unlabelled if _number_in(label) > last}
-        surplus = unused is not None and beyond - set(map(canonical, unused))
-        expected = last if count < last or surplus else count
-    if count != expected:
-        raise other_count(count, expected)
+        if count < last:
+            raise other_count(count, last)
+        if unused is not None and beyond - set(map(canonical, unused)):
+            raise BadInput(
+                f"{other_count(count, last)} The model does not say whether channels after ch{last} were left out. "
+                f"Only if there were {count} at calibration too, give source.exclude or source.channels as you did."
+            )
     if unlabelled != labels and (missing := [name for name in places if name not in labels]):
         raise BadInput(
             f"The model knows {listing(missing)} only by place, but the signal has {listing(labels)}. "

@@ -23,6 +23,7 @@ _LONGEST_BUNCH_SECONDS, _LONGEST_CHUNK_SECONDS = 1.1, 0.25  # stretches that lie
 _RARE_SECONDS = 2.5  # odd steps that lie further apart are no habit of the source
 _FEWEST_STAMPS = 16  # that can show a habit
 _WINDOW_SECONDS, _WINDOW_PACKETS = 2, 16  # in which some sample is stamped without delay
+_FLOOR_PACKETS = 8  # among which one is hardly delayed
 
 
 class Gaps(NamedTuple):
@@ -48,14 +49,17 @@ class Clock:
             return None
         steps = np.diff(stamps)
         unit = unix_unit(stamps)
-        if rate and unit == 1 and (rough := _rough_period(steps)) * rate > _OTHER_UNIT:
+        rough = _rough_period(steps)
+        too_fast = False
+        if rate and rough * unit * rate > _OTHER_UNIT:  # a count of ticks can be as large as a Unix time
+            too_fast = True
             unit = _unit(rough, rate)
         steps *= unit
         starts = _packet_starts(steps, rate, resolution=4 * unit * np.spacing(np.abs(stamps).max()))
         clock = cls(_even_period(steps), limit=limit) if starts is None else _fit_packets(steps, starts, limit)
         if not clock.period > 0:
             return None
-        if rate and unix_unit(stamps) == 1 and (unit != 1 or clock.period * rate < 1 / _OTHER_UNIT):
+        if rate and (too_fast or clock.period * rate < 1 / _OTHER_UNIT):
             scale = _unit(clock.period / unit, rate) / unit
             unit *= scale
             times = clock.period, clock.packet, clock.jitter, clock.usual_rise
@@ -65,9 +69,8 @@ class Clock:
 
     @property
     def tolerance(self) -> float:
-        """The largest rise of the lag that is no loss. A loss is mostly a whole packet, so half of one is allowed."""
-        straying = max(self.jitter, min(4 * self.jitter, self.packet / 2))
-        return self.period / 2 + 2 * DRIFT * self.packet + min(straying, max(self.limit, self.packet / 2))
+        """The largest rise of the lag that is no loss."""
+        return self.period / 2 + 2 * DRIFT * self.packet + min(self.jitter, max(self.limit, self.packet / 2))
 
     def rises(self, steps: Array, slack: float = 0.0) -> Array:
         """Return how far each step takes the lag above its peak so far. Before the first, it is `slack` below it.
@@ -80,8 +83,8 @@ class Clock:
         return excess - np.append(slack, below_peak[:-1])
 
     def gaps_among(self, steps: Array, rises: Array) -> Gaps:
-        """Return which steps are a loss or a jump."""
-        found = np.flatnonzero((rises > self.tolerance) | self._jumps_back(steps))
+        """Return which steps are a loss or a jump. The clocks may drift apart during a long step too."""
+        found = np.flatnonzero((rises > self.tolerance + 2 * DRIFT * steps) | self._jumps_back(steps))
         return Gaps(found, np.rint((rises[found] - self.usual_rise) / self.period))
 
     def gaps(self, stamps: Array) -> Gaps:
@@ -91,7 +94,10 @@ class Clock:
         if self.packet:  # the last packets have had no time to catch up
             rises[-round(4 * self.packet / self.period + 1) :] -= self.limit
         found, missing = self.gaps_among(steps, rises)
-        return Gaps(found + 1, missing)
+        # A packet that is late or cut short just before a gap has had no time either. Its rise is part of that gap.
+        until_next = np.diff(found, append=np.inf)
+        real = (missing < 1) | (until_next + missing > 1.5 * self.packet / self.period)
+        return Gaps(found[real] + 1, np.diff(missing.cumsum()[real], prepend=0))
 
     def times(self, stamps: Array, breaks: Array) -> Array:
         """Return when each sample was taken. The least lag nearby tells that, and follows the clock's drift."""
@@ -166,7 +172,8 @@ def _packet_starts(steps: Array, rate: float | None, resolution: float) -> Array
         return None
     if inner > 0:
         multiples = np.maximum(1, np.rint(steps[odd] / inner))
-        off_grid = np.count_nonzero(np.abs(steps[odd] - multiples * inner) > margin)
+        no_jump_back = steps[odd] > -_LONGEST_CHUNK_SECONDS
+        off_grid = np.count_nonzero(no_jump_back & (np.abs(steps[odd] - multiples * inner) > margin))
         if rate and abs(inner * rate - 1) < SAME_RATE:
             believable = True
         else:  # rounded stamps lie on a grid too, but often skip one place of it
@@ -178,7 +185,7 @@ def _packet_starts(steps: Array, rate: float | None, resolution: float) -> Array
         if len(bunches) > 1 and np.median(steps[bunches]) <= _LONGEST_BUNCH_SECONDS:
             return bunches
     if np.mean(steps[odd] < inner) > 0.05:  # only a delay can make a step shorter
-        return _with_punctual_packets(odd, len(steps))
+        return _without_queued_packets(_with_punctual_packets(odd, len(steps)), steps, inner)
     # Every odd step is too long. A wrong rate adds as much to each sample, and losses come at random.
     added, sizes = steps[odd[1:]] - inner, np.diff(odd)
     low, middle, high = np.quantile(added / sizes, [0.25, 0.5, 0.75])
@@ -192,6 +199,13 @@ def _with_punctual_packets(starts: Array, length: int) -> Array:
     edges, grid = np.concatenate([[0], starts, [length]]), np.arange(0, length, size)
     stretch = np.diff(edges)[np.searchsorted(edges, grid, "right") - 1]
     return np.union1d(starts, grid[stretch > LONGEST_GAP * size])
+
+
+def _without_queued_packets(starts: Array, steps: Array, period: float) -> Array:
+    """Packets that have waited in a queue arrive together, so they count as one."""
+    waits = np.add.reduceat(steps, starts)
+    apart = np.abs(waits) >= np.diff(starts, append=len(steps)) * period / 4
+    return starts[apart] if apart.sum() > 1 else starts
 
 
 def _fit_packets(steps: Array, starts: Array, limit: float) -> Clock:
@@ -215,7 +229,22 @@ def _fit_packets(steps: Array, starts: Array, limit: float) -> Clock:
         if (kept := forward & (rises <= clock.tolerance)).any():
             period = float(durations[kept].sum() / sizes[kept].sum())
             clock = replace(clock, period=period, packet=size * period, usual_rise=float(np.median(rises[kept])))
+    if clock.jitter > clock.packet / 2 > 0 and len(sizes) > 10 * _FLOOR_PACKETS:
+        period = min(clock.period, _period_by_least_lag(durations, sizes, clock))
+        clock = replace(clock, period=period, packet=size * period)
     return clock
+
+
+def _period_by_least_lag(durations: Array, sizes: Array, clock: Clock) -> float:
+    """Where jitter hides a loss in a single packet, the least lag among several packets still shows it."""
+    lag = np.cumsum(durations - sizes * clock.period)
+    groups = lag[: len(lag) // _FLOOR_PACKETS * _FLOOR_PACKETS].reshape(-1, _FLOOR_PACKETS)
+    quickest = _FLOOR_PACKETS * np.arange(len(groups)) + groups.argmin(axis=1)
+    rises = np.diff(lag[quickest])
+    samples = np.diff(sizes.cumsum()[quickest])
+    low, usual = np.quantile(rises, [0.05, 0.5])
+    kept = np.abs(rises - usual) <= max(clock.packet / 2, 1.5 * (usual - low))
+    return clock.period + float(rises[kept].sum() / samples[kept].sum())
 
 
 def _least_lag(lag: Array, window: int) -> Array:

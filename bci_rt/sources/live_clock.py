@@ -7,7 +7,7 @@ import numpy as np
 import structlog
 
 from bci_rt.arrays import Array
-from bci_rt.sources.clock import JITTER_SECONDS, Clock, Gaps
+from bci_rt.sources.clock import JITTER_SECONDS, Clock, Gaps, unix_unit
 
 _HISTORY_SECONDS, _HISTORY_STAMPS = 10, 1 << 16  # whichever is less; the second bounds the cost of a fit
 _STARTING_SECONDS, _STARTING_CHUNKS = 0.3, 8
@@ -30,7 +30,7 @@ class LiveClock:
         self._unit, self._offset = 1.0, 0.0  # from a stamp to seconds
         self._slack = 0.0  # how far the lag is below its peak
         self._jitter = 0.0  # the most that has been seen lately
-        self._told = 0  # findings
+        self.findings: list[str] = []  # what the operator should know about the stamps
 
     @property
     def starting(self) -> bool:
@@ -65,14 +65,14 @@ class LiveClock:
         stamps = stamps[np.isfinite(stamps)]
         if not (clock := Clock.fit(stamps, self._rate, self._limit)):
             return
-        if not settled and clock.unit > 1:  # the stamps of one bunch hardly advance
+        if not settled and clock.unit > unix_unit(stamps):  # the stamps of one bunch hardly advance
             return
         if clock.unit != self._unit and math.isfinite(self._last):
             self._offset += self._last * (self._unit - clock.unit)  # so that the seconds run on
         self._unit = clock.unit
         self.clock = self._without_hindsight(clock, np.diff(stamps) * clock.unit, settled)
-        if settled and len(findings := clock.findings(self._rate)) > self._told:
-            self._told = len(findings)
+        if settled and len(findings := clock.findings(self._rate)) > len(self.findings):
+            self.findings = findings
             _log.warning(f"About the source: {' '.join(findings)}")
 
     def _without_hindsight(self, clock: Clock, steps: Array, settled: bool) -> Clock:
@@ -89,4 +89,6 @@ class LiveClock:
         if not starts.any():
             return clock
         self._jitter = max(_JITTER_MEMORY * self._jitter, min(self._limit, -rises[starts].min()))
-        return replace(clock, jitter=self._jitter, usual_rise=float(np.median(rises[starts])))
+        # A loss is mostly a whole packet. The lag's peak covers the usual delays, and this margin the rare ones.
+        allowed = min(4 * self._jitter, max(clock.packet, self._jitter) / 2)
+        return replace(clock, jitter=allowed, usual_rise=float(np.median(rises[starts])))

@@ -76,6 +76,20 @@ def test_a_model_that_states_no_count_is_held_to_its_last_channel_and_to_the_fir
         mapped(channels("...."), model, "source.exclude=ch5", earlier=first)
 
 
+def test_an_older_model_that_left_out_its_last_channel_names_the_setting_that_it_needs():
+    model = model_of(channels("." * 9), "source.exclude=ch9", released=True)
+    with pytest.raises(BadInput, match=r"Only if there were 9 at calibration too, give source\.exclude"):
+        mapped(channels("." * 9), model)
+    assert mapped(channels("." * 9), model, "source.exclude=ch9")(np.arange(9.0)[None]).tolist() == [list(range(8))]
+
+
+def test_labels_that_look_like_places_mind_the_count_only_once_they_are_gone():
+    model = model_of(channels(["Ch1", "Ch2"]))
+    assert mapped(channels(["Ch2", "Ch1", "."]), model)(np.arange(3.0)[None]).tolist() == [[1, 0]]
+    with pytest.raises(BadInput, match="has 3 channels, where the model had 2"):
+        mapped(channels("..."), model)
+
+
 def test_a_live_twin_is_taken_only_by_the_name_that_the_refusal_gives():
     def on(host, source_id="bridge"):
         return coming_from(Source(name="amp", host=host, source_id=source_id, known_by=("host",)), channels("AB"))

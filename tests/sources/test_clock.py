@@ -89,11 +89,49 @@ def test_a_jump_is_one_gap_of_its_size(seed, jump):
     assert live(chunks, rate)[1] == [pytest.approx(jump * rate, rel=0.03)]
 
 
+@pytest.mark.parametrize("style", STYLES[1:])
+@pytest.mark.parametrize(("jitter", "least"), [(0.005, 0.7), (0.01, 0.25)])
+def test_single_lost_packets_are_counted_live_under_heavy_jitter(style, jitter, least):
+    source = stamped(np.random.default_rng(0), style, 1000, 20, jitter, loss=0.03, seconds=20)
+    assert least * source.lost < sum(live(source.chunks, 1000)[1]) < 1.1 * source.lost
+
+
+@pytest.mark.parametrize(("rate", "lost"), [(1200, 3), (4800, 100), (5000, 3), (5000, 100), (30_000, 1003)])
+def test_a_gap_among_stamps_rounded_to_milliseconds_is_one_gap(rate, lost):
+    index = np.delete(np.arange(40_000), np.s_[20_001 : 20_001 + lost])
+    timing = read_timing(np.round(index / rate, 3), "r")
+    assert (timing.rate, timing.breaks) == (rate, (20_001,))
+
+
+@pytest.mark.parametrize(("origin", "per_second"), [(1e12, 1e6), (2e15, 1e9), (1e12, 3e4), (1.7e12, 1e3)])
+def test_ticks_as_large_as_a_unix_time_are_told_by_the_declared_rate(origin, per_second):
+    stamps, clock = origin + np.arange(4000) * per_second / 1000, LiveClock(1000)
+    assert read_timing(stamps, "r", 1000).rate == 1000
+    for chunk in np.split(stamps, 200):
+        clock.follow(chunk)
+        clock.refit()
+    assert clock.findings == [f"Its timestamps are not in seconds: they count {per_second:g} to the second."]
+
+
+def test_a_counter_that_wraps_often_has_one_break_at_each_wrap():
+    timing = read_timing(np.arange(15_000) * 30.0 % 65536, "r", 1000)
+    assert (timing.rate, len(timing.breaks)) == (1000, 6)
+
+
 def test_packets_that_wait_for_a_radios_next_turn_are_no_loss():
     index = np.delete(np.arange(20_000), np.s_[5000:5100])
     stamps = np.ceil((index // 4 * 4 + 3) / 250 / 0.0075) * 0.0075 + index % 4 * 1e-5
     timing = read_timing(stamps, "r")
     assert (timing.rate, timing.breaks) == (250, (5000,))
+
+
+def test_small_packets_that_queue_up_are_no_loss_and_no_wrong_rate():
+    due = np.arange(1, 8000, 2) / 1000
+    arrived = np.maximum.accumulate(due + np.abs(np.random.default_rng(0).normal(0, 0.008, len(due))))
+    chunks = arrived[:, None] - [0.001, 0]
+    timing = read_timing(chunks.ravel(), "r", 1000)
+    assert (timing.rate, timing.breaks) == (pytest.approx(1000, rel=0.001), ())
+    assert sum(live(chunks.reshape(-1, 20), 1000)[1]) < 0.005 * chunks.size
 
 
 def test_with_hindsight_a_stall_is_no_loss():
@@ -132,10 +170,21 @@ def labels_of(tmp_path, signal, cues):
         (TIME, CUES + 2e5 * (CUES >= 21), 7, ""),
         (TIME + 2e5 * (TIME >= 21), CUES + 2e5 * (CUES >= 21), 20, ""),
         (TIME - 15 * (TIME >= 21), CUES, 20, "-15.0 s"),
+        (TIME, CUES - 15 * (CUES >= 24), 7, ""),
+        (TIME - 15 * (TIME >= 24), CUES - 15 * (CUES >= 24), 7, "-15.0 s"),
         (TIME + 2e5 * (abs(TIME - 30) < 5), CUES, 20, "follow on"),
         (3e4 * TIME, 3e4 * CUES, 20, "not in seconds"),
     ],
-    ids=["signal ahead", "cues ahead", "both ahead", "signal back", "there and back", "ticks"],
+    ids=[
+        "signal ahead",
+        "cues ahead",
+        "both ahead",
+        "signal back",
+        "cues back",
+        "both back",
+        "there and back",
+        "ticks",
+    ],
 )
 def test_a_sample_of_an_xdf_file_has_its_own_cue_or_none(tmp_path, signal, cues, known, told):
     states, notes = labels_of(tmp_path, 1000 + signal, 1000 + cues)
@@ -146,6 +195,18 @@ def test_a_sample_of_an_xdf_file_has_its_own_cue_or_none(tmp_path, signal, cues,
 def test_cues_in_seconds_beside_a_signal_in_ticks_are_refused(tmp_path):
     with pytest.raises(BadInput, match="another clock"):
         labels_of(tmp_path, 3e4 * TIME, 1000 + CUES)
+
+
+def test_a_target_in_milliseconds_needs_a_signal_in_milliseconds(tmp_path):
+    def target_beside(stamps):
+        hand = stream(2, "hand", "MoCap", 100, 1000 * TIME, np.c_[TIME, -TIME], {"label": "x"}, {"label": "y"})
+        path = write(tmp_path / "r.xdf", stream(1, "amp", "EEG", 100, stamps, np.zeros((6000, 2))), hand)
+        return read_columns(read_recording(path), np.array([500]), ["hand"], None)
+
+    columns = target_beside(1000 * TIME)
+    assert (columns.names, columns.targets.tolist()) == (("hand/x", "hand/y"), [[5, -5]])
+    with pytest.raises(BadInput, match="not in seconds"):
+        target_beside(1000 + TIME)
 
 
 def test_a_table_stamped_in_threes_has_its_rate_and_no_gap(tmp_path):

@@ -13,7 +13,7 @@ from bci_rt.errors import BadInput, listing, suggestion
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.readers.xdf_file import load_xdf
 from bci_rt.recordings.readers.xdf_names import NamedStream, named_streams, numbered_name, numbered_streams
-from bci_rt.recordings.readers.xdf_timing import timed
+from bci_rt.recordings.readers.xdf_timing import series_until_jump, timed
 from bci_rt.recordings.recording import Recording, Series, in_microvolts
 from bci_rt.recordings.series import is_known
 from bci_rt.sources.channels import by_place, coming_from, source_of
@@ -132,7 +132,7 @@ def _series(named: NamedStream, columns: slice) -> Series:
         events = ~_filler(values, stream.rate)
         values, stamps = values[events], stamps[events]
     whole_numbers = stream.fact("channel_format").startswith("int")
-    series = Series.of(stamps, values, held=markers or (whole_numbers and not stream.rate))
+    series = series_until_jump(stamps, values, held=markers or (whole_numbers and not stream.rate))
     series = replace(series, labels=labels, source=source_of(channels, labels))
     if canonical(stream.fact("type")) == "annotations" and not stream.rate and columns == slice(None):
         series = _annotations(series)
@@ -156,10 +156,7 @@ def _with_outage(series: Series, restart: float) -> Series:
         return series
     known = is_known(series.values[: row - 1]).any(axis=1)
     end = series.times[row - 1] + np.diff(series.times[:row])[known].max(initial=0)
-    if end >= restart:
-        return series
-    values = np.insert(series.values, row, np.nan if series.values.dtype.kind == "f" else "", axis=0)
-    return replace(series, times=np.insert(series.times, row, end), values=values)
+    return series.interrupted(end) if end < restart else series
 
 
 def _filler(values: Array, rate: float) -> Array:

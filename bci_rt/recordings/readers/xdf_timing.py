@@ -10,9 +10,12 @@ from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.recordings.recording import Recording, Series
 from bci_rt.recordings.stamps import in_seconds, read_timing
+from bci_rt.sources.clock import unix_unit
 
 _JUMP_SECONDS = 10  # a longer gap may be a jump of one stream's clock
 _FAR_SECONDS = 600  # a label this far outside the signal is on another clock
+_MANY_ROWS = 100  # show how long a stream lasts
+_TIMES_TOO_LONG = 100  # a stream that outlasts the signal so many times over does not count seconds
 
 
 def timed(recording: Recording, stamps: Array, rate: float, others: list[Array]) -> Recording:
@@ -51,11 +54,31 @@ def timed(recording: Recording, stamps: Array, rate: float, others: list[Array])
         series = load()
         if timing.clock.unit != 1 and len(series.times):
             series = _in_unit(series, stamps, timing.clock.unit)
+        if len(series.times) > _MANY_ROWS:
+            length = len(series.times) * np.median(np.diff(series.times))
+            if length > _TIMES_TOO_LONG * (times[-1] - times[0]):
+                raise BadInput(
+                    f"The labels in {recording.path} seem to last {length:.0f} s, far longer than its signal, "
+                    "so their timestamps are not in seconds. Record both with LSL's clock."
+                )
         return _ended(series, times, times[breaks[long]]) if series.held and len(series.times) else series
 
     series = {name: partial(on_this_clock, load) for name, load in recording.series.items()}
     notes = [*recording.notes, *notes]
     return replace(recording, stamps=times, breaks=timing.breaks, series=dict(series), notes=tuple(notes))
+
+
+def series_until_jump(stamps: Array, values: Array, held: bool) -> Series:
+    """Return a stream's rows until its clock jumps back for good. Later ones would mix with those before the jump."""
+    seconds = in_seconds(stamps)
+    steps = np.diff(seconds)
+    back = np.flatnonzero(steps < -steps[np.isfinite(steps)].max(initial=1))  # further than any step makes up for
+    if not len(back):
+        return Series.of(stamps, values, held)
+    last = back[0]
+    series = Series.of(stamps[: last + 1], values[: last + 1], held)
+    note = f"Its timestamps jump back by {-steps[last]:.1f} s, so its last {len(steps) - last} rows give no labels."
+    return replace(series.interrupted(series.times[-1]), notes=(note,))
 
 
 def _false_jumps(jumps: Array) -> Array:
@@ -68,11 +91,11 @@ def _false_jumps(jumps: Array) -> Array:
 
 def _in_unit(series: Series, stamps: Array, unit: float) -> Series:
     """Beside a signal that counts ticks, only a stream that counts the same ticks can be placed."""
-    middle = np.median(series.times)
-    if in_seconds(stamps[:1])[0] != stamps[0]:  # Unix time, which any stream may have in any unit
+    if unit == unix_unit(stamps):  # any stream may have Unix time in any unit
         return series
+    middle = np.median(series.times)
     if stamps.min() <= middle <= stamps.max() and np.ptp(series.times) > 2 * unit * np.ptp(stamps):
-        return Series.of(series.times * unit, series.values, series.held)
+        return replace(series, times=series.times * unit)
     raise BadInput(
         "The signal's timestamps are not in seconds, and those of the labels are on another clock. "
         "Record both with LSL's clock, or give --labels a table of events whose name ends in events.tsv."
@@ -91,7 +114,6 @@ def _ended(series: Series, times: Array, resumed: Array) -> Series:
     if not ends:
         return series
     kept = own <= min(ends)
-    unknown = np.full((1, series.values.shape[1]), np.nan if series.values.dtype.kind == "f" else "")
     note = f"It gives no labels from {min(ends) - times[0]:.1f} s on, since its clock or the signal's has jumped."
-    values = np.concatenate([series.values[kept], unknown])
-    return replace(series, times=np.append(own[kept], min(ends)), values=values, notes=(*series.notes, note))
+    series = replace(series, times=own[kept], values=series.values[kept], notes=(*series.notes, note))
+    return series.interrupted(min(ends))
