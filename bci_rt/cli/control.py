@@ -14,21 +14,21 @@ from bci_rt.errors import BadInput
 _OPERATIONS = """Operate a running daemon.
 
 \b
-status              what it is doing, and why
+status              show what it is doing, and why
 arm                 let the effector move
-stop                halt the effector until `arm`
+stop                stop the effector until `arm`
 adapt on|off        learn, or freeze the model
 save FILE           write the model in use
 load FILE|VERSION   use another model, with learning off
-rewind VERSION      take the learner back to that model
+rewind VERSION      undo all learning after that model
 exclude CHANNEL...  leave channels out, and keep the calibration
-include CHANNEL...  take them in again
-phase PHASE         of the task: watch, assist or test
-pause on|off        hold the task and the effector
-speed LIMIT         lower the limit: 0.05, 50% or hand=0.05
-gain NUMBER         speed per unit of distance to the target
-note TEXT           mark the recording
-bad SECONDS [TEXT]  mark its last seconds as not to be learned again
+include CHANNEL...  use those channels again
+phase PHASE         choose the task's phase: watch, assist or test
+pause on|off        pause the task, and hold the effector still
+speed LIMIT         lower the speed limit: 0.05, 50% or hand=0.05
+gain NUMBER         set the speed per unit of distance to the target
+note TEXT           add a note to the recording
+bad SECONDS [TEXT]  mark the last seconds of the recording as bad
 """
 Operation = StrEnum("Operation", [line.split()[0] for line in _OPERATIONS.splitlines()[3:]])  # type: ignore[misc]
 _OPS = {"speed": "limit", "gain": "limit", "bad": "note"}  # where the protocol has another name
@@ -43,11 +43,12 @@ def ctl(
     overrides: Set = None,
     as_json: Json = False,
 ) -> None:
-    from bci_rt.effector.control import patience, request
+    from bci_rt.effector.control import request, timeout_for
 
-    op, fields = _OPS.get(operation, operation.value), _fields(operation, arguments or [])
+    op = _OPS.get(operation, operation.value)
+    fields = _fields(operation, arguments or [])
     try:
-        status = request(op, *_address(op, endpoint, keys, config, overrides), patience(op), **fields)
+        status = request(op, *_address(op, endpoint, keys, config, overrides), timeout_for(op), **fields)
     except (OSError, BadInput):
         if op == "stop":
             notice("THE STOP DID NOT GET THROUGH. Use the effector's hardware stop.")
@@ -59,14 +60,10 @@ def ctl(
     if operation == "save":
         notice(f"Saved the model in {(arguments or [])[0]}")
     if operation == "bad":
-        notice("`rebuild` and `replay` will leave that out. To undo it in this learner, use rewind.")
-    if (
-        operation in ("adapt", "phase")
-        and status["adapting"]
-        and status["model"]
-        and not status["learner"].get("calibrated")
-    ):
-        notice("A new calibration begins. Its models replace the one in use once they are about as good.")
+        notice("`rebuild` and `replay` will leave out those seconds. To remove them from the model now, use rewind.")
+    replaces_model = status["adapting"] and status["model"] and not status["learner"].get("calibrated")
+    if operation in ("adapt", "phase") and replaces_model:
+        notice("A new calibration begins. Its model will replace the one in use when it is about as good.")
 
 
 ctl.__doc__ = _OPERATIONS
@@ -80,7 +77,7 @@ def _address(
 
     if not (config or overrides):
         return endpoint or wire.CONTROL, keys
-    from bci_rt.effector.keys import client_folder
+    from bci_rt.effector.keys import operator_keys
     from bci_rt.settings.loading import load_effector_settings
 
     # A mistake in another section of the file must not keep a stop from being sent.
@@ -88,7 +85,7 @@ def _address(
         effector = load_effector_settings(config, overrides or ())
     else:
         effector = settings_from([config], overrides).effector
-    return endpoint or effector.control, keys or (client_folder(effector.keys) if effector.keys else None)
+    return endpoint or effector.control, keys or operator_keys(effector.keys)
 
 
 def _fields(operation: str, arguments: list[str]) -> dict[str, Any]:
@@ -131,7 +128,7 @@ def _positive(text: str) -> float:
 
 
 def _text(words: list[str]) -> str:
-    return " ".join(words).encode(errors="replace").decode()  # a terminal can pass bytes that are no letters
+    return " ".join(words).encode(errors="replace").decode()  # a terminal can pass bytes that are not valid text
 
 
 def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
@@ -142,7 +139,7 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
         learning += f"; the last update took {learner['update_seconds']:.1f} s, cosine {number(status['cosine'])}"
     for key in ("labels_dropped", "models_refused"):
         learning += f"; {key.replace('_', ' ')}: {learner[key]}" if learner[key] else ""
-    heard = "none yet" if feedback["age_ms"] is None else f"{feedback['age_ms']:.0f} ms old"
+    age = "none yet" if feedback["age_ms"] is None else f"{feedback['age_ms']:.0f} ms old"
     dropped = feedback["malformed"] + feedback["late"]
     lost = "{lost_share:.2%} of the samples; {recent_lost_share:.2%} in the last minute".format(**status)
     return [
@@ -155,7 +152,7 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
         ("Levels", _levels(status["levels"])),
         ("Lost", lost if status["lost_share"] else None),
         ("Held", ", ".join(f"{share:.1%} ({cause})" for cause, share in status["held"].items()) or None),
-        ("Feedback", (feedback["problem"] or heard) + (f"; {dropped} messages dropped" if dropped else "")),
+        ("Feedback", (feedback["problem"] or age) + (f"; {dropped} messages dropped" if dropped else "")),
         ("Task", _task(status)),
         ("Model", model_line(status)),
         ("Calibrated", ", ".join(filter(None, (status.get("provenance") or {}).values())) or None),
@@ -183,12 +180,13 @@ def _levels(levels: dict[str, float]) -> str | None:
     ordered = sorted(levels, key=levels.__getitem__)
     lowest, middle, highest = ordered[0], ordered[len(ordered) // 2], ordered[-1]
     extremes = f"from {levels[lowest]:.2f} ({lowest}) to {levels[highest]:.2f} ({highest})"
-    return f"{levels[middle]:.2f} times the calibration's, {extremes}"
+    return f"{levels[middle]:.2f} times the level in the calibration, {extremes}"
 
 
 def _limits(safety: dict[str, Any]) -> str:
-    speed, patience = safety["max_speed"], safety["stop_after_seconds"]
+    speed = safety["max_speed"]
     speeds = ", ".join(f"{limb} {limit:g}" for limb, limit in speed.items()) if isinstance(speed, dict) else speed
-    return f"speed {speeds} a second, gain {safety['gain']:g}" + (
-        f"; stops after {patience:g} s held" if patience else ""
-    )
+    text = f"speed {speeds} a second, gain {safety['gain']:g}"
+    if seconds := safety["stop_after_seconds"]:
+        text += f"; stops after a hold of {seconds:g} s"
+    return text

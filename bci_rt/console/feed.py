@@ -13,7 +13,7 @@ import zmq
 from bci_rt.console.scope import Scope
 from bci_rt.effector import wire
 from bci_rt.effector.control import Connection, NoAnswer
-from bci_rt.effector.keys import client_folder
+from bci_rt.effector.keys import client_options, operator_keys
 from bci_rt.effector.sockets import connect
 from bci_rt.errors import BadInput
 from bci_rt.model.layout import Layout
@@ -21,7 +21,7 @@ from bci_rt.recordings.positions import electrode_positions
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Shared
 
-_STALE_SECONDS = 0.5  # beyond a tick
+_STALE_SECONDS = 0.5  # plus one tick
 _ANSWER_SECONDS = 0.045  # for which a frame waits for the feedback that answers its command
 _PAUSE_SECONDS = 0.03  # after each frame, however short the ticks are
 _ASSISTED_SECONDS = 100  # for which another task's success may still rest on assisted trials
@@ -29,15 +29,17 @@ _CURVES = ("model", "seconds_learned", "cosine", "factors", "strength", "sparsit
 
 
 class Feed:
-    """Its threads fill it. Readers take whole values, which are replaced and never changed."""
+    """Its own threads update it. They replace each value whole, so a reader needs no lock."""
 
     def __init__(self, shared: Shared) -> None:
         self._settings = settings = shared.settings
-        self.keys = client_folder(settings.effector.keys) if settings.effector.keys else None
-        self._journal, self.scope = Reader(shared.journal, len(shared.journal)), Scope()
-        self._live: tuple[float, dict[str, Any]] | None = None
-        self._feedback: tuple[float, dict[str, Any]] = -math.inf, {}
-        self._assisted_at = -math.inf
+        folder = operator_keys(settings.effector.keys)
+        self.keys = client_options(folder) if folder else None  # read once, so that STOP does not need the disk
+        self._journal = Reader(shared.journal, len(shared.journal))
+        self.scope = Scope()
+        self._live: dict[str, Any] | None = None
+        self._feedback: dict[str, Any] = {}
+        self._live_at = self._feedback_at = self._assisted_at = -math.inf
         self.model: dict[str, Any] | None = None  # its description, the electrodes' places, and the history
         self._history: dict[int, dict[str, Any]] = {}
         self.free_bytes = 0
@@ -46,25 +48,30 @@ class Feed:
 
     def live(self) -> dict[str, Any] | None:
         """Return the status, the last command and fresh feedback, or None if the daemon has not answered lately."""
-        live, limit = self._live, _STALE_SECONDS + self._settings.features.step_ms / 1000
-        return live[1] if live and time.monotonic() - live[0] < limit else None
+        limit = _STALE_SECONDS + self._settings.features.step_ms / 1000
+        return self._live if time.monotonic() - self._live_at < limit else None
 
     def _follow(self) -> None:
-        addresses, command = self._settings.effector, None
+        addresses = self._settings.effector
         commands = connect(zmq.SUB, addresses.commands, self.keys, conflate=True, subscribe=b"")
         control = Connection(addresses.control, self.keys)
+        command = None
         while True:
             if commands.poll(200):
                 command = wire.decode(commands.recv_multipart(), max_bytes=1 << 20)
-                self._assisted_at = time.monotonic() if command["assistance"] else self._assisted_at
-                self._await_answer(command["sent"])
+                if command["assistance"]:
+                    self._assisted_at = time.monotonic()
+                self._wait_for_feedback(command["sent"])
             self._read_journal()
             with suppress(NoAnswer, BadInput):
-                asked, status = time.monotonic(), control.request("status", timeout=1)
-                feedback = self._feedback[1] if asked - self._feedback[0] < 1 + status["step_ms"] / 1000 else None
+                asked = time.monotonic()
+                status = control.request("status", timeout=1)
+                feedback = self._feedback if asked - self._feedback_at < 1 + status["step_ms"] / 1000 else None
                 success = self._success(feedback or {})
-                live = {"command": command if status["responding"] else None, "feedback": feedback, "success": success}
-                self._live, self.scope.rate = (asked, {"status": status, **live}), status["rate"] or 0
+                shown = command if status["responding"] else None
+                self._live = {"status": status, "command": shown, "feedback": feedback, "success": success}
+                self._live_at = asked
+                self.scope.rate = status["rate"] or 0
                 if status["channels"] and (not self.model or self.model["model"] != status["model"]):
                     self._describe(control.request("describe", timeout=1), success)
                 time.sleep(max(0.0, asked + _PAUSE_SECONDS - time.monotonic()))
@@ -76,8 +83,8 @@ class Feed:
                 self.free_bytes = shutil.disk_usage(folder).free
             time.sleep(5)
 
-    def _await_answer(self, sent: float) -> None:
-        while self._feedback[0] <= sent and time.monotonic() < sent + _ANSWER_SECONDS:
+    def _wait_for_feedback(self, sent: float) -> None:
+        while self._feedback_at <= sent and time.monotonic() < sent + _ANSWER_SECONDS:
             time.sleep(0.01)
             self._read_journal()
 
@@ -86,10 +93,10 @@ class Feed:
             if kind == "samples":
                 self.scope.add(*content)
             elif kind == "feedback":
-                self._feedback = clock, content[0]
+                self._feedback, self._feedback_at = content[0], clock
 
     def _success(self, feedback: dict[str, Any]) -> dict[str, float | None]:
-        """A task that gives only one rate is taken to be assisted for as long as that could be so."""
+        """If a task gives only one success rate, it counts as assisted until some time after assistance ends."""
         if reaching := feedback.get("reaching"):
             return {kind: reaching.get(kind) for kind in ("assisted", "unassisted")}
         kind = "assisted" if time.monotonic() - self._assisted_at < _ASSISTED_SECONDS else "unassisted"

@@ -1,4 +1,4 @@
-"""The status as Prometheus figures."""
+"""The status as Prometheus metrics."""
 
 from collections.abc import Iterator
 
@@ -27,7 +27,7 @@ _COUNTERS = [
     ("updates", "learner.updates", 1, "Models learned"),
     ("failed_updates", "learner.failed_updates", 1, "Updates that failed"),
     ("models_refused", "learner.models_refused", 1, "Models that were clearly worse than the one in use"),
-    ("labels_dropped", "learner.labels_dropped", 1, "Labels far beyond all before them"),
+    ("labels_dropped", "learner.labels_dropped", 1, "Labels dropped as outliers"),
     ("frames_dropped", "learner.frames_dropped", 1, "Frames that the learner dropped"),
     ("feedback_malformed", "feedback.malformed", 1, "Feedback messages that broke the protocol"),
     ("feedback_late", "feedback.late", 1, "Feedback messages that waited too long"),

@@ -17,9 +17,11 @@ class Relay:
     """`request(op, **arguments)` asks the daemon, and blocks until it answers."""
 
     def __init__(self, request: Callable[..., object], clock: Callable[[], float] = uptime) -> None:
-        self._request, self.clock = request, clock
+        self._request = request
+        self.clock = clock
         self._urgent_threads, self._other_threads = ThreadPoolExecutor(4), ThreadPoolExecutor(8)
-        self._arming, self._last_stop = asyncio.Lock(), -math.inf
+        self._arming = asyncio.Lock()
+        self._last_stop = -math.inf
 
     async def order(self, op: str, **arguments: Any) -> None:
         if op == "stop":
@@ -41,9 +43,9 @@ class Relay:
         """`clicked` is the time, by `clock`, of the last frame that the page had when Arm was pressed."""
         async with self._arming:
             if clicked <= self._last_stop:
-                raise BadInput("STOP was pressed after this click. Arm again if you mean to.")
+                raise BadInput("STOP was pressed after this click. Click Arm again if you still want to arm.")
             if not 0 <= self.clock() - clicked <= _ARM_SECONDS:
-                raise BadInput("This click took too long to arrive, and has expired. Arm again.")
+                raise BadInput("This click took too long to arrive, and has expired. Click Arm again.")
             await self._ask("arm")
 
     async def _ask(self, op: str, **arguments: Any) -> None:

@@ -20,7 +20,7 @@ _TINY = 1e-12
 
 
 class Scope:
-    """One thread adds to it. But for decimating a fast signal, nothing is computed unless a page asks."""
+    """One thread adds samples, which are decimated if the rate is high. All else is computed when a page asks."""
 
     def __init__(self) -> None:
         self._pieces: deque[Array] = deque()
@@ -50,12 +50,14 @@ class Scope:
             missing = np.isnan(batch)
             lost = missing.all(axis=1)
             piece, gaps = self._decimator.apply(batch, lost)
-            piece[gaps] = piece[:, missing[~lost].any(axis=0)] = np.nan
+            piece[gaps] = np.nan
+            piece[:, missing[~lost].any(axis=0)] = np.nan
             self._keep(piece)
 
     def _keep(self, piece: Array) -> None:
         self._pieces.append(piece)
-        self._kept, self._total = self._kept + len(piece), self._total + len(piece)
+        self._kept += len(piece)
+        self._total += len(piece)
         while self._pieces and self._kept - len(self._pieces[0]) > (SECONDS + 1) * self._kept_rate:
             self._kept -= len(self._pieces.popleft())
         self._view = tuple(self._pieces), self._total
@@ -79,7 +81,7 @@ class Scope:
         return {"levels": content, "columns": len(columns), "room": _COLUMNS, "seconds": SECONDS, "edge_uv": edge}
 
     def measures(self) -> dict[str, Any] | None:
-        """Return the spectrum, and each channel's level over the median one's and its line noise in µV."""
+        """Return the spectrum, and each channel's level relative to the median channel, and its line noise in µV."""
         pieces, size = self._view[0], round(self._kept_rate)
         signal = _centred(np.concatenate(pieces)) if pieces else np.zeros((0, 0))
         if not 4 <= size <= len(signal):
@@ -91,13 +93,9 @@ class Scope:
         density = 2 * spectra.mean(axis=0) / (self._kept_rate * (window**2).sum()) + _TINY  # µV² per Hz, at each hertz
         lines = {hertz: _line(density, hertz) for hertz in _LINES_HZ if hertz + 8 < len(density)}
         hertz = max(lines, key=lambda each: np.median(lines[each][1]), default=None)
-        low, middle, high = 10 * np.log10(np.quantile(density[1:], [0.1, 0.5, 0.9], axis=1))
+        quantiles = 10 * np.log10(np.quantile(density[1:], [0.1, 0.5, 0.9], axis=1))
         return {
-            "spectrum": {
-                "low": low.round(1).tolist(),
-                "middle": middle.round(1).tolist(),
-                "high": high.round(1).tolist(),
-            },
+            "spectrum": dict(zip(("low", "middle", "high"), quantiles.round(1).tolist(), strict=True)),
             "levels": (levels / max(_TINY, np.median(levels))).round(3).tolist(),
             "line_hz": hertz,
             "line_uv": lines[hertz][0].round(1).tolist() if hertz else None,
@@ -106,10 +104,10 @@ class Scope:
 
 
 def _centred(signal: Array) -> Array:
-    """Return it in float64, about each channel's mean, with NaN for all that is no measurement."""
-    sound = np.abs(signal) < 1e12
-    mean = np.where(sound, signal, 0).sum(axis=0, dtype=float) / np.maximum(1, sound.sum(axis=0))
-    return np.where(sound, signal, np.nan) - mean
+    """Return the signal in float64, less each channel's mean. Values that cannot be measurements become NaN."""
+    valid = np.abs(signal) < 1e12
+    mean = np.where(valid, signal, 0).sum(axis=0, dtype=float) / np.maximum(1, valid.sum(axis=0))
+    return np.where(valid, signal, np.nan) - mean
 
 
 def _line(density: Array, hertz: int) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from bci_rt.console.feed import Feed
 from bci_rt.console.metrics import Metrics
@@ -27,7 +27,7 @@ from bci_rt.service.child import Leaving
 from bci_rt.service.shared import Shared
 
 _STATIC = Path(__file__).with_name("static")
-_FRAME_SECONDS, _LOOK_SECONDS = 0.2, 0.005  # the longest that a page waits for news, and between looks for it
+_FRAME_SECONDS, _POLL_SECONDS = 0.2, 0.005  # the longest wait for a new frame, and the time between checks for one
 _TRACES = 64  # at a time
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
@@ -38,16 +38,16 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 def run(shared: Shared, leaving: Leaving, listener: socket.socket) -> None:
-    asyncio.run(_serve(Console(shared, listener.getsockname()[1]), listener, leaving))
+    async def serve() -> None:
+        console = Console(shared, listener.getsockname()[1])
+        runner = web.AppRunner(console.application(), access_log=None, shutdown_timeout=0.2)
+        await runner.setup()
+        await web.SockSite(runner, listener).start()
+        while not leaving():
+            await asyncio.sleep(0.1)
+        await runner.cleanup()
 
-
-async def _serve(console: "Console", listener: socket.socket, leaving: Leaving) -> None:
-    runner = web.AppRunner(console.application(), access_log=None, shutdown_timeout=0.2)
-    await runner.setup()
-    await web.SockSite(runner, listener).start()
-    while not leaving():
-        await asyncio.sleep(0.1)
-    await runner.cleanup()
+    asyncio.run(serve())
 
 
 class Console:
@@ -56,8 +56,7 @@ class Console:
         self._hosts = {f"127.0.0.1:{port}", f"localhost:{port}"}
         self._relay = Relay(self._request)
         self._token = secrets.token_urlsafe()
-        self._feed, self._registry = Feed(shared), CollectorRegistry()
-        self._registry.register(Metrics(self._feed))
+        self._feed = Feed(shared)
 
     def application(self) -> web.Application:
         app = web.Application(middlewares=[self._guard], client_max_size=16_384)
@@ -77,7 +76,7 @@ class Console:
 
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        """Host defeats a name that is rebound to this machine, and Origin defeats any other site's scripts."""
+        """The check of Host prevents DNS rebinding, and that of Origin keeps out the scripts of other sites."""
         host = request.headers.get("Host")
         if host not in self._hosts or request.headers.get("Origin", f"http://{host}") != f"http://{host}":
             raise web.HTTPForbidden(text=f"Only this console's own page may use it: http://{min(self._hosts)}/")
@@ -95,13 +94,13 @@ class Console:
             return web.json_response(None)
         status, model = Status.model_validate(live["status"]), self._feed.model
         measures = await asyncio.to_thread(self._feed.scope.measures) if status.source else None
-        checks = preflight(
-            status, Layout.model_validate(model["layout"]) if model else None, measures, self._feed.free_bytes
-        )
+        layout = Layout.model_validate(model["layout"]) if model else None
+        checks = preflight(status, layout, measures, self._feed.free_bytes)
         return web.json_response({"measures": measures, "preflight": checks})
 
     async def _traces(self, request: web.Request) -> web.Response:
-        first = int(text) if (text := request.query.get("first", "")).isdecimal() and len(text) < 9 else 0
+        text = request.query.get("first", "")
+        first = int(text) if text.isdecimal() and len(text) < 9 else 0
         return web.json_response(await asyncio.to_thread(self._feed.scope.traces, slice(first, first + _TRACES)))
 
     async def _health(self, _: web.Request) -> web.Response:
@@ -110,25 +109,26 @@ class Console:
         return web.Response(text="ok\n") if live and live["command"] else web.Response(status=503, text="no commands\n")
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        return web.Response(body=generate_latest(self._registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
+        return web.Response(body=generate_latest(Metrics(self._feed)), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     async def _live(self, request: web.Request) -> web.WebSocketResponse:
         """A page asks for each frame, so a slow one gets fewer frames and never a queue of old ones."""
-        page, described, live = web.WebSocketResponse(max_msg_size=64, heartbeat=10, compress=False), None, None
+        page = web.WebSocketResponse(max_msg_size=64, heartbeat=10, compress=False)
+        sent_model = live = None
         await page.prepare(request)
         with suppress(ConnectionError):
             async for _ in page:
                 deadline = time.monotonic() + _FRAME_SECONDS
                 while self._feed.live() is live and time.monotonic() < deadline:
-                    await asyncio.sleep(_LOOK_SECONDS)
+                    await asyncio.sleep(_POLL_SECONDS)
                 live, model = self._feed.live(), self._feed.model
-                news = {"model": model} if model is not described else {}
+                news = {"model": model} if model is not sent_model else {}
                 await page.send_json({"token": self._token, "time": self._relay.clock(), "live": live, **news})
-                described = model
+                sent_model = model
         return page
 
     async def _stop(self, request: web.Request) -> web.WebSocketResponse:
-        """The line that carries a page's STOP. A "ping" is answered at once, and any other message is a stop."""
+        """The WebSocket that carries a page's STOP. A "ping" is answered at once, and any other message is a stop."""
         page = web.WebSocketResponse(max_msg_size=64, compress=False)
         await page.prepare(request)
         async with asyncio.TaskGroup() as stops:
@@ -147,17 +147,16 @@ class Console:
         except control.NoAnswer:
             reply = {"error": "The daemon does not answer."}
         except Exception as error:  # whatever went wrong, the page must say so and try again
-            reply = {"error": f"The console cannot ask the daemon: {error}"}
+            reply = {"error": f"The console cannot send the stop: {error}"}
         with suppress(ConnectionError):
             await page.send_json(reply)
 
     async def _action(self, request: web.Request) -> web.Response:
-        if not secrets.compare_digest(
-            request.headers.get("X-Token", "").encode(errors="replace"), self._token.encode()
-        ):
+        token = request.headers.get("X-Token", "").encode(errors="replace")
+        if not secrets.compare_digest(token, self._token.encode()):
             return web.json_response({"error": "The token is missing or old. Reload the page."}, status=403)
         try:
-            op, arguments = self._order(await request.json())
+            op, arguments = self._parse_action(await request.json())
             await self._relay.order(op, **arguments)
         except (ValueError, OverflowError) as error:
             return web.json_response({"error": str(error)}, status=400)
@@ -166,9 +165,9 @@ class Console:
         return web.json_response(arguments)
 
     def _request(self, op: str, **arguments: Any) -> None:
-        control.request(op, self._endpoint, self._feed.keys, control.patience(op), **arguments)
+        control.request(op, self._endpoint, self._feed.keys, control.timeout_for(op), **arguments)
 
-    def _order(self, action: Any) -> tuple[str, dict[str, Any]]:
+    def _parse_action(self, action: Any) -> tuple[str, dict[str, Any]]:
         """A page never names a file: models are saved in the session's folder, and loaded by version."""
         match action:
             case {"op": "arm", "clicked": float(clicked) | int(clicked)}:

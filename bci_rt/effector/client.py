@@ -17,8 +17,8 @@ from bci_rt.errors import BadInput, suggestion
 from bci_rt.model.values import Command
 
 _COMMAND = TypeAdapter(Command)
-_DRIFT = 0.001  # the most that our clock and the daemon's drift apart
-_STEADY_SECONDS, _NEW_NORMAL_SECONDS = 0.15, 2.0
+_DRIFT = 0.001  # the largest drift between our clock and the daemon's, in seconds per second
+_STEADY_SECONDS, _ACCEPT_DELAY_SECONDS = 0.15, 2.0
 Vectors = Sequence[float] | Mapping[str, Sequence[float]]
 
 
@@ -46,13 +46,17 @@ class Effector:
         # Both sockets keep only the newest message, and feedback is not queued for an absent daemon.
         self._commands = connect(zmq.SUB, commands, keys, conflate=True, subscribe=b"")
         self._feedback = connect(zmq.PUSH, feedback, keys, conflate=True, immediate=True)
-        self._clock, self._live_only = clock, live_only
+        self._clock = clock
+        self._live_only = live_only
         self._session: str | None = None
-        self._quickest, self._heard = math.inf, 0.0
-        self._expires, self._step = -math.inf, math.inf
+        self._quickest = math.inf  # transit time
+        self._received_at = 0.0
+        self._expires = -math.inf
+        self._step = math.inf
         self._newest: Command | None = None
         self._unread: dict[str, list[float]] = {}  # increments of the newest command that `delta` has yet to give
-        self._late: tuple[float, float] | None = None  # since when commands have come steadily late, and their transit
+        self._late_since: float | None = None  # since when all commands have been about equally late
+        self._late_transit = 0.0  # of the first of those
         self._refusal = "no command has come from the daemon"
 
     @property
@@ -105,36 +109,37 @@ class Effector:
             self._feedback.send(wire.encode(fields), zmq.NOBLOCK)
 
     def _accept(self, fields: dict[str, Any]) -> Command | None:
-        """Age a command by how much slower it came than the quickest, so the clocks need not agree."""
-        command, now = _COMMAND.validate_python(fields), self._clock()
-        transit, known = now - fields["sent"], fields["session"] == self._session
-        self._quickest = min(transit, self._quickest + _DRIFT * (now - self._heard)) if known else transit
-        self._notice_a_pause(transit, now)
-        self._session, self._heard = fields["session"], now
+        """A command's age is its transit time less the quickest transit, so the two clocks need not agree."""
+        command = _COMMAND.validate_python(fields)
+        now = self._clock()
+        transit = now - fields["sent"]
+        known = fields["session"] == self._session
+        self._quickest = min(transit, self._quickest + _DRIFT * (now - self._received_at)) if known else transit
+        self._follow_clock_pause(transit, now)
+        self._session, self._received_at = fields["session"], now
         expires = now - (transit - self._quickest) + fields["ttl_ms"] / 1000
         finite = all(math.isfinite(entry) for vector in command.delta.values() for entry in vector)
         if not known or not finite or now >= expires:  # a session's first command has no age yet
             self._refusal = "commands come too late" if known and finite else "no usable command has come yet"
             return None
         if self._live_only and command.origin != "live":
-            command.status, command.reason = (
-                "hold",
-                f"the commands are not live: {command.origin or 'of unknown origin'}",
-            )
+            command.status = "hold"
+            command.reason = f"the commands are not live: {command.origin or 'of unknown origin'}"
         if command.status != "active":
             command.delta = {limb: [0.0] * len(vector) for limb, vector in command.delta.items()}
         self._newest, self._expires, self._step = command, expires, fields["step_ms"] / 1000
         self._unread, self._refusal = {}, "the daemon has gone silent"
         return command
 
-    def _notice_a_pause(self, transit: float, now: float) -> None:
+    def _follow_clock_pause(self, transit: float, now: float) -> None:
         """A backlog drains at once. Commands that stay equally late show that the daemon's clock has paused."""
         if transit - self._quickest <= _STEADY_SECONDS:
-            self._late = None
-        elif self._late is None or abs(transit - self._late[1]) > _STEADY_SECONDS:
-            self._late = now, transit
-        elif now - self._late[0] >= _NEW_NORMAL_SECONDS:
-            self._quickest, self._late = min(transit, self._late[1]), None
+            self._late_since = None
+        elif self._late_since is None or abs(transit - self._late_transit) > _STEADY_SECONDS:
+            self._late_since, self._late_transit = now, transit
+        elif now - self._late_since >= _ACCEPT_DELAY_SECONDS:
+            self._quickest = min(transit, self._late_transit)
+            self._late_since = None
 
     def close(self) -> None:
         self._commands.close()

@@ -1,20 +1,19 @@
 """The client side of the control socket. It imports nothing heavy, because `stop` must be quick."""
 
 from contextlib import closing
-from pathlib import Path
 from typing import Any
 
 import zmq
 
 from bci_rt.effector import wire
-from bci_rt.effector.sockets import connect
+from bci_rt.effector.sockets import Keys, connect
 from bci_rt.errors import BadInput
 
-REWIND_SECONDS = 600  # after which the daemon gives one up
+REWIND_SECONDS = 600  # the daemon cancels a rewind that takes longer
 
 
-def patience(op: str) -> float:
-    """Return for how many seconds a reply is worth waiting."""
+def timeout_for(op: str) -> float:
+    """Return how many seconds to wait for the reply."""
     return {"save": 15, "load": 15, "rewind": REWIND_SECONDS + 10}.get(op, 3)
 
 
@@ -22,7 +21,7 @@ class NoAnswer(ConnectionError):
     """The daemon did not reply."""
 
 
-def is_reachable(endpoint: str, keys: str | Path | None, timeout: float = 5.0) -> bool:
+def is_reachable(endpoint: str, keys: Keys, timeout: float = 5.0) -> bool:
     """Return whether a client with these keys is admitted. No request is sent."""
     with connect(zmq.DEALER, endpoint, keys, immediate=True) as probe:
         return bool(probe.poll(round(1000 * timeout), zmq.POLLOUT))
@@ -31,12 +30,13 @@ def is_reachable(endpoint: str, keys: str | Path | None, timeout: float = 5.0) -
 class Connection:
     """For many requests. One that gets no answer is withdrawn, so a later daemon can never act on it."""
 
-    def __init__(self, endpoint: str = wire.CONTROL, keys: str | Path | None = None) -> None:
-        self._endpoint, self._keys = endpoint, keys
+    def __init__(self, endpoint: str = wire.CONTROL, keys: Keys = None) -> None:
+        self._endpoint = endpoint
+        self._keys = keys
         self._socket = connect(zmq.REQ, endpoint, keys)
 
     def request(self, op: str, timeout: float = 3.0, **arguments: Any) -> dict[str, Any]:
-        """Return the reply, which for an order is the status after it. A refusal raises `BadInput`."""
+        """Return the reply, which is usually the status after the request. A refusal raises `BadInput`."""
         self._socket.send(wire.encode({"op": op, **arguments}))
         if not self._socket.poll(round(1000 * timeout)):
             self._socket.close()
@@ -55,7 +55,7 @@ class Connection:
 
 
 def request(
-    op: str, endpoint: str = wire.CONTROL, keys: str | Path | None = None, timeout: float = 3.0, **arguments: Any
+    op: str, endpoint: str = wire.CONTROL, keys: Keys = None, timeout: float = 3.0, **arguments: Any
 ) -> dict[str, Any]:
     """Send one request on a connection of its own."""
     with closing(Connection(endpoint, keys)) as connection:

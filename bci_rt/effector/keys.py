@@ -49,10 +49,17 @@ def operator_keys(folder: str | None) -> Path | None:
     return client_folder(folder) if folder else None
 
 
+def client_options(folder: str | Path) -> dict[str, bytes]:
+    """Read a client's keys, and return them as socket options."""
+    public, secret = read_key(Path(folder) / "client.key_secret")
+    daemon, _ = read_key(Path(folder) / "daemon.key")
+    return {"curve_publickey": public, "curve_secretkey": secret, "curve_serverkey": daemon}
+
+
 def read_key(path: Path) -> tuple[bytes, bytes]:
     """Return the public and the secret key in a file. The secret is empty in a public file."""
     try:
-        path.stat()  # pyzmq takes a file in a closed folder for a missing one
+        path.stat()  # pyzmq reports a file in a forbidden folder as missing
         public, secret = zmq.auth.load_certificate(path)
         if len(public) != 40 or (path.suffix == ".key_secret" and len(secret or b"") != 40):
             raise ValueError
@@ -82,4 +89,4 @@ class Authorised:
 
 
 def _not_permitted(path: Path) -> BadInput:
-    return BadInput(f"This user may not read {path}. Give it the keys with chown -R, in a folder that it can reach.")
+    return BadInput(f"This user may not read {path}. Move the keys to a folder it can open, and run chown -R.")

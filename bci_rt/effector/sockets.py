@@ -17,23 +17,20 @@ _DISCONNECT_BYTES = 1 << 20  # ZeroMQ drops a peer that announces a larger frame
 _QUEUE = 100  # messages per peer
 # A machine that loses power closes no connection, and without these a client would wait on it for ever.
 _KEEP_ALIVE = {"heartbeat_ivl": 1000, "heartbeat_timeout": 2000, "connect_timeout": 2000, "handshake_ivl": 3000}
+Keys = str | Path | dict[str, bytes] | None  # a client's folder from `bci-rt keys`, or `client_options` of it
 
 
 class AddressNotUp(BadInput, OSError):
-    """The machine lacks an address. It may be wrong, or the network may yet bring it up, so a retry makes sense."""
+    """This machine does not have the address. The network may still be starting, so a retry can work."""
 
 
 def is_local(endpoint: str) -> bool:
     scheme, _, address = endpoint.partition("://")
+    host = address.rpartition(":")[0].strip("[]")
     try:
-        return scheme == "ipc" or ipaddress.ip_address(_host(address)).is_loopback
+        return scheme == "ipc" or host == "localhost" or ipaddress.ip_address(host).is_loopback
     except ValueError:
         return False
-
-
-def _host(address: str) -> str:
-    host = address.rpartition(":")[0].strip("[]")
-    return "127.0.0.1" if host == "localhost" else host
 
 
 def _to_connect_to(endpoint: str) -> str:
@@ -49,7 +46,7 @@ def _to_connect_to(endpoint: str) -> str:
     return endpoint
 
 
-def _answers(path: str) -> bool:
+def _is_listening(path: str) -> bool:
     with plain_socket.socket(plain_socket.AF_UNIX) as probe:
         return len(path) < 100 and probe.connect_ex(path) == 0
 
@@ -63,17 +60,16 @@ def free_endpoints(count: int) -> list[str]:
     return endpoints
 
 
-def connect(kind: int, endpoint: str, keys: str | Path | None = None, **options: Any) -> zmq.Socket:
-    """Return a client's socket. `keys` is the client's folder from `bci-rt keys`."""
-    if keys is not None:
-        from bci_rt.effector.keys import read_key
+def connect(kind: int, endpoint: str, keys: Keys = None, **options: Any) -> zmq.Socket:
+    """Return a client's socket."""
+    if isinstance(keys, str | Path):
+        from bci_rt.effector.keys import client_options
 
-        options["curve_publickey"], options["curve_secretkey"] = read_key(Path(keys) / "client.key_secret")
-        options["curve_serverkey"] = read_key(Path(keys) / "daemon.key")[0]
+        keys = client_options(keys)
     if kind != zmq.REQ:  # a request has a timeout of its own
         options = _KEEP_ALIVE | options
     socket: zmq.Socket = zmq.Context.instance().socket(kind)
-    for name, value in {"linger": 0, "ipv6": "[" in endpoint, **options}.items():
+    for name, value in {"linger": 0, "ipv6": "[" in endpoint, **(keys or {}), **options}.items():
         setattr(socket, name, value)
     try:
         socket.connect(_to_connect_to(endpoint))
@@ -90,7 +86,7 @@ class Server:
         self._options: dict[str, Any] = {"maxmsgsize": _DISCONNECT_BYTES, "rcvhwm": _QUEUE, "sndhwm": _QUEUE}
         self._context = zmq.Context()
         self._sockets: list[zmq.Socket] = []
-        self._guard = None
+        self._authenticator = None
         if keys is not None:
             from zmq.auth.thread import ThreadAuthenticator
 
@@ -99,9 +95,9 @@ class Server:
             public, secret = read_key(Path(keys) / "daemon.key_secret")
             authorised = Authorised(Path(keys))
             self._options |= {"curve_publickey": public, "curve_secretkey": secret, "curve_server": True}
-            self._guard = ThreadAuthenticator(self._context)
-            self._guard.configure_curve_callback("*", authorised)
-            self._guard.start()
+            self._authenticator = ThreadAuthenticator(self._context)
+            self._authenticator.configure_curve_callback("*", authorised)
+            self._authenticator.start()
 
     def bind(self, kind: int, endpoint: str, setting: str) -> zmq.Socket:
         self._sockets.append(self._bound(kind, endpoint, setting))
@@ -130,7 +126,7 @@ class Server:
         return inbox
 
     def _bound(self, kind: int, endpoint: str, setting: str, **options: Any) -> zmq.Socket:
-        if self._guard is None and not is_local(endpoint):
+        if self._authenticator is None and not is_local(endpoint):
             raise BadInput(
                 f"{setting} = {endpoint} is open to other machines, which needs encryption. "
                 "Run `bci-rt keys`, and set effector.keys to the folder that it makes."
@@ -139,7 +135,7 @@ class Server:
         for name, value in {"linger": 200, "ipv6": "[" in endpoint, **self._options, **options}.items():
             setattr(socket, name, value)
         try:
-            if endpoint.startswith("ipc://") and _answers(endpoint.removeprefix("ipc://")):
+            if endpoint.startswith("ipc://") and _is_listening(endpoint.removeprefix("ipc://")):
                 raise zmq.ZMQError(errno.EADDRINUSE)  # ZeroMQ would take the path from its owner
             socket.bind(endpoint.replace("//localhost:", "//127.0.0.1:"))
         except zmq.ZMQError as error:
@@ -148,8 +144,8 @@ class Server:
         return socket
 
     def close(self) -> None:
-        if self._guard:
-            self._guard.stop()
+        if self._authenticator:
+            self._authenticator.stop()
         for socket in self._sockets:
             socket.close()
         self._context.term()  # waits for an inbox's thread to close its own

@@ -137,7 +137,7 @@ def test_a_bad_channel_and_a_lost_source_are_shown(page, daemon):
     expect(page.locator("#status")).to_have_text("HOLD")
     page.click("#pause")  # the task tells a pause by its reason, whatever else holds
     daemon.tap.next(reason="paused by the operator")
-    expect(page.locator("#pause")).to_have_text("Go on")
+    expect(page.locator("#pause")).to_have_text("Resume")
     page.click("#pause")
 
 

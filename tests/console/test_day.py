@@ -54,7 +54,7 @@ def test_the_day(lsl, tmp_path, cli):
         page.click("[data-shows=decoder]")
         page.locator(".electrode").last.click()
         expect(page.locator("#fitness")).to_contain_text("Ready to arm")
-        expect(page.locator("#task")).to_have_text("task: waits")
+        expect(page.locator("#task")).to_have_text("task: waiting")
         assert daemon.ctl("status")["learner"]["epochs_waiting"] == 0
 
         # Calibrate. Left alone, it goes from watching to assistance.
@@ -64,7 +64,7 @@ def test_the_day(lsl, tmp_path, cli):
         good = daemon.until(lambda status: status["seconds_learned"] >= 20)["model"]
         page.click("#pause")
         expect(page.locator("#reason")).to_have_text("paused by the operator")
-        expect(page.locator("#pause")).to_have_text("Go on")
+        expect(page.locator("#pause")).to_have_text("Resume")
         (first_made,) = wait_for(lambda: list(folder.glob(f"models/model-{good:05d}-*")))
         page.click("#pause")
 
@@ -75,7 +75,7 @@ def test_the_day(lsl, tmp_path, cli):
         amplifier.set(attentive=1)
         page.fill("#text", NOTE)
         page.click("#note")
-        expect(page.locator("#message")).to_have_text("Noted.")
+        expect(page.locator("#message")).to_have_text("The note is saved.")
         page.select_option("#versions", str(good))
         page.click("#rewind")
         expect(page.locator("#message")).to_contain_text(f"back at model {good}")

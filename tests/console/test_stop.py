@@ -119,6 +119,12 @@ def test_a_touch_stops_before_the_finger_is_lifted_even_if_the_other_scripts_fai
     until_stopped(page, daemon)
 
 
+def test_a_click_that_comes_with_no_press_stops(page, visit, daemon):
+    visit("/avatar")
+    page.dispatch_event("#stop", "click", {"detail": 1})  # as from voice control
+    until_stopped(page, daemon)
+
+
 @both_pages
 def test_a_page_whose_stop_did_not_load_says_so(page, daemon, path):
     page.route("**/stop.js", lambda route: route.abort())
@@ -133,7 +139,7 @@ def test_stop_waits_behind_no_request(page, visit, daemon, screen):
     page.route("**/*", lambda route: held.append(route.request.post_data_json))  # none is ever answered
     page.wait_for_selector("#pause:enabled")
     page.evaluate("() => { for (let i = 0; i < 6; i++) document.getElementById('save').onclick() }")
-    expect(page.locator("#message")).to_contain_text("still under way")
+    expect(page.locator("#message")).to_contain_text("still running")
     screen.click(page, "#stop")
     until_stopped(page, daemon)
     assert list(filter(None, held)) == [{"op": "save"}]

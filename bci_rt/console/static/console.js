@@ -1,7 +1,7 @@
 // Puts each frame on the operator's page.
 
 import {bars, curve, layElectrodes, make, paintElectrodes, write} from "./charts.js";
-import {offerModels, order, showControls} from "./controls.js";
+import {offerModels, request, showControls} from "./controls.js";
 import {follow} from "./link.js";
 import {Scene} from "./scene.js";
 import {offerChannels, startSignalView} from "./signal.js";
@@ -11,7 +11,7 @@ const $ = id => document.getElementById(id);
 const percent = value => `${Math.round(100 * value)}%`;
 const fixed = digits => value => value.toFixed(digits);
 const withUnit = (value, digits, unit) => (value == null ? "–" : `${value.toFixed(digits)} ${unit}`);
-const CURVES = [ // key, title, format, and the least top of its axis
+const CURVES = [ // key, title, format, and the lowest value for the top of its axis
   ["cosine", "Validated cosine", fixed(2), 1],
   ["unassisted", "Hits, unassisted", percent, 1],
   ["assisted", "Hits, assisted", percent, 1],
@@ -29,7 +29,7 @@ function banner(kind, word, reason) {
   write($("reason"), reason);
 }
 
-function lose(reason) {
+function showLost(reason) {
   status = null;
   banner("lost", "NO CONNECTION", `${reason}; the effector's state is unknown`);
   showControls(null);
@@ -49,7 +49,7 @@ function showModel() {
   $("model").textContent = model.model
     ? `model ${model.model}, from ${Math.round(model.seconds_learned)} s of signal, on ${model.channels_used.length} electrodes`
     : "nothing learned yet";
-  const rows = lineage();
+  const rows = keptModels();
   CURVES.forEach(([key, , format, top], index) => {
     const figure = $("curves").children[index], now = model.history.find(row => row.model === model.model)?.[key];
     const points = rows.filter(row => row[key] != null).map(row => [row.seconds_learned, row[key]]);
@@ -60,7 +60,7 @@ function showModel() {
 }
 
 // The models that the learner builds on. One that was undone has learned more than the next that was kept.
-function lineage() {
+function keptModels() {
   const kept = [], head = status?.learner.version || Infinity;
   for (const row of model.history.filter(row => row.model <= head).reverse()) {
     if (!kept.length || row.seconds_learned < kept[0].seconds_learned) kept.unshift(row);
@@ -68,12 +68,12 @@ function lineage() {
   return kept;
 }
 
-function adopt(next) {
+function takeModel(next) {
   const layout = each => JSON.stringify([each?.layout.channels, each?.places]);
   if (layout(next) !== layout(model)) {
     layElectrodes($("map"), next.layout.channels, next.places, channel => {
       const op = status?.excluded.includes(channel) ? "include" : "exclude";
-      order({op, channel}, () => `${channel} is ${op}d.`);
+      request({op, channel}, () => `${channel} is ${op}d.`);
     });
     offerChannels(next.layout.channels);
   }
@@ -90,21 +90,21 @@ function warnings() {
     learner.checkpoint_error && `the checkpoint cannot be written: ${learner.checkpoint_error}`,
     learner.failed_updates && `${learner.failed_updates} updates failed`,
     learner.frames_dropped && `the learner dropped ${learner.frames_dropped} frames`,
-    learner.labels_dropped && `${learner.labels_dropped} wild labels were dropped`,
-    learner.models_refused && `${learner.models_refused} worse models did not take over`,
-    status.status === "stopped" && status.hold && `armed, it would hold: ${status.hold}`,
+    learner.labels_dropped && `${learner.labels_dropped} labels were dropped as outliers`,
+    learner.models_refused && `${learner.models_refused} new models were not used, because they were worse`,
+    status.status === "stopped" && status.hold && `if armed now, the effector would be held still: ${status.hold}`,
     status.recent_lost_share > 0.001 && `${(100 * status.recent_lost_share).toFixed(1)}% of the samples are being lost`,
     ...status.notices,
     feedback?.problem,
-    status.adapting && status.source && !((feedback?.age_ms ?? Infinity) < 1000) && "no feedback arrives, so nothing is learned",
+    status.adapting && status.source && !((feedback?.age_ms ?? Infinity) < 1000) && "no feedback is arriving, so nothing is learned",
   ].filter(Boolean).join(" · ");
 }
 
 const speedLimits = () => (typeof status.safety.max_speed === "number" ? [status.safety.max_speed] : status.safety.max_speed);
 
 function show(frame) {
-  if (frame.model) adopt(frame.model);
-  if (!frame.live) return lose("the daemon does not answer");
+  if (frame.model) takeModel(frame.model);
+  if (!frame.live) return showLost("the daemon does not answer");
   const {command, feedback} = frame.live;
   status = frame.live.status;
   banner(status.status, status.status.toUpperCase(), status.reason || "the effector follows the decoder");
@@ -127,7 +127,7 @@ function showDecoder({command, feedback, success}) {
   }
   for (const [kind, rate] of Object.entries(success)) write($(`now-${kind}`), rate == null ? "–" : percent(rate));
   const assistance = feedback?.reaching?.assistance ?? command?.assistance;
-  const doing = feedback?.learn === false ? "waits" : `${feedback?.state}${assistance ? `, ${percent(assistance)} assisted` : ""}`;
+  const doing = feedback?.learn === false ? "waiting" : `${feedback?.state}${assistance ? `, ${percent(assistance)} assisted` : ""}`;
   write($("task"), feedback ? `task: ${doing}` : "no feedback: showing the sum of the commands");
   drawLimbs($("avatar"), scene.at(performance.now(), false));
   $("states").replaceChildren(...Object.entries(command?.probabilities ?? {}).map(([state, chance]) =>
@@ -138,13 +138,13 @@ function showDecoder({command, feedback, success}) {
     ["Tick, longest of 100", withUnit(ticks?.max, 1, "ms")],
     ["Data age", withUnit(ticks && status.data_age_ms, 0, "ms")],
     ["Update", withUnit(status.learner.update_seconds, 2, "s")],
-    ["Backlog", withUnit(status.learner.backlog_frames, 0, status.learner.backlog_frames === 1 ? "frame" : "frames")],
+    ["Learner's backlog", withUnit(status.learner.backlog_frames, 0, status.learner.backlog_frames === 1 ? "frame" : "frames")],
     ["Time held", percent(Object.values(status.held).reduce((sum, share) => sum + share, 0))],
     ["Speed limit", `${[...new Set(Object.values(speedLimits()))].map(limit => Number(limit.toPrecision(3))).join(", ")} /s`],
   ].flatMap(([name, value]) => [make("dt", {}, name), make("dd", {}, value)]));
 }
 
-function choose(view) {
+function chooseView(view) {
   document.body.dataset.view = view;
   for (const button of document.querySelectorAll("[data-shows]")) button.ariaPressed = button.dataset.shows === view;
   drawnFor = null;
@@ -153,9 +153,9 @@ function choose(view) {
 $("curves").append(...CURVES.map(([key, title]) =>
   make("figure", {}, make("figcaption", {}, title, make("b", {id: `now-${key}`})), make("svg"))));
 addEventListener("resize", () => (drawnFor = null));
-for (const button of document.querySelectorAll("[data-shows]")) button.onclick = () => choose(button.dataset.shows);
-$("fitness").onclick = () => choose("signal");
-choose(location.hash === "#signal" ? "signal" : "decoder");
+for (const button of document.querySelectorAll("[data-shows]")) button.onclick = () => chooseView(button.dataset.shows);
+$("fitness").onclick = () => chooseView("signal");
+chooseView(location.hash === "#signal" ? "signal" : "decoder");
 showControls(null);
 startSignalView(() => status && model && {status, labels: model.layout.channels});
-follow(show, () => lose("the console's server does not answer"));
+follow(show, () => showLost("the console's server does not answer"));

@@ -6,20 +6,21 @@ import {stopIsReady} from "./stop.js";
 
 const $ = id => document.getElementById(id);
 const PHASES = ["watch", "assist", "test"], BAD_SECONDS = 60;
-const ANEW = "This begins a new calibration, which replaces the model in use once it is about as good. Click again to go on.";
+const NEW_CALIBRATION = "This begins a new calibration. Its model will replace the one in use when it is about as good. Click again to confirm.";
+const VERBS = {adapt: "switch learning", phase: "change the phase", limit: "change the limit", note: "save the note"};
 let status = null, rewinding = false, drawn, armPressed;
 
-export async function order(action, done = () => "") {
+export async function request(action, done = () => "") {
   try {
     say("");
     say(done(await act(action)));
   } catch (error) {
-    say(`Could not ${action.op}: ${error.message}`, "bad");
+    say(`Could not ${VERBS[action.op] ?? action.op}: ${error.message}`, "bad");
   }
 }
 
-function say(text, sort = "") {
-  Object.assign($("message"), {textContent: text, className: sort});
+function say(text, kind = "") {
+  Object.assign($("message"), {textContent: text, className: kind});
 }
 
 const speeds = limits => (typeof limits === "number" ? [limits] : Object.values(limits));
@@ -39,7 +40,7 @@ export function showControls(next, feedback) {
   $("arm").disabled = status?.status !== "stopped" || !stopIsReady();
   if (!status) return;
   write($("adapt"), status.adapting ? "Learning is on: freeze" : "Learning is off: turn on");
-  write($("pause"), status.paused ? "Go on" : "Pause");
+  write($("pause"), status.paused ? "Resume" : "Pause");
   $("pause").ariaPressed = status.paused;
   const phase = status.adapting ? feedback?.reaching?.phase ?? status.phase : "test";
   for (const each of PHASES) $(each).ariaPressed = each === phase;
@@ -58,27 +59,30 @@ export function offerModels(history) {
 
 function learn(action) {
   const replaces = !status.adapting && status.model && !status.learner.calibrated;
-  replaces && $("message").textContent !== ANEW ? say(ANEW) : order(action);
+  const warned = $("message").textContent === NEW_CALIBRATION;
+  if (replaces && !warned) say(NEW_CALIBRATION);
+  else request(action);
 }
 
 async function rewind() {
-  const version = Number($("versions").value), done = order({op: "rewind", version}, () => `The calibration is back at model ${version}.`);
-  say(`Going back to model ${version}…`);
+  const version = Number($("versions").value);
+  const done = request({op: "rewind", version}, () => `The calibration is back at model ${version}.`);
+  say(`Rewinding to model ${version}…`);
   rewinding = true;
   await done;
   rewinding = false;
 }
 
 function note(stretch = {}) {
-  order({op: "note", text: $("text").value, ...stretch}, () => {
+  request({op: "note", text: $("text").value, ...stretch}, () => {
     $("text").value = "";
-    return stretch.bad_seconds ? "The last minute is marked as bad. To unlearn it now, rewind." : "Noted.";
+    return stretch.bad_seconds ? "The last minute is marked as bad. To remove it from the model now, use Rewind." : "The note is saved.";
   });
 }
 
 function limit(input, action) {
   input.onchange = () => {
-    order({op: "limit", ...action(input.valueAsNumber)});
+    request({op: "limit", ...action(input.valueAsNumber)});
     input.blur();
     drawn = undefined; // so that a value that is refused goes back
   };
@@ -90,14 +94,14 @@ $("arm").onpointerdown = () => (armPressed = serverTime());
 $("arm").onpointerleave = () => $("arm").blur();
 $("arm").onclick = event => {
   $("arm").blur();
-  order({op: "arm", clicked: event.detail ? armPressed : serverTime()});
+  request({op: "arm", clicked: event.detail ? armPressed : serverTime()});
 };
 $("adapt").onclick = () => learn({op: "adapt", on: !status.adapting});
-for (const phase of PHASES) $(phase).onclick = () => (phase === "test" ? order : learn)({op: "phase", phase});
-$("pause").onclick = () => order({op: "pause", on: !status.paused});
-$("save").onclick = () => order({op: "save"}, reply => `Saved in ${reply.path}`);
+for (const phase of PHASES) $(phase).onclick = () => (phase === "test" ? request : learn)({op: "phase", phase});
+$("pause").onclick = () => request({op: "pause", on: !status.paused});
+$("save").onclick = () => request({op: "save"}, reply => `Saved in ${reply.path}`);
 $("versions").onchange = () => ($("versions").dataset.touched = "yes");
-$("load").onclick = () => order({op: "load", version: Number($("versions").value)}, reply => `Model ${reply.path} is in use, and learning is off.`);
+$("load").onclick = () => request({op: "load", version: Number($("versions").value)}, reply => `Model ${reply.path} is in use, and learning is off.`);
 $("rewind").onclick = rewind;
 $("note").onclick = () => note();
 $("text").onkeydown = event => event.key === "Enter" && note();

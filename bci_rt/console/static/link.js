@@ -1,8 +1,8 @@
-// The page's line to the console's server. It asks for one frame at a time, and gives up on a late one.
+// The page's connection to the console's server. It asks for one frame at a time, and gives up on a late one.
 
-const PATIENCE_MS = 700;
+const TIMEOUT_MS = 700;
 const RETRY_MS = 400;
-const PATIENT = ["rewind", "save", "load"];
+const SLOW_OPS = ["rewind", "save", "load"];
 const waiting = new Set();
 let token = "", frameTime = 0;
 
@@ -22,14 +22,14 @@ export function follow(onFrame, onLost) {
   const ask = () => {
     asked = Date.now();
     clearTimeout(timer);
-    timer = setTimeout(lose, PATIENCE_MS);
+    timer = setTimeout(lose, TIMEOUT_MS);
     socket.send("next");
   };
-  timer = setTimeout(lose, 4 * PATIENCE_MS);
+  timer = setTimeout(lose, 4 * TIMEOUT_MS);
   socket.onopen = ask;
   socket.onclose = lose;
   socket.onmessage = ({data}) => {
-    if (Date.now() - asked > PATIENCE_MS) return lose(); // this page slept, and the frame is old
+    if (Date.now() - asked > TIMEOUT_MS) return lose(); // this page slept, and the frame is old
     const frame = JSON.parse(data);
     [token, frameTime] = [frame.token, frame.time];
     ask();
@@ -39,8 +39,8 @@ export function follow(onFrame, onLost) {
 
 // Only one of each slow action may wait. A browser allows six requests at a time, and Pause must not queue behind them.
 export async function act(action) {
-  if (waiting.has(action.op)) throw new Error("the last one is still under way. Wait for it to end.");
-  const slow = PATIENT.includes(action.op);
+  if (waiting.has(action.op)) throw new Error("the previous one is still running. Wait until it ends.");
+  const slow = SLOW_OPS.includes(action.op);
   if (slow) waiting.add(action.op);
   const options = {method: "POST", headers: {"X-Token": token}, body: JSON.stringify(action)};
   const response = await fetch("/action", {...options, signal: AbortSignal.timeout(slow ? 620_000 : 4000)}).catch(() => {

@@ -8,20 +8,21 @@ import {drawLimbs} from "./stage.js";
 const $ = id => document.getElementById(id);
 const scene = new Scene();
 
-// Returns the sort of cue, its words, and a hint.
+// Returns the kind of cue, its words, and a hint.
 function cue(status, feedback) {
-  if (status.paused) return ["wait", "Pause", "Relax"];
-  if (status.status === "stopped") return ["wait", "Stopped", "Relax; the operator will start"];
+  if (status.paused) return ["wait", "Paused", "Please relax"];
+  if (status.status === "stopped") return ["wait", "Stopped", "Please relax. The operator will start the task"];
   const held = status.status === "hold" && "Waiting for the signal";
-  if (!feedback || feedback.learn === false) return held || feedback ? ["wait", "Please wait", held || ""] : ["move", "", ""];
-  if (feedback.state === "idle") return ["rest", "Rest", held || "Relax, and try no movement"];
+  if (!feedback && !held) return ["move", "", ""]; // no task gives instructions
+  if (!feedback || feedback.learn === false) return ["wait", "Please wait", held || ""];
+  if (feedback.state === "idle") return ["rest", "Rest", held || "Relax, and do not try to move"];
   const limb = feedback.state.replaceAll("_", " ");
   if (feedback.reaching?.phase === "watch") return ["move", `Follow the ${limb}`, held || "Try to make the movement that you see"];
   return ["move", `Move the ${limb}`, held || "Reach the target, and stay on it"];
 }
 
-function say(sort, words, hint) {
-  document.body.dataset.cue = sort;
+function say(kind, words, hint) {
+  document.body.dataset.cue = kind;
   write($("cue"), words);
   write($("hint"), hint);
 }
@@ -35,7 +36,7 @@ function show({live}) {
 function draw(now) {
   const ended = scene.ended(now);
   drawLimbs($("avatar"), scene.at(now, true));
-  write($("outcome"), ended ? (ended.hit ? "✓ Hit" : "Time") : "");
+  write($("outcome"), ended ? (ended.hit ? "✓ Hit" : "Time is up") : "");
   $("outcome").classList.toggle("hit", Boolean(ended?.hit));
   requestAnimationFrame(draw);
 }

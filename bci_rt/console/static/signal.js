@@ -6,7 +6,7 @@ import {fitted} from "./stage.js";
 
 const $ = id => document.getElementById(id);
 const AT_ONCE = 64, GAP = -128, EDGE = 64; // traces; and in their bytes, a gap and the edge of a row
-const INKS = {"": "#1c2430", "▲": "#b83a00", "✕": "#aab4c1"}; // of a sound, a faulty and an excluded channel
+const INKS = {"": "#1c2430", "▲": "#b83a00", "✕": "#aab4c1"}; // of a good, a faulty and an excluded channel
 const PIXELS = {"": 0xffa36200, "▲": 0xff003ab8, "✕": 0xffc1b4aa}; // alpha, blue, green, red
 const SIGNS = {good: "✓", doubtful: "!", bad: "✕"};
 
@@ -67,7 +67,7 @@ function traces(reply, known) {
     pen.fillText(sign + label.slice(-7), left - 5, middle, margin - 6);
   }
   const lost = (100 * known.status.recent_lost_share).toFixed(1);
-  write($("scale"), `the last ${reply.seconds} s, ${Math.round(2 * reply.edge_uv)} µV a row · ${lost}% of the last minute's samples lost`);
+  write($("scale"), `the last ${reply.seconds} s, ${Math.round(2 * reply.edge_uv)} µV per row · ${lost}% of the samples lost in the last minute`);
 }
 
 function measures(found, known) {
@@ -79,7 +79,7 @@ function measures(found, known) {
   ratios($("calibration"), labels.map(label => (Object.hasOwn(status.levels, label) ? status.levels[label] : null)), 1.5);
   const hum = found.line_uv ?? [], top = Math.max(10, Math.ceil(Math.max(...hum)));
   strip($("hum"), labels, hum, [[0, "0"], [top, String(top)]], index => [`${hum[index]} µV`, false]);
-  write($("line"), found.line_hz ? `Line noise at ${found.line_hz} Hz (µV)` : "Line noise: the rate is too low to tell");
+  write($("line"), found.line_hz ? `Line noise at ${found.line_hz} Hz (µV)` : "Line noise: the sampling rate is too low to measure it");
   spectrum($("spectrum"), found.spectrum);
 }
 

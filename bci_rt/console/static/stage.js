@@ -15,5 +15,7 @@ export function fitted(canvas) {
 export function drawLimbs(canvas, limbs) {
   const pen = fitted(canvas), spatial = Math.max(...limbs.map(limb => limb.position.length)) === 3;
   canvas.dataset.view = spatial ? "space" : "flat";
-  if (canvas.width && limbs.length) spatial ? new Avatar(pen).draw(limbs) : drawFlat(pen, limbs);
+  if (!canvas.width || !limbs.length) return;
+  if (spatial) new Avatar(pen).draw(limbs);
+  else drawFlat(pen, limbs);
 }

@@ -5,14 +5,18 @@ const LATE_MS = 800; // the daemon itself may take 0.5 s to confirm a stop
 const PING_MS = 1500; // a socket that takes longer to answer a ping is replaced, since it may only seem open
 const CONNECT_MS = 8000; // after many failures, a browser itself delays a new socket by up to 5 s
 const RETRY_MS = 250;
+const RELEASE_MS = 500; // a release this soon after its press sends no second stop
 const ADVICE = "Use the hardware emergency stop.";
 const button = document.getElementById("stop"), alarm = document.getElementById("alarm");
 
-let socket, deadline; // by which the socket must open, or answer the ping; null if it owes nothing
+let socket;
+let deadline; // by which the socket must open, or answer the ping; null if no answer is due
 let pressedAt = history.state?.pressedAt ?? null; // of the first press that the daemon has not confirmed
 let unsent = pressedAt !== null; // a press waits to be sent
 let sentAt = null; // of the stop that waits for its answer
-let problem = "", arrivedLate = "", escapeSeen = false;
+let problem = ""; // why the last stop failed
+let arrivedLate = ""; // the message about a stop that was slow
+let lastPress = -Infinity; // of Escape or the button, if nothing else has been pressed or released since
 
 // The daemon has confirmed every press, and the next can be sent.
 export const stopIsReady = () => pressedAt === null && socket.readyState === WebSocket.OPEN;
@@ -25,7 +29,7 @@ function stop() {
   show();
 }
 
-// The history's state outlasts a reload.
+// The history's state is kept when the page is reloaded.
 function remember(time) {
   pressedAt = time;
   history.replaceState({pressedAt}, "");
@@ -34,17 +38,21 @@ function remember(time) {
 function send() {
   if (!unsent || sentAt !== null || socket.readyState !== WebSocket.OPEN) return;
   socket.send("stop");
-  [unsent, sentAt] = [false, Date.now()];
+  unsent = false;
+  sentAt = Date.now();
 }
 
 function retry(why) {
-  [unsent, sentAt, problem] = [pressedAt !== null, null, why];
+  unsent = pressedAt !== null;
+  sentAt = null;
+  problem = why;
 }
 
 function confirmed() {
   const waited = Date.now() - pressedAt, time = new Date().toTimeString().slice(0, 8);
   if (waited > LATE_MS) arrivedLate = `STOP got through at ${time}, ${(waited / 1000).toFixed(1)} s after it was pressed. Click here to dismiss.`;
-  [sentAt, problem] = [null, ""];
+  sentAt = null;
+  problem = "";
   send();
   remember(sentAt); // null, unless STOP was pressed again meanwhile
 }
@@ -96,23 +104,29 @@ function show() {
   button.classList.toggle("unfocused", !document.hasFocus());
 }
 
-// Under an input method, `key` is "Process". A list or menu of the browser's own keeps the press, but not the release.
-function onKey(event) {
-  if (event.key !== "Escape" && !(event.code === "Escape" && event.key === "Process")) return;
-  const pressed = event.type === "keydown";
-  if (pressed || !escapeSeen) stop();
-  escapeSeen = pressed;
+// Under an input method, `key` is "Process".
+const isEscape = event => event.key === "Escape" || (event.code === "Escape" && event.key === "Process");
+
+function onPress(isStop) {
+  lastPress = isStop ? performance.now() : -Infinity;
+  if (isStop) stop();
+}
+
+// The page does not see every press. An open list keeps that of Escape, and voice or switch control can send a click alone.
+function onRelease() {
+  if (performance.now() - lastPress > RELEASE_MS) stop();
+  lastPress = -Infinity;
 }
 
 connect();
-addEventListener("keydown", onKey, true);
-addEventListener("keyup", onKey, true);
-addEventListener("blur", () => (escapeSeen = false)); // the release goes to another window
+addEventListener("keydown", event => onPress(isEscape(event)), true);
+addEventListener("keyup", event => isEscape(event) && onRelease(), true);
+// A press that slides off the button never becomes a click, so the press itself stops.
+addEventListener("pointerdown", event => onPress(button.contains(event.target)), true);
+button.onclick = onRelease;
 // In full screen the browser keeps Escape, and the page sees only that full screen has ended.
 addEventListener("fullscreenchange", () => document.fullscreenElement || stop());
 // The browser's menu and a drag would each keep Escape too.
 for (const type of ["contextmenu", "dragstart"]) addEventListener(type, event => event.preventDefault());
-button.onpointerdown = stop; // a press that slides off the button never becomes a click
-button.onclick = event => event.detail || stop(); // from the keyboard
 alarm.onclick = () => (arrivedLate = "");
 setInterval(check, RETRY_MS);
