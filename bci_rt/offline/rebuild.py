@@ -10,7 +10,7 @@ from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint
 from bci_rt.learning.trainer import Trainer
 from bci_rt.model.provenance import Provenance
 from bci_rt.offline.replay import recorded_labels, replay
-from bci_rt.recordings.labels import is_bad
+from bci_rt.recordings.event_names import is_bad
 from bci_rt.recordings.playlist import Playlist
 from bci_rt.recordings.readers import read_recording
 from bci_rt.recordings.readers.session_file import SessionFile

@@ -70,9 +70,8 @@ def code_name(code: float) -> str:
 
 
 def _says_bad(text: str) -> bool:
-    return bool(_BAD_WORD.match(text.strip()) or _BAD_WORD.match(description(text))) or "bad interval" in canonical(
-        text
-    )
+    begins_with_bad = _BAD_WORD.match(text.strip()) or _BAD_WORD.match(description(text))
+    return bool(begins_with_bad) or "bad interval" in canonical(text)
 
 
 def _among(values: Array, fits: Callable[[str], object]) -> Array:

@@ -11,25 +11,13 @@ from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing, suggestion
 from bci_rt.model.layout import Source
 from bci_rt.recordings.event_names import bad_among, bad_in_column, code_name, is_bad
-from bci_rt.recordings.labelling import Columns, Labelling
+from bci_rt.recordings.labelling import Columns
 from bci_rt.recordings.pulses import changes, with_pulses_held
 from bci_rt.recordings.recording import Read, Recording
 from bci_rt.recordings.series import Series, as_rows
 from bci_rt.sources.channels import Unlabelled, find, numbered, source_of
 from bci_rt.sources.identity import column_order, require_same_stream
 from bci_rt.text import canonical
-
-__all__ = [
-    "ALL_LABELS",
-    "ANNOTATIONS",
-    "Columns",
-    "Labelling",
-    "bad_stretches",
-    "is_bad",
-    "label_names",
-    "matched",
-    "read_columns",
-]
 
 ANNOTATIONS = "annotations"
 ALL_LABELS = "labels"  # names all the numeric columns of a file of labels
@@ -69,11 +57,10 @@ def _bad_markers(recording: Recording) -> Iterator[tuple[float, float]]:
 
 def read_columns(recording: Recording, ends: Array, targets: Sequence[str], states: str | None) -> Columns:
     """Return the values at the samples `ends`."""
-    found = {name: _known_name(recording, name, "--target") for name in targets}
-    state_name = _known_name(recording, states, "--states") if states else None
-    columns = _targets(recording, [(name, found[name]) for name in targets], ends)
-    if states is None or state_name is None:
+    columns = _targets(recording, targets, ends)
+    if not states:
         return columns
+    state_name = _known_name(recording, states, "--states")
     series, times = _states(recording, state_name, ends)
     codes = series.at(times, interpolate=False)[:, 0]
     words = np.array([code_name(code) for code in codes], str) if codes.dtype.kind == "f" else np.char.strip(codes)
@@ -119,12 +106,14 @@ def _is_channel(recording: Recording, name: str) -> bool:
     return name in recording.channels and name not in recording.given
 
 
-def _targets(recording: Recording, names: Sequence[tuple[str, str]], ends: Array) -> Columns:
-    """Each name comes as the user gave it, and as the file has it. All channels are read in one pass over the file."""
+def _targets(recording: Recording, targets: Sequence[str], ends: Array) -> Columns:
+    """Return the named targets at the samples `ends`. All channels are read in one pass over the file."""
+    names = [(given, _known_name(recording, given, "--target")) for given in targets]
     channels = [name for _, name in names if _is_channel(recording, name)]
     places = find(channels, recording.channels, "--target")
     rows = _rows_at(recording, lambda start, stop: recording.read(start, stop)[:, places], ends) if places else None
-    values, notes, column_names, sources = [np.zeros((len(ends), 0))], [], [], {}
+    values = [np.zeros((len(ends), 0))]
+    notes, column_names, sources = [], [], {}
     for given, name in names:
         labels: Sequence[str] = ()
         if rows is not None and name in channels:
@@ -165,7 +154,7 @@ def _rows_at(recording: Recording, read: Read, samples: Array) -> Array:
 
 
 def _states(recording: Recording, name: str, ends: Array) -> tuple[Series, Array]:
-    """Return the states, and the times of the ticks on their time base. Every sample counts, or pulses are missed."""
+    """Return the states, and the times of the ticks on their time base. All samples are read, to find pulses."""
     if not _is_channel(recording, name) and name not in recording.columns:
         series = _series(recording, name, recording.times(ends))
         if series.values.shape[1] > 1 and (words := series.one_hot()) is not None:

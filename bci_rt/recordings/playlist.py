@@ -10,17 +10,18 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.decoding.pipeline import Pipeline, Tick
 from bci_rt.errors import BadInput
+from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
 from bci_rt.model.values import Label
 from bci_rt.recordings.gaps import filled
-from bci_rt.recordings.labels import ALL_LABELS, Columns, Labelling, bad_stretches, matched, read_columns
-from bci_rt.recordings.recording import Recording, numbered
+from bci_rt.recordings.labelling import Labelling
+from bci_rt.recordings.labels import ALL_LABELS, bad_stretches, matched, read_columns
+from bci_rt.recordings.recording import SLOWEST_RATE, Recording, numbered
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from, inputs_in_words, require_known
 from bci_rt.text import canonical
 
 _TICKS_PER_READ = 50
-_SLOWEST_RATE = 2  # Hz, at which the longest tick has its two samples
 _MARKED_BAD = "a stretch that the recording marks as bad"
 
 
@@ -65,35 +66,16 @@ class Playlist:
         self.recordings = recordings = [filled(_as_first_labelled(recording, model)) for recording in recordings]
         first = recordings[0]
         named = [*wanted.targets, *filter(None, [wanted.states])]
-        named += sorted(first.given) if ALL_LABELS in named else []
-        if first.rate < _SLOWEST_RATE:
-            raise BadInput(f"{first.path} seems to run at {first.rate:g} Hz, so its times are no seconds. Give --rate.")
-        if model:
-            model.layout.require_features(settings.features)
-            if inputs := excluded_from(model.layout, named):
-                raise BadInput(f"{inputs[0]} is an input of this model, so it cannot be its target too.")
-        layout = model.layout if model else choose_layout(first.details, first.rate, settings, named)
-        require_known(settings.source.exclude, [*layout.channels, *(c for each in recordings for c in each.channels)])
+        if ALL_LABELS in named:
+            named += sorted(first.given)
+        layout = _checked_layout(recordings, settings, named, model)
         self._ends = [recording.tick_ends(layout.rate, layout.features.step_ms) for recording in recordings]
         self.ticks_per_file = [len(ends) for ends in self._ends]
         self._labels: list[Sequence[Label | None]] = [[None] * count for count in self.ticks_per_file]
-        self._bad = [_marked_bad(recording, ends) for recording, ends in zip(recordings, self._ends, strict=True)]
-        label_notes = []
+        self._bad = list(map(_marked_bad, recordings, self._ends))
+        self.notes = [f"{recording.path}: {note}" for recording in recordings for note in recording.notes]
         if named:
-            columns = self._columns(wanted, layout.targets)
-            layout = layout if model else layout.model_copy(update={"targets": columns[0].names or None})
-            labelling = Labelling(columns, model.limbs if model else settings.task.limbs, wanted.idle)
-            self._labels = [labelling.labels(each) for each in columns]
-            self._bad = [bad | each.bad for bad, each in zip(self._bad, columns, strict=True)]
-            for recording, each in zip(recordings, columns, strict=True):
-                label_notes += [f"{recording.path}: {note}" for note in each.notes]
-            label_notes += [] if model else labelling.notes
-            model = model or Model.untrained(layout, labelling.limbs, labelling.gated)
-            if (model.limbs, model.gated) != (labelling.limbs, labelling.gated):
-                raise BadInput(
-                    f"The model has the states {', '.join(model.states)} and the outputs {model.limbs}, but "
-                    f"--target and --states give {labelling.limbs}. Name what it was calibrated with."
-                )
+            model = self._read_labels(wanted, layout, settings, model)
         if model is None:
             raise BadInput("There is nothing to learn. Give --target or --states; `bci-rt inspect` lists names.")
         self.model = model
@@ -101,13 +83,12 @@ class Playlist:
         self._maps = self._channel_maps(settings, named)
         in_use = set(layout.channels) - set(self.excluded[0])
         self.inputs = inputs_in_words(first.details, in_use, settings.source, named)
-        self.notes = [f"{recording.path}: {note}" for recording in recordings for note in recording.notes]
-        self.notes += [f"{r.path}: {m.notice}" for r, m in zip(recordings, self._maps, strict=True) if m.notice]
-        self.notes += label_notes
         if seconds := sum(bad.sum() for bad in self._bad) * layout.features.step_ms / 1000:
             self.notes.append(f"{seconds:.1f} s are marked as bad, and are neither learned nor scored.")
-        self.notes += model.notices() if model.profile is None else []
-        self.notes += filter(None, [None if model.version else layout.bands_dropped(settings.features)])
+        if model.profile is None:
+            self.notes += model.notices()
+        if not model.version and (dropped := layout.bands_dropped(settings.features)):
+            self.notes.append(dropped)
 
     def __len__(self) -> int:
         return sum(self.ticks_per_file)
@@ -145,23 +126,55 @@ class Playlist:
         bad = [c.label for c in recording.details if c.bad and canonical(c.label) not in asked_for]
         return excluded_from(self.model.layout, [*settings.source.exclude, *bad])
 
-    def _columns(self, wanted: Wanted, learned: Sequence[str] | None) -> list[Columns]:
-        """Return each recording's labels, with the target's columns as the model or the first recording has them."""
+    def _read_labels(self, wanted: Wanted, layout: Layout, settings: Settings, model: Model | None) -> Model:
+        """Label every tick. Return the given model, which must fit the labels, or an untrained one for them."""
         pairs = zip(self.recordings, self._ends, strict=True)
         columns = [read_columns(recording, ends, wanted.targets, wanted.states) for recording, ends in pairs]
         first = columns[0]
         for index, recording in enumerate(self.recordings):
             with _naming(recording):
-                columns[index] = matched(columns[index], first, learned or first.names)
-        return columns
+                columns[index] = matched(columns[index], first, layout.targets or first.names)
+            self._bad[index] |= columns[index].bad
+            self.notes += [f"{recording.path}: {note}" for note in columns[index].notes]
+        labelling = Labelling(columns, model.limbs if model else settings.task.limbs, wanted.idle)
+        self._labels = [labelling.labels(each) for each in columns]
+        if model is None:
+            self.notes += labelling.notes
+            layout = layout.model_copy(update={"targets": first.names or None})
+            return Model.untrained(layout, labelling.limbs, labelling.gated)
+        if (model.limbs, model.gated) != (labelling.limbs, labelling.gated):
+            raise BadInput(
+                f"The model has the states {', '.join(model.states)} and the outputs {model.limbs}, but "
+                f"--target and --states give {labelling.limbs}. Name what it was calibrated with."
+            )
+        return model
 
     def _channel_maps(self, settings: Settings, targets: Sequence[str]) -> list[ChannelMap]:
         maps: list[ChannelMap] = []
         for recording, excluded in zip(self.recordings, self.excluded, strict=True):
-            unused, earlier = [*excluded, *targets], maps[-1] if maps else None
+            unused = [*excluded, *targets]
+            earlier = maps[-1] if maps else None
             with _naming(recording):
                 maps.append(ChannelMap(recording.details, recording.rate, self.model, settings.source, unused, earlier))
+            if notice := maps[-1].notice:
+                self.notes.append(f"{recording.path}: {notice}")
         return maps
+
+
+def _checked_layout(
+    recordings: Sequence[Recording], settings: Settings, targets: Sequence[str], model: Model | None
+) -> Layout:
+    """Return the model's layout, or a new one for the first recording."""
+    first = recordings[0]
+    if first.rate < SLOWEST_RATE:
+        raise BadInput(f"{first.path} seems to run at {first.rate:g} Hz, so its times are no seconds. Give --rate.")
+    if model:
+        model.layout.require_features(settings.features)
+        if inputs := excluded_from(model.layout, targets):
+            raise BadInput(f"{inputs[0]} is an input of this model, so it cannot be its target too.")
+    layout = model.layout if model else choose_layout(first.details, first.rate, settings, targets)
+    require_known(settings.source.exclude, [*layout.channels, *(c for each in recordings for c in each.channels)])
+    return layout
 
 
 @contextmanager

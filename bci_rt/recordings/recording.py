@@ -18,6 +18,7 @@ from bci_rt.sources.channels import Channel, numbered
 
 __all__ = ["Annotation", "Read", "Recording", "Series", "Switches", "in_microvolts", "numbered", "timing_of"]
 
+SLOWEST_RATE = 2  # Hz, at which the longest tick has two samples. A slower signal's times are hardly seconds
 _BLOCK_VALUES = 1 << 20  # read at a time
 
 Read = Callable[[int, int], Array]  # rows start to stop
@@ -56,7 +57,7 @@ class Recording:
     notes: tuple[str, ...] = ()  # what the user should know: damage, or parts that were left out
     switches: tuple[Switches, ...] = (Switches(),)
     origin: float = 0.0  # the file's own time at which the recording's is 0
-    given: frozenset[str] = frozenset()  # the names from a second file of labels. They beat a channel's
+    given: frozenset[str] = frozenset()  # the names from a second file of labels. They go before a channel's
 
     def __post_init__(self) -> None:
         if not self.length or not self.details:
@@ -69,6 +70,12 @@ class Recording:
     @property
     def channels(self) -> list[str]:
         return [channel.label for channel in self.details]
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The times of the first and the last sample."""
+        first, last = self.times(np.array([0, self.length - 1])).tolist()
+        return first, last
 
     @cached_property
     def signal(self) -> Array:

@@ -15,8 +15,8 @@ _OFTEN = 0.02  # of the ticks, for a fault to make a channel suspect
 
 def survey(recording: Recording) -> dict[str, Any]:
     """Read the whole recording once, and describe it in plain values."""
-    suspects, breaks = _suspects(recording), np.array(recording.breaks, int)
-    start = recording.times(np.zeros(1, int))[0]
+    breaks = np.array(recording.breaks, int)
+    start, _ = recording.span
     before = recording.times(breaks - 1)
     lengths = recording.times(breaks) - before - 1 / recording.rate
     lengths[abs(lengths) < 0.5 / recording.rate] = 0  # pieces that are joined end to end
@@ -35,7 +35,7 @@ def survey(recording: Recording) -> dict[str, Any]:
         "gaps": [
             {"at": float(at - start), "seconds": float(length)} for at, length in zip(before, lengths, strict=True)
         ],
-        "suspect_channels": suspects,
+        "suspect_channels": _suspects(recording),
         "names": label_names(recording),
         "annotations": sorted({annotation.text for annotation in recording.annotations}),
         "notes": list(recording.notes),

@@ -8,7 +8,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from bci_rt.recordings.labels import is_bad
+from bci_rt.recordings.event_names import is_bad
 from bci_rt.reports.page import COLOURS
 from bci_rt.reports.session_summary import LOSS_SECONDS, STATUSES, SessionSummary
 from bci_rt.settings import IDLE

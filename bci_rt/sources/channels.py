@@ -144,7 +144,8 @@ def unfit(channels: Sequence[Channel]) -> list[str | None]:
 
 def choose_layout(channels: Sequence[Channel], rate: float, settings: Settings, targets: Iterable[str] = ()) -> Layout:
     """Return the layout of a new calibration. A target is never an input."""
-    labels, source = [channel.label for channel in channels], settings.source
+    labels = [channel.label for channel in channels]
+    source = settings.source
     if source.channels is None:
         chosen = [index for index, why in enumerate(unfit(channels)) if why is None]
     else:
@@ -198,7 +199,7 @@ def require_known(excluded: Iterable[str], labels: Sequence[str]) -> None:
 
 
 def _as_known_to(layout: Layout, channels: Sequence[Channel]) -> list[Channel]:
-    """A model knows the channels that are `Named` all by their place, or all by their label."""
+    """Return the channels as a model names them: those that are `Named` all by their place, or all by their label."""
     labels = [channel.label for channel in channels]
     may_know_places = layout.source is None or layout.source.channels
     if may_know_places and (set(by_place(labels)) - set(labels)).intersection(layout.channels):
@@ -248,8 +249,9 @@ class ChannelMap:
         excluded: Collection[str],
         earlier: "ChannelMap | None" = None,
     ) -> None:
-        """`earlier` served the last connection or recording. Its source stands in for one that the model lacks."""
-        layout, channels = model.layout, _as_known_to(model.layout, channels)
+        """`earlier` is the map of the last connection or recording. A model that states no source must match it."""
+        layout = model.layout
+        channels = _as_known_to(layout, channels)
         labels = [channel.label for channel in channels]
         unused = None if source.channels else [*excluded, *source.exclude]
         _require_same_places(channels, layout, unused)
@@ -270,10 +272,11 @@ class ChannelMap:
             )
         places = dict(zip(present, find(present, labels, "The model"), strict=True))
         self._columns = np.array([places.get(name, 0) for name in layout.channels])
-        if source.unit is not None and microvolts_per(source.unit) is None:
+        default_size = 1.0 if source.unit is None else microvolts_per(source.unit)
+        if default_size is None:
             raise BadInput(f"source.unit cannot be {source.unit!r}. Choose from: V, mV, uV, nV.")
         mapped = [channels[column] for column in self._columns]
-        scales = [each.scale * (each.microvolts or microvolts_per(source.unit or "") or 1.0) for each in mapped]
+        scales = [each.scale * (each.microvolts or default_size) for each in mapped]
         self._scales = np.where(np.isin(layout.channels, present), scales, np.nan)
 
     def __call__(self, samples: Array) -> Array:

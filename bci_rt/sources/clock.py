@@ -19,9 +19,10 @@ LONGEST_GAP = 3.5  # usual steps; a longer one is a gap
 SAME_RATE = 0.02  # rates or steps that differ by less are the same
 _UNIX_SECONDS = 3e8, 5e9  # from 1979 to 2128
 _OTHER_UNIT = 10  # stamps that run this many times too fast or too slowly are no seconds
-_LONGEST_BUNCH_SECONDS, _LONGEST_CHUNK_SECONDS = 1.1, 0.25  # stretches that lie further apart have gaps between them
-_RARE_SECONDS = 2.5  # odd steps that lie further apart are no habit of the source
-_FEWEST_STAMPS = 16  # that can show a habit
+_LONGEST_BUNCH_SECONDS = 1.1  # bunches that lie further apart have gaps between them
+_LONGEST_CHUNK_SECONDS = 0.25  # the same for packets whose stamps are dated back
+_RARE_SECONDS = 2.5  # odd steps that lie further apart are faults, not the source's way of stamping
+_FEWEST_STAMPS = 16  # that can show packets
 _WINDOW_SECONDS, _WINDOW_PACKETS = 2, 16  # in which some sample is stamped without delay
 _FLOOR_PACKETS = 8  # among which one is hardly delayed
 
@@ -50,12 +51,11 @@ class Clock:
         steps = np.diff(stamps)
         unit = unix_unit(stamps)
         rough = _rough_period(steps)
-        too_fast = False
-        if rate and rough * unit * rate > _OTHER_UNIT:  # a count of ticks can be as large as a Unix time
-            too_fast = True
+        too_fast = rate and rough * unit * rate > _OTHER_UNIT  # a count of ticks can be as large as a Unix time
+        if rate and too_fast:
             unit = _unit(rough, rate)
         steps *= unit
-        starts = _packet_starts(steps, rate, resolution=4 * unit * np.spacing(np.abs(stamps).max()))
+        starts = _packet_starts(steps, rough * unit, rate, resolution=4 * unit * np.spacing(np.abs(stamps).max()))
         clock = cls(_even_period(steps), limit=limit) if starts is None else _fit_packets(steps, starts, limit)
         if not clock.period > 0:
             return None
@@ -158,12 +158,13 @@ def _even_period(steps: Array) -> float:
     return float(steps[np.abs(steps - middle) <= 0.6 * abs(middle)].mean())
 
 
-def _packet_starts(steps: Array, rate: float | None, resolution: float) -> Array | None:
+def _packet_starts(steps: Array, rough: float, rate: float | None, resolution: float) -> Array | None:
     """Return the steps that lead into a packet. Return None if the stamps are even, but for losses and jumps.
 
     A packet's samples are either stamped together, in a bunch, or dated back from the last at the declared rate.
+    `rough` is the mean step.
     """
-    inner, rough = float(np.median(steps)), _rough_period(steps)
+    inner = float(np.median(steps))
     if len(steps) < _FEWEST_STAMPS or not rough > 0:
         return None
     margin = max(SAME_RATE * inner, resolution)
@@ -210,7 +211,8 @@ def _without_queued_packets(starts: Array, steps: Array, period: float) -> Array
 
 def _fit_packets(steps: Array, starts: Array, limit: float) -> Clock:
     """Estimate the period from the packets that follow on, and those from the period, in turn."""
-    sizes, durations = np.diff(starts), np.add.reduceat(steps, starts)[:-1]
+    sizes = np.diff(starts)
+    durations = np.add.reduceat(steps, starts)[:-1]
     size = float(np.median(sizes))
     kept = np.abs(durations) <= LONGEST_GAP * np.quantile(np.abs(durations), 0.9, method="lower")
     period = float(durations[kept].sum() / sizes[kept].sum())

@@ -9,8 +9,10 @@ import structlog
 from bci_rt.arrays import Array
 from bci_rt.sources.clock import JITTER_SECONDS, Clock, Gaps, unix_unit
 
-_HISTORY_SECONDS, _HISTORY_STAMPS = 10, 1 << 16  # whichever is less; the second bounds the cost of a fit
-_STARTING_SECONDS, _STARTING_CHUNKS = 0.3, 8
+_HISTORY_SECONDS = 10
+_HISTORY_STAMPS = 1 << 16  # at most, which bounds the cost of a fit
+_STARTING_SECONDS = 0.3
+_STARTING_CHUNKS = 8
 _SETTLING_SECONDS = 2  # until then, too few packets have been seen to tell their jitter
 _REFIT_SECONDS = 1
 _JITTER_MEMORY = 0.97  # from one fit to the next
@@ -40,7 +42,8 @@ class LiveClock:
     def follow(self, stamps: Array) -> tuple[Array, Gaps]:
         """Return a chunk's stamps in seconds, and its gaps."""
         self._history.append(stamps)
-        gaps, starting = Gaps(np.zeros(0, int), np.zeros(0)), self.starting
+        gaps = Gaps(np.zeros(0, int), np.zeros(0))
+        starting = self.starting
         self._received += len(stamps)
         self._chunks += 1
         if starting:
@@ -59,7 +62,8 @@ class LiveClock:
         if self._received < self._next_fit or not self._history:
             return
         settled = self._received >= _SETTLING_SECONDS * self._rate
-        self._next_fit = self._received + (round(_REFIT_SECONDS * self._rate) if settled else self._received // 10 + 1)
+        interval = round(_REFIT_SECONDS * self._rate) if settled else self._received // 10 + 1
+        self._next_fit = self._received + interval
         stamps = np.concatenate(self._history)[-min(_HISTORY_STAMPS, round(_HISTORY_SECONDS * self._rate)) :]
         self._history = [stamps]
         stamps = stamps[np.isfinite(stamps)]

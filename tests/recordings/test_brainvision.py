@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
-from bci_rt.recordings.labels import Labelling, bad_stretches, read_columns
+from bci_rt.recordings.labelling import Labelling
+from bci_rt.recordings.labels import bad_stretches, read_columns
 
 COUNTS = np.arange(-1500, 1500).reshape(1000, 3)
 GRID = ("G1,,0.5,µV", "G2,,0.5,µV", "G3,,0.5,µV")

@@ -20,43 +20,35 @@ from bci_rt.sources.channels import by_place, coming_from, source_of
 from bci_rt.sources.kinds import carries_codes, is_brain, may_be_source
 from bci_rt.text import canonical
 
-_MOSTLY, _PULSE_SECONDS = 0.75, 0.1  # a code that is held for longer is a state, and so is the 0 after it
+_MOSTLY = 0.75  # of a regular stream of markers is filler
+_PULSE_SECONDS = 0.1  # a code that is held for longer is a state, and so is the 0 after it
 
 
 def read(path: Path, options: Options) -> Recording:
-    file = load_xdf(path)
-    streams = named_streams(file.streams)
+    parsed, damage = load_xdf(path)
+    streams = named_streams(parsed)
     chosen = _signal(path, streams, options.signal)
-    name, signal, notes = chosen.name, chosen.stream, [*file.notes, *_name_notes(chosen)]
+    signal = chosen.stream
     if not (rate := signal.rate or options.rate):
-        raise BadInput(f"The stream {name} in {path} declares no rate. Give it in Hz with --rate.")
-    series = _all_series([each for each in streams if each.stream is not signal])
+        raise BadInput(f"The stream {chosen.name} in {path} declares no rate. Give it in Hz with --rate.")
+    series = _all_series([each for each in streams if each is not chosen])
     listed = tuple(map(_described, streams))
+    notes = (*damage, *_name_notes(chosen))
     details, samples = in_microvolts(coming_from(chosen.source, signal.channels), signal.read)
-    recording = Recording(
-        path,
-        "XDF",
-        rate,
-        details,
-        len(signal.stamps),
-        samples,
-        series=series,
-        streams=listed,
-        notes=tuple(notes),
-    )
-    others = [stream.stamps for stream in file.streams if stream.fact("name") != signal.fact("name")]
-    return timed(recording, signal.stamps, options.rate or rate, others)
+    recording = Recording(path, "XDF", rate, details, len(signal.stamps), samples, streams=listed, notes=notes)
+    others = [stream.stamps for stream in parsed if stream.fact("name") != signal.fact("name")]
+    return timed(replace(recording, series=series), signal.stamps, options.rate or rate, others)
 
 
 def with_labels(recording: Recording, path: Path, options: Options) -> Recording:
     """A recording with no timestamps is taken to begin with the file's first sample."""
-    file = load_xdf(path)
-    notes = [f"{path}: {note}" for note in file.notes]
+    streams, damage = load_xdf(path)
+    notes = [f"{path}: {note}" for note in damage]
     if recording.stamps is None:
-        first = min((stream.stamps[0] for stream in file.streams if len(stream.stamps)), default=0)
-        file.streams = [replace(stream, stamps=stream.stamps - first) for stream in file.streams]
+        first = min((stream.stamps[0] for stream in streams if len(stream.stamps)), default=0)
+        streams = [replace(stream, stamps=stream.stamps - first) for stream in streams]
         notes.append(f"It has no timestamps, so the first sample of {path} is taken to lie at its own first.")
-    series = _all_series(named_streams(file.streams))
+    series = _all_series(named_streams(streams))
     return replace(recording, series=recording.series | series, notes=(*recording.notes, *notes))
 
 
@@ -86,7 +78,8 @@ def _all_series(streams: Sequence[NamedStream]) -> dict[str, Callable[[], Series
         if len(named.stream.stamps):
             series[named.name] = partial(_series, named, slice(None))
             labels = [channel.label for channel in named.stream.channels]
-            for index, label in [*enumerate(labels), *enumerate(by_place(labels))] if len(labels) > 1 else ():
+            columns = [*enumerate(labels), *enumerate(by_place(labels))] if len(labels) > 1 else []
+            for index, label in columns:
                 series[f"{named.name}/{label}"] = partial(_series, named, slice(index, index + 1))
     return series
 

@@ -3,7 +3,7 @@
 import io
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -37,23 +37,16 @@ class XdfStream:
 
     @property
     def channels(self) -> tuple[Channel, ...]:
+        count = int(self.fact("channel_count"))
         listed = _child(_child(self.info, "desc"), "channels").get("channel", [])
-        nodes = [node or {} for node in listed] + [{}] * (int(self.fact("channel_count")) - len(listed))
-        return tuple(
-            Channel.described(number, partial(_text, node))
-            for number, node in enumerate(nodes[: int(self.fact("channel_count"))], 1)
-        )
+        nodes = (listed + [None] * count)[:count]
+        return tuple(Channel.described(number, partial(_text, node or {})) for number, node in enumerate(nodes, 1))
 
 
-@dataclass
-class XdfFile:
-    streams: list[XdfStream] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-
-def load_xdf(path: Path) -> XdfFile:
-    """Read every whole chunk, and bring all stamps onto the recorder's clock."""
-    result, complaints = XdfFile(), _Complaints()
+def load_xdf(path: Path) -> tuple[list[XdfStream], list[str]]:
+    """Return the streams, with all stamps on the recorder's clock, and notes on any damage."""
+    notes: list[str] = []
+    complaints = _Complaints()
     spools: dict[int, Spool] = {}
 
     def spool(values: Any, stamps: Array, header: Any, stream: int) -> tuple[Any, Array, Any]:
@@ -68,18 +61,21 @@ def load_xdf(path: Path) -> XdfFile:
     logger.addHandler(complaints)
     try:
         with path.open("rb") as file:
-            view = _Chunks(file, [(0, len(MAGIC)), *whole_chunks(file, path, result.notes)])
+            view = _Chunks(file, [(0, len(MAGIC)), *whole_chunks(file, path, notes)])
             streams, _ = pyxdf.load_xdf(io.BufferedReader(view), on_chunk=spool, dejitter_timestamps=False)
     finally:
         logger.removeHandler(complaints)
     if complaints.count:
         raise BadInput(f"{path} has damaged samples inside a whole chunk. Use another copy.")
-    for stream in streams:
-        own, count = spools.get(stream["info"]["stream_id"]), int(stream["info"]["channel_count"][0])
-        texts = np.zeros((0, count)) if own else np.array(stream["time_series"], object).reshape(-1, count)
-        read = own.read if own else lambda start, stop, texts=texts: texts[start:stop]
-        result.streams.append(XdfStream(stream["info"], stream["time_stamps"], read))
-    return result
+    return [_stream(parsed, spools.get(parsed["info"]["stream_id"])) for parsed in streams], notes
+
+
+def _stream(parsed: dict[str, Any], spool: Spool | None) -> XdfStream:
+    """Numbers are in the spool, and text is in what pyxdf has parsed."""
+    if spool:
+        return XdfStream(parsed["info"], parsed["time_stamps"], spool.read)
+    texts = np.array(parsed["time_series"], object).reshape(-1, int(parsed["info"]["channel_count"][0]))
+    return XdfStream(parsed["info"], parsed["time_stamps"], lambda start, stop: texts[start:stop])
 
 
 class _Chunks(io.RawIOBase):

@@ -33,7 +33,8 @@ def named_streams(streams: Sequence[XdfStream]) -> list[NamedStream]:
         for parts, source in zip(twins, sources, strict=True):
             others = [other for other in sources if other is not source]
             telling = [key for key in source.full_names if others and all(key in source.differences(o) for o in others)]
-            own = source.full_names[telling[0]] if telling else numbered_name(parts[0]) if others else name
+            fallback = numbered_name(parts[0]) if others else name
+            own = source.full_names[telling[0]] if telling else fallback
             known = source.model_copy(update={"known_by": tuple(telling[:1]), "has_twin": bool(others)})
             named.append(NamedStream(own, known, _joined(parts), tuple(parts)))
     return named
@@ -90,7 +91,8 @@ def _columns(stream: XdfStream, first: XdfStream) -> list[int] | None:
 
 
 def _joined(parts: Sequence[XdfStream]) -> XdfStream:
-    first, parts = parts[0], [part for part in parts if len(part.stamps)]
+    first = parts[0]
+    parts = [part for part in parts if len(part.stamps)]
     if len(parts) < 2:
         return first
     edges = list(pairwise(np.cumsum([0, *(len(part.stamps) for part in parts)]).tolist()))

@@ -26,11 +26,12 @@ def timed(recording: Recording, stamps: Array, rate: float, others: list[Array])
     try:
         timing = read_timing(stamps, recording.path, rate)
     except BadInput:
-        note = ("Its timestamps are missing or do not advance, so its samples are taken to follow on.",)
+        note = "Its timestamps are missing or do not advance, so its samples are taken to follow on."
         start = np.nan_to_num(in_seconds(stamps[:1]))
         times = start + np.arange(len(stamps)) / rate
-        return replace(recording, stamps=times, notes=recording.notes + note * (len(stamps) > 1))
-    breaks, notes = np.array(timing.breaks, int), timing.clock.findings(rate)
+        return replace(recording, stamps=times, notes=(*recording.notes, note) if len(stamps) > 1 else recording.notes)
+    breaks = np.array(timing.breaks, int)
+    notes = [*recording.notes, *timing.clock.findings(rate)]
     jumps = timing.times[breaks] - timing.times[breaks - 1] - timing.clock.period
     false = _false_jumps(jumps)
     shifts = np.zeros(len(stamps))
@@ -52,7 +53,9 @@ def timed(recording: Recording, stamps: Array, rate: float, others: list[Array])
 
     def on_this_clock(load: Callable[[], Series]) -> Series:
         series = load()
-        if timing.clock.unit != 1 and len(series.times):
+        if not len(series.times):
+            return series
+        if timing.clock.unit != unix_unit(stamps):  # Unix time is converted in each stream on its own
             series = _in_unit(series, stamps, timing.clock.unit)
         if len(series.times) > _MANY_ROWS:
             length = len(series.times) * np.median(np.diff(series.times))
@@ -61,10 +64,9 @@ def timed(recording: Recording, stamps: Array, rate: float, others: list[Array])
                     f"The labels in {recording.path} seem to last {length:.0f} s, far longer than its signal, "
                     "so their timestamps are not in seconds. Record both with LSL's clock."
                 )
-        return _ended(series, times, times[breaks[long]]) if series.held and len(series.times) else series
+        return _ended(series, times, times[breaks[long]]) if series.held else series
 
     series = {name: partial(on_this_clock, load) for name, load in recording.series.items()}
-    notes = [*recording.notes, *notes]
     return replace(recording, stamps=times, breaks=timing.breaks, series=dict(series), notes=tuple(notes))
 
 
@@ -91,8 +93,6 @@ def _false_jumps(jumps: Array) -> Array:
 
 def _in_unit(series: Series, stamps: Array, unit: float) -> Series:
     """Beside a signal that counts ticks, only a stream that counts the same ticks can be placed."""
-    if unit == unix_unit(stamps):  # any stream may have Unix time in any unit
-        return series
     middle = np.median(series.times)
     if stamps.min() <= middle <= stamps.max() and np.ptp(series.times) > 2 * unit * np.ptp(stamps):
         return replace(series, times=series.times * unit)

@@ -24,7 +24,7 @@ from bci_rt.recordings.readers.tables.cells import (
 )
 from bci_rt.recordings.readers.tables.comments import declared_rate
 from bci_rt.recordings.readers.tables.events import Column, Events
-from bci_rt.recordings.recording import Recording, in_microvolts, numbered
+from bci_rt.recordings.recording import SLOWEST_RATE, Recording, in_microvolts, numbered
 from bci_rt.recordings.spool import Spool
 from bci_rt.recordings.stamps import in_seconds, read_timing
 from bci_rt.sources.channels import Channel, Unlabelled
@@ -34,7 +34,6 @@ from bci_rt.text import canonical, code_page_notes
 __all__ = ["TIME_NAMES", "read", "with_labels"]
 
 _STARTS = ("onset", "start", "start_time", "begin")
-_SLOWEST_RATE = 2  # Hz; below it, the times are hardly seconds
 
 
 class _Table:
@@ -140,14 +139,13 @@ def read(path: Path, options: Options) -> Recording:
 
 def _timing(table: _Table, given: float | None) -> tuple[float, Array | None, tuple[int, ...]]:
     """Return the rate, the stamps and the breaks. Where the rate is known otherwise, useless times are ignored."""
-    path, declared = table.cells.path, declared_rate(table.cells.comments) or table.cells.rate
+    path = table.cells.path
+    declared = declared_rate(table.cells.comments) or table.cells.rate
     known = declared or given
-    if not table.clocks:
-        if not known:
-            raise BadInput(
-                f"{path} has no column of times, so its rate is unknown. Give --rate, or name one with --time."
-            )
+    if not table.clocks and known:
         return known, None, ()
+    if not table.clocks:
+        raise BadInput(f"{path} has no column of times, so its rate is unknown. Give --rate, or name one with --time.")
     try:
         index, unit = table.clock()
         if index in table.timeless_line:
@@ -169,7 +167,7 @@ def _timing(table: _Table, given: float | None) -> tuple[float, Array | None, tu
             f"Its comment gives {declared:g} Hz, but it is read at the {rate:g} Hz that its times show. "
             "--rate overrules that."
         )
-    if rate < _SLOWEST_RATE:
+    if rate < SLOWEST_RATE:
         name = table.names[index]
         table.notes.append(f"Its times are taken for seconds. If they are ms, call the column {name} (ms).")
     return rate, times - times[0] if stamps[0] == 0 else times, breaks
@@ -185,9 +183,10 @@ def with_labels(recording: Recording, path: Path, options: Options) -> Recording
     events = events or _events(recording, path, options)
     if not len(events.times):
         raise BadInput(f"{path} has no rows of values under its header. Check that it was written to its end.")
-    first, last = recording.times(np.array([0, recording.length - 1])).tolist()
+    first, last = recording.span
     onsets = events.times[np.isfinite(events.times)] * events.unit
-    from_first = events.onsets and len(onsets) and np.median(onsets) <= last - first and (bids or onsets.max() < first)
+    fits_from_first = len(onsets) and np.median(onsets) <= last - first
+    from_first = events.onsets and fits_from_first and (bids or onsets.max() < first)
     if recording.origin and len(onsets) and np.median(in_seconds(onsets)) > max(last, recording.origin):
         return events.added_to(recording, -recording.origin)  # on the file's own clock
     if events.onsets and first and not bids:
