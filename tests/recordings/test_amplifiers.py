@@ -130,6 +130,13 @@ def test_blackrock_2_1_has_its_gains_in_the_nev(tmp_path):
     assert states(recording, "digital_input_port", [99, 100]) == ["", "7"]
 
 
+@pytest.mark.parametrize("spare", [0, 1, 3])
+def test_blackrock_2_1_says_when_its_size_does_not_fit_its_header(tmp_path, spare):
+    header = b"NEURALSG" + bytes(16) + np.array([30, 2, 1, 2], "<u4").tobytes()
+    (tmp_path / "r.ns2").write_bytes(header + bytes(spare) + COUNTS[:, :2].astype("<i2").tobytes())
+    assert (f"{spare} bytes are left over" in read_recording(tmp_path).notes[-1]) == (spare > 0)
+
+
 def test_blackrock_remedies(tmp_path):
     write.nev(tmp_path / "r.nev", [])
     for path in (tmp_path, tmp_path / "r.nev"):
@@ -188,6 +195,15 @@ def test_nihon_kohden_references_have_their_names_and_are_no_inputs(tmp_path):
     path.with_suffix(".21E").write_bytes(b"[ELECTRODE]\r\n0000=G1\r\n[REFERENCE]\r\n0076=$A2\r\n0090=Z\r\n")
     recording = read_recording(path)
     assert (recording.channels, inputs(recording)) == (["G1", "$A2", "Z"], ["G1"])
+
+
+@pytest.mark.parametrize("end", ["\r", "\n", "\r\n"])
+def test_nihon_kohden_names_with_any_line_ends(tmp_path, end):
+    path = write.nihon_kohden(tmp_path / "r.EEG", {0: "", 1: ""}, [COUNTS[:500]], 500)
+    path.with_suffix(".21E").write_text("[ELECTRODE]\n0000=G1\n0001=G2\n[SD_DEF]\n0000=4,0\n", newline=end)
+    assert read_recording(path).channels == ["G1", "G2"]
+    path.with_suffix(".21E").write_text("[SD_DEF]\n0000=4,0\n", newline=end)
+    assert "r.21E names no electrodes" in read_recording(path).notes[0]
 
 
 VOLTS, FAST = (COUNTS * 1e-7).astype("f4"), 24414.0625 / 24

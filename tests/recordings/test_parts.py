@@ -30,6 +30,16 @@ def test_a_split_fif(tmp_path, naming):
     assert recording.length < len(COUNTS) and f"after {parts[1].name} is missing" in recording.notes[1]
 
 
+def test_a_split_fif_says_when_its_first_part_is_missing(tmp_path):
+    parts = fif(tmp_path / "r_raw.fif", split_size=2**20 + 130_000)
+    whole = read_recording(parts[-1])
+    assert whole.length == len(COUNTS) and "missing" not in " ".join(whole.notes)
+    parts[0].unlink()
+    rest = read_recording(parts[-1])
+    assert_allclose(rest.signal, COUNTS[-rest.length :], rtol=1e-6)
+    assert rest.length < len(COUNTS) and f"before {parts[1].name} is missing" in rest.notes[-1]
+
+
 def test_runs_that_are_only_named_like_parts_stay_apart(tmp_path):
     paths = [fif(tmp_path / name)[0] for name in ("run.fif", "run-1.fif", "run-2.fif")]
     assert [recording.path for recording in read_recordings([*paths, paths[0]])] == [*paths, paths[0]]

@@ -1,9 +1,9 @@
 """Opening a recording. Each format has a module, which is imported when it is needed."""
 
-from collections.abc import Callable, Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from importlib import import_module
 from itertools import zip_longest
 from os import PathLike
@@ -15,11 +15,12 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing
 from bci_rt.recordings.event_names import is_cue, is_join
+from bci_rt.recordings.readers.common import extended, retimed_annotations, retimed_series
 from bci_rt.recordings.readers.header_rate import usable_rate
 from bci_rt.recordings.readers.locating import common_name, locate
 from bci_rt.recordings.readers.options import Options
-from bci_rt.recordings.readers.second_file import giving_way, labelled_by
-from bci_rt.recordings.recording import Recording, Series
+from bci_rt.recordings.readers.second_file import labelled_by, preferring_added
+from bci_rt.recordings.recording import Recording
 
 if TYPE_CHECKING:
     from mne.io import BaseRaw
@@ -44,18 +45,19 @@ def read_recording(path: "str | Path | BaseRaw", labels: str | Path | None = Non
         recording = _at_rate(from_raw(path), chosen)
         file = recording.path
     if labels is not None:
-        recording = giving_way(recording, _with_labels(recording, Path(labels), chosen))
+        recording = preferring_added(recording, _with_labels(recording, Path(labels), chosen))
     recording = _with_joins(recording)
+    explained = _explained(file)  # as a decorator, for damage that shows only when samples are read
     return replace(
         recording,
-        read=_guarded(recording.read, file),
-        columns={name: _guarded(read, file) for name, read in recording.columns.items()},
-        series={name: _guarded(load, file) for name, load in recording.series.items()},
+        read=explained(recording.read),
+        columns={name: explained(read) for name, read in recording.columns.items()},
+        series={name: explained(load) for name, load in recording.series.items()},
     )
 
 
 def read_recordings(paths: Sequence[Path], labels: Sequence[Path] = (), **options: Any) -> list[Recording]:
-    """Open each recording once, however many of its files are named. Only the very same path can repeat one."""
+    """Open each recording once, however many of its files are named. To repeat one, give the same path twice."""
     first_named: dict[Path, Path] = {}
     kept = [path for path in paths if first_named.setdefault(common_name(path), path) == path]
     if labels and len(labels) != len(kept):
@@ -63,7 +65,7 @@ def read_recordings(paths: Sequence[Path], labels: Sequence[Path] = (), **option
     recordings = [read_recording(path, table, **options) for path, table in zip_longest(kept, labels)]
     if others := [path.name for path in paths if path not in kept]:
         note = f"Not read again, since each belongs to a recording named before it: {listing(others)}."
-        recordings[0] = replace(recordings[0], notes=(*recordings[0].notes, note))
+        recordings[0] = extended(recordings[0], notes=[note])
     return recordings
 
 
@@ -80,37 +82,34 @@ def _read(file: Path, module: str, options: Options, labelled: bool) -> Recordin
 def _with_joins(recording: Recording) -> Recording:
     """Events that say where recordings were joined are breaks, in whatever format they come."""
     breaks = set(recording.breaks)
-    if joins := [mark.start for mark in recording.annotations if is_join(mark.text)]:
-        places = np.searchsorted(recording.times(np.arange(recording.length)), np.subtract(joins, 0.5 / recording.rate))
-        breaks |= {place for place in places.tolist() if 0 < place < recording.length}
+    samples: Any = range(recording.length)
+    for mark in recording.annotations:
+        if is_join(mark.text):
+            sample = bisect_left(samples, mark.start - 0.5 / recording.rate, key=recording.times)
+            breaks |= {sample} - {0, recording.length}
     cues = tuple(mark for mark in recording.annotations if is_cue(mark.text))
     return replace(recording, breaks=tuple(sorted(breaks)), annotations=cues)
 
 
 def _at_rate(recording: Recording, options: Options) -> Recording:
-    """The user's rate wins. What the file timed by its own stays at the same samples."""
+    """Apply --rate. Events and series that were timed by the file's own rate stay at the same samples."""
     rate, notes = usable_rate(recording.path, recording.rate, options)
     if recording.stamps is not None and options.rate:
         recording = replace(recording, stamps=_in_seconds(recording.stamps, rate))
     if rate == recording.rate:
         return recording
     stretch = recording.rate / rate if recording.stamps is None else 1.0
-
-    def stretched(load: Callable[[], Series]) -> Series:
-        series = load()
-        return replace(series, times=stretch * series.times)
-
     return replace(
         recording,
         rate=rate,
-        series={name: partial(stretched, load) for name, load in recording.series.items()},
-        annotations=tuple(a._replace(start=stretch * a.start, stop=stretch * a.stop) for a in recording.annotations),
+        series=retimed_series(recording.series, lambda time: stretch * time),
+        annotations=retimed_annotations(recording.annotations, lambda time: stretch * time),
         notes=(*recording.notes, *notes),
     )
 
 
 def _in_seconds(stamps: Array, rate: float) -> Array:
-    """Times that are ten times off the user's rate are in another unit."""
+    """Rescale stamps whose step is over 10 times, or under a tenth of, the period. They are in another unit."""
     step = float(np.median(np.diff(stamps))) * rate if len(stamps) > 1 else 1.0
     return stamps / step if step > 0 and not 0.1 < step < 10 else stamps
 
@@ -140,11 +139,3 @@ def _explained(path: Path) -> Iterator[None]:
     except Exception as error:
         cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
         raise BadInput(f"{path} is damaged, or not what its name says ({cause}). Use another copy.") from None
-
-
-def _guarded(function: Callable[..., Any], path: Path) -> Callable[..., Any]:
-    def call(*arguments: int) -> Any:
-        with _explained(path):
-            return function(*arguments)
-
-    return call

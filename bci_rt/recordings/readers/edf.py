@@ -4,7 +4,6 @@ import math
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,8 +13,9 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing
-from bci_rt.recordings.readers.edf_codes import Coding, coding_of
-from bci_rt.recordings.readers.edf_records import RECORDS_AT_ONCE, Records, decoded
+from bci_rt.recordings.readers.common import Loaders, decoded
+from bci_rt.recordings.readers.edf_codes import Coding, coding_of, is_uncalibrated
+from bci_rt.recordings.readers.edf_records import RECORDS_AT_ONCE, Records
 from bci_rt.recordings.readers.header_rate import believable, usable_rate
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.readers.second_file import annotated_by, labelled_by
@@ -33,9 +33,7 @@ def read(path: Path, options: Options) -> Recording:
     if not records.places:
         raise BadInput(f"{path} holds annotations only, and no signal. Give it as --labels, with the signal's file.")
     signals = records.signals(0, 1)
-    labels = [records.label(column) for column in range(len(signals))]
-    if not any(labels):
-        labels = numbered(len(labels))
+    labels = records.labels if any(records.labels) else numbered(len(signals))
     channels = list(map(_channel, labels, signals))
     codings: dict[int, Coding] = {}
     for column, signal in enumerate(signals):
@@ -43,10 +41,11 @@ def read(path: Path, options: Options) -> Recording:
             codings[column] = coding
             channels[column] = replace(channels[column], unit="")
 
-    names, counts = _distinct(labels), [signal.samples_per_data_record for signal in signals]
+    names = _distinct(labels)
+    counts = [signal.samples_per_data_record for signal in signals]
     per_record = counts[find([options.signal], names, "--signal")[0]] if options.signal else _usual(counts, channels)
     declared = per_record / records.seconds if records.seconds else math.nan
-    # All that the file times is on one clock, so a rate that merely differs is overruled later, for all of it.
+    # Here --rate only replaces a rate that is unusable. Otherwise `read_recording` applies it, to the events too.
     rate, notes = (declared, []) if believable(declared) else usable_rate(path, declared, options)
     seconds = records.seconds if rate == declared else per_record / rate
     starts, annotations = records.timeline(seconds)
@@ -70,14 +69,12 @@ def read(path: Path, options: Options) -> Recording:
         return Series(times(counts[column]), values, held=column in codings)
 
     own = [column for column, count in enumerate(counts) if count == per_record]
-    others: dict[str, Callable[[], Series]] = {
-        name: partial(series, column) for column, name in enumerate(names) if column not in own
-    }
+    others: Loaders = {name: partial(series, column) for column, name in enumerate(names) if column not in own}
     if others:
         notes.append(f"At other rates, so only for --target or --signal: {listing(others)}.")
     if records.claimed > records.count:
         notes.append(f"The file is cut short: it holds {records.count} of its {records.claimed} data records.")
-    if uncalibrated := [labels[n] for n, signal in enumerate(signals) if n not in codings and _has_no_range(signal)]:
+    if uncalibrated := [labels[n] for n, each in enumerate(signals) if n not in codings and is_uncalibrated(each)]:
         notes.append(f"With no calibration, so in the converter's own units: {listing(uncalibrated)}.")
     notes += [coding.note for coding in codings.values() if coding.note]
     details, read_signal = in_microvolts([channels[column] for column in own], partial(samples, own))
@@ -98,7 +95,8 @@ def read(path: Path, options: Options) -> Recording:
 
 def with_labels(recording: Recording, path: Path, options: Options) -> Recording:
     """Two files of this format are placed by the start times in their headers."""
-    records, delay = Records(path), None
+    records = Records(path)
+    delay = None
     if recording.format in ("EDF", "BDF"):
         first, second = Records(recording.path).began(), records.began()
         delay = (second - first).total_seconds() if first and second else None
@@ -108,16 +106,12 @@ def with_labels(recording: Recording, path: Path, options: Options) -> Recording
 
 
 def _channel(label: str, signal: Any) -> Channel:
-    unit = decoded(signal.physical_dimension.encode("latin-1"))
+    unit = decoded(signal.physical_dimension.encode("latin-1")).strip()
     if _GARBLED_MICROVOLTS.fullmatch(unit):
         unit = "µV"
     kind = label.partition(" ")[0].lower()
     temporal_lobe = kind == "temp" and microvolts_per(unit)
     return Channel(label, kind if kind in _TYPES and not temporal_lobe else "", unit)
-
-
-def _has_no_range(signal: Any) -> bool:
-    return signal.digital_min == signal.digital_max or signal.physical_min == signal.physical_max
 
 
 def _usual(counts: list[int], channels: list[Channel]) -> int:

@@ -57,9 +57,15 @@ def coding_of(label: str, signal: Any, pieces: Iterable[Array], bdf: bool) -> Co
     return Coding(step, zero, bdf and (status or has_flags(label, codes)), note)
 
 
+def is_uncalibrated(signal: Any) -> bool:
+    return signal.digital_min == signal.digital_max or signal.physical_min == signal.physical_max
+
+
 def _levels(pieces: Iterable[Array]) -> tuple[Array, bool]:
     """Return the distinct values, and whether most samples differ from the one before."""
-    levels, changes, samples = np.zeros(0, np.int64), 0, 0
+    levels = np.zeros(0, np.int64)
+    changes = 0
+    samples = 0
     for piece in pieces:
         levels = np.union1d(levels, piece)
         changes += int(np.count_nonzero(np.diff(piece)))
@@ -69,14 +75,14 @@ def _levels(pieces: Iterable[Array]) -> tuple[Array, bool]:
 
 def _calibration(signal: Any) -> tuple[float, float]:
     """Return the physical size of a step, and the physical value of a stored zero."""
-    if signal.digital_min == signal.digital_max or signal.physical_min == signal.physical_max:
+    if is_uncalibrated(signal):
         return 1.0, 0.0
     step = (signal.physical_max - signal.physical_min) / (signal.digital_max - signal.digital_min)
     return step, signal.physical_min - step * signal.digital_min
 
 
 def _are_whole(values: Array, step: float) -> bool:
-    """Whether they are distinct whole numbers, but for the step that a writer loses by cutting off."""
+    """Whether they are distinct whole numbers, to within the one step that a writer loses by truncating."""
     nearest = np.rint(values)
     close = np.abs(values - nearest) <= 1.001 * abs(step)
     return abs(step) <= 1 and bool(close.all()) and len(np.unique(nearest)) == len(values)

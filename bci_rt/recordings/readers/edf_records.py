@@ -12,39 +12,44 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
+from bci_rt.recordings.readers.common import decoded
 from bci_rt.recordings.recording import Annotation
 from bci_rt.text import canonical
 
 RECORDS_AT_ONCE = 64
 _FIELD_BYTES_BEFORE_COUNTS = 216  # per signal: label, transducer, unit, four ranges and the filter
+_ANNOTATION_LABELS = ("edf annotations", "bdf annotations")
 _NO_START = datetime(1985, 1, 1)
 _STAMP = re.compile(rb"([-+](?:\d+\.?\d*|\.\d+))(?:\x15(\d+\.?\d*|\.\d+)?)?")  # an onset, and perhaps a duration
 _SURELY_STAMP = re.compile(rb"\x15|\.\d{3}")
 
 
 class Records:
-    """Their number is taken from the file's size, never from its header. Columns count the ordinary signals."""
+    """No more records are read than the file's size allows. A column is a signal that is not annotations."""
 
     def __init__(self, path: Path) -> None:
         size = path.stat().st_size
         with path.open("rb") as file:
             fixed = file.read(256).replace(b"\0", b" ")
-            self.bdf, signals = fixed[:1] == b"\xff", int(fixed[252:256])
+            self.bdf = fixed[:1] == b"\xff"
+            signals = int(fixed[252:256])
             if not 0 < 256 * signals <= size - 256:
                 raise BadInput(f"{path} claims {signals} signals, and is too short for their header. Use another copy.")
             self._header = fixed + file.read(256 * signals).replace(b"\0", b" ")  # some writers pad with zeros
-        self._path, self._sample_bytes = path, 3 if self.bdf else 2
+        self._path = path
+        self._sample_bytes = 3 if self.bdf else 2
         counts = self._header[256 + _FIELD_BYTES_BEFORE_COUNTS * signals :]
         self._bounds = self._sample_bytes * np.cumsum([0, *(int(counts[8 * n : 8 * n + 8]) for n in range(signals))])
-        self._record_bytes = int(self._bounds[-1])
-        self.count, self.claimed = (size - len(self._header)) // self._record_bytes, int(fixed[236:244])
+        self.count = (size - len(self._header)) // int(self._bounds[-1])
+        self.claimed = int(fixed[236:244])
         if 0 < self.claimed < self.count:
             self.count = self.claimed
         if self.count <= 0 or (np.diff(self._bounds) <= 0).any():
             raise BadInput(f"{path} holds no whole data record of the size that it claims. Use another copy.")
-        labels = [canonical(decoded(self._header[256 + 16 * n : 272 + 16 * n])) for n in range(signals)]
-        self._annotating = [n for n, label in enumerate(labels) if label in ("edf annotations", "bdf annotations")]
+        labels = [decoded(self._header[256 + 16 * n : 272 + 16 * n]).strip() for n in range(signals)]
+        self._annotating = [n for n, label in enumerate(labels) if canonical(label) in _ANNOTATION_LABELS]
         self.places = [n for n in range(signals) if n not in self._annotating]  # of each column in the header
+        self.labels = [labels[place] for place in self.places]
         try:
             self.seconds = float(fixed[244:252].replace(b",", b"."))  # that one record lasts
         except ValueError:
@@ -56,13 +61,9 @@ class Records:
         header[236:252] = f"{stop - first:<8}{1:<8}".encode()
         label_bytes = 16 * (len(self._bounds) - 1)
         header[256 : 256 + label_bytes] = b" " * label_bytes  # so that edfio drops none as annotations
-        content = bytes(header) + self._bytes(first, stop).tobytes()
+        content = bytes(header) + self._mapped()[first:stop].tobytes()
         signals = (edfio.read_bdf if self.bdf else edfio.read_edf)(content, header_encoding="latin-1").signals
         return [signals[place] for place in self.places]
-
-    def label(self, column: int) -> str:
-        start = 256 + 16 * self.places[column]
-        return decoded(self._header[start : start + 16])
 
     def integers(self, column: int) -> Iterator[Array]:
         """Yield all that one signal stores, in pieces, without reading the other signals."""
@@ -83,7 +84,8 @@ class Records:
 
     def timeline(self, seconds: float) -> tuple[Array, list[Annotation]]:
         """Return when each record starts, which in EDF+D may be after a gap, and the annotations."""
-        starts, found = seconds * np.arange(self.count), []
+        starts = seconds * np.arange(self.count)
+        found = []
         discontinuous = b"+D" in self._header[192:197]
         for place in self._annotating:
             for number, record in enumerate(row for piece in self._pieces(place) for row in piece):
@@ -96,23 +98,14 @@ class Records:
         origin = starts[0]
         return starts - origin, [Annotation(start - origin, stop - origin, text) for _, (start, stop, text) in found]
 
-    def _bytes(self, first: int, stop: int) -> Array:
-        offset = len(self._header) + first * self._record_bytes
-        return np.fromfile(self._path, "u1", (stop - first) * self._record_bytes, offset=offset)
+    def _mapped(self) -> Array:
+        return np.memmap(self._path, "u1", "r", len(self._header), (self.count, self._bounds[-1]))
 
     def _pieces(self, place: int) -> Iterator[Array]:
         """Yield one signal's bytes, with a row for each record."""
-        records = np.memmap(self._path, "u1", "r", len(self._header), (self.count, self._record_bytes))
+        records = self._mapped()
         for first in range(0, self.count, RECORDS_AT_ONCE):
             yield np.array(records[first : first + RECORDS_AT_ONCE, self._bounds[place] : self._bounds[place + 1]])
-
-
-def decoded(content: bytes) -> str:
-    """EDF+ asks for UTF-8, and older writers use Latin-1."""
-    try:
-        return content.decode().strip()
-    except UnicodeDecodeError:
-        return content.decode("latin-1").strip()
 
 
 def _annotations(content: bytes) -> list[Annotation]:
@@ -126,13 +119,14 @@ def _annotations(content: bytes) -> list[Annotation]:
         first, *fields = run.removesuffix(b"\x14").split(b"\x14")
         if not (stamp := _STAMP.fullmatch(first.strip())):
             continue
-        after_record_time, texts = fields[:1] == [b""], 0
+        after_record_time = fields[:1] == [b""]
+        texts = 0
         for number, field in enumerate(fields or [b""], 1):
             next_stamp = _STAMP.fullmatch(field)
             if next_stamp and texts and number < len(fields) and (after_record_time or _SURELY_STAMP.search(field)):
                 stamp, texts = next_stamp, 0
             else:
                 onset = float(stamp[1])
-                found.append(Annotation(onset, onset + float(stamp[2] or 0), decoded(field)))
+                found.append(Annotation(onset, onset + float(stamp[2] or 0), decoded(field).strip()))
                 texts += 1
     return found

@@ -5,8 +5,7 @@ from typing import Any
 import h5py
 
 from bci_rt.errors import BadInput
-
-BEST_COMPRESSION = 1100  # that deflate can reach
+from bci_rt.recordings.readers.common import BEST_COMPRESSION
 
 
 def require_stored(dataset: h5py.Dataset) -> None:

@@ -3,8 +3,7 @@
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,11 +16,12 @@ from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.recordings.event_names import is_bad, is_cue
 from bci_rt.recordings.pulses import CODE_BITS, has_flags
+from bci_rt.recordings.readers.common import Loaders, extended
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.readers.second_file import annotated_by, labelled_by
 from bci_rt.recordings.recording import Annotation, Recording, Series, in_microvolts
 from bci_rt.sources.channels import Channel, microvolts_per
-from bci_rt.text import canonical
+from bci_rt.text import canonical, encoding_of
 
 _CODE = re.compile(r"[A-Z]? *(\d+)")  # such as "S  1"
 _EXCERPT_SECONDS = 30  # in which a stim channel is expected to come to rest
@@ -59,31 +59,35 @@ def from_raw(raw: Any) -> Recording:
 def _read_fif(path: Path) -> Recording:
     with warnings.catch_warnings(record=True, action="always") as caught, mne.use_log_level("warning"):
         raw = mne.io.read_raw_fif(path, on_split_missing="warn")
-    said, parts = " ".join(str(warning.message) for warning in caught), raw.filenames
+        roles = mne.io.show_fiff(path, tag=FIFF.FIFF_REF_ROLE)  # of the other parts that it refers to
+    said = " ".join(str(warning.message) for warning in caught)
+    parts = raw.filenames
     notes = [f"It is split over {len(parts)} files, which are read as one."] if len(parts) > 1 else []
     if "Invalid tag" in said:
         notes.append("The file is cut short. What comes before the break was read.")
+    if f"[{int(FIFF.FIFFV_ROLE_PREV_FILE)}]" in roles:
+        notes.append(f"The part before {path.name} is missing or renamed, so the start of the recording was not read.")
     if "Split raw file" in said:
         notes.append(f"The part after {parts[-1].name} is missing or renamed. What comes before it was read.")
-    recording = _recording(path, "FIF", raw, _typed_channels(raw))
-    return replace(recording, notes=(*notes, *recording.notes))
+    return extended(_recording(path, "FIF", raw, _typed_channels(raw)), notes=notes)
 
 
 def _read_brainvision(path: Path) -> Recording:
     header = _header(path)
     notes = _check_header(path, header)
+    marker_file = path.parent / header.get("markerfile", "")
     with mne.use_log_level("error"), warnings.catch_warnings(action="ignore"):
-        raw = _open_brainvision(path, header)
-    if header.get("markerfile") and not len(raw.annotations) and not _marker_file(path, header).exists():
+        raw = _open_brainvision(path, marker_file)
+    if not len(raw.annotations) and not marker_file.exists():
         notes.append(f"Its marker file {header['markerfile']} is missing, so it has no annotations.")
     # MNE brings those of BrainVision's units that it knows to their base unit. This undoes it.
     sizes = np.array([channel["range"] for channel in raw.info["chs"]])
-    recording = _recording(path, "BrainVision", raw, _brainvision_channels(raw, header), sizes)
-    return replace(recording, notes=(*notes, *recording.notes))
+    return extended(_recording(path, "BrainVision", raw, _brainvision_channels(raw, header), sizes), notes=notes)
 
 
 def _recording(path: Path, format: str, raw: Any, channels: list[Channel], sizes: Array | float = 1.0) -> Recording:
-    rate, length = raw.info["sfreq"], int(raw.n_times)
+    rate = raw.info["sfreq"]
+    length = int(raw.n_times)
     codes = [n for n, channel in enumerate(channels) if not channel.neural]
     flagged = [n for n, channel in enumerate(channels) if channel.kind == "stim" and _is_flagged(raw, n)]
 
@@ -128,11 +132,12 @@ def with_labels(recording: Recording, path: Path, options: Options) -> Recording
 
 def _annotations(marks: Any, first_time: float, rate: float) -> list[Annotation]:
     """A marker of one sample is an instant."""
-    starts, lengths = marks.onset - first_time, marks.duration * (marks.duration * rate > 1.5)
+    starts = marks.onset - first_time
+    lengths = marks.duration * (marks.duration * rate > 1.5)
     return [Annotation(*mark) for mark in zip(starts, starts + lengths, map(str, marks.description), strict=True)]
 
 
-def _by_type(annotations: Sequence[Annotation], labels: Sequence[str]) -> dict[str, Callable[[], Series]]:
+def _by_type(annotations: Sequence[Annotation], labels: Sequence[str]) -> Loaders:
     """Make a series of each type of `Type/Description`, so that a response does not end a stimulus."""
     groups = defaultdict(list)
     for annotation in annotations:
@@ -160,7 +165,8 @@ def _typed_channels(raw: Any) -> list[Channel]:
 
 def _brainvision_channels(raw: Any, header: dict[str, str]) -> list[Channel]:
     """The format has no types. MNE calls a channel EEG, unless it has no voltage or lacks the position of others."""
-    channels, kinds = [], raw.get_channel_types()
+    channels = []
+    kinds = raw.get_channel_types()
     for number, (label, kind) in enumerate(zip(raw.ch_names, kinds, strict=True), 1):
         fields = header[f"ch{number}"].split(",")
         unit = (fields[3].replace("Â", "").strip() if len(fields) > 3 else "") or "µV"
@@ -171,7 +177,7 @@ def _brainvision_channels(raw: Any, header: dict[str, str]) -> list[Channel]:
     return channels
 
 
-def _open_brainvision(path: Path, header: dict[str, str]) -> Any:
+def _open_brainvision(path: Path, marker_file: Path) -> Any:
     if not path.suffix.islower():
         raise BadInput(
             f"MNE opens {path} only by a suffix in lower case. Rename it to {path.stem}{path.suffix.lower()}."
@@ -180,28 +186,21 @@ def _open_brainvision(path: Path, header: dict[str, str]) -> Any:
         return mne.io.read_raw_brainvision(path)
     except UnicodeDecodeError:  # it looks for the date in the marker file without regard to its code page
         raw = mne.io.read_raw_brainvision(path, overrides={"marker_fname": False})
-        marks = mne.read_annotations(_marker_file(path, header), raw.info["sfreq"])
+        marks = mne.read_annotations(marker_file, raw.info["sfreq"])
         return raw.set_annotations(mne.Annotations(marks.onset, marks.duration, marks.description))
-
-
-def _marker_file(path: Path, header: dict[str, str]) -> Path:
-    return path.parent / header["markerfile"]
 
 
 def _header(path: Path) -> dict[str, str]:
     """Return its keys and values, without the positions, which have the keys of the channels."""
-    content = path.read_bytes()
-    try:
-        text = content.decode()
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", "replace")
+    text = path.read_text(encoding_of(path), "replace")
     text = re.sub(r"(?s)\[Coordinates\].*?(?=\n\[|\Z)", "", text.partition("[Comment]")[0])
     return {key.casefold(): value.strip() for key, value in re.findall(r"^(\w+) *=(.*)$", text, re.MULTILINE)}
 
 
 def _check_header(path: Path, header: dict[str, str]) -> list[str]:
-    """Refuse what MNE would allocate or misread on the header's word alone, and return notes."""
-    claimed, listed = int(header["numberofchannels"]), sum(bool(re.fullmatch(r"ch\d+", key)) for key in header)
+    """Check the header against the data, because MNE trusts it. Return a note if the data are cut short."""
+    claimed = int(header["numberofchannels"])
+    listed = sum(bool(re.fullmatch(r"ch\d+", key)) for key in header)
     if claimed > listed:
         raise BadInput(f"{path} claims {claimed} channels, and lists {listed}. Use another copy.")
     data = path.parent / header["datafile"]

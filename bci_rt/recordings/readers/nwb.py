@@ -5,38 +5,25 @@ schema. The few fields that a time series needs have not changed.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import h5py
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing, suggestion
 from bci_rt.recordings.readers import nwb_tables
+from bci_rt.recordings.readers.common import Loaders, extended, signal_timing
 from bci_rt.recordings.readers.hdf5 import attribute, require_stored
-from bci_rt.recordings.readers.header_rate import usable_rate
 from bci_rt.recordings.readers.nwb_contents import Contents, contents_of
 from bci_rt.recordings.readers.nwb_series import TimeSeries
 from bci_rt.recordings.readers.options import Options
-from bci_rt.recordings.recording import Annotation, Recording, Series, in_microvolts, numbered, timing_of
+from bci_rt.recordings.recording import Annotation, Recording, Series, in_microvolts, numbered
 from bci_rt.sources.channels import Channel
 from bci_rt.text import canonical
 
 
-class _Timing(NamedTuple):
-    rate: float
-    notes: list[str]
-    origin: float = 0.0  # the file's time at which the recording's is 0
-    stamps: Array | None = None
-    breaks: tuple[int, ...] = ()
-
-
 def read(path: Path, options: Options) -> Recording:
-    if options.time_axis not in (None, 0, 1):
-        raise BadInput(f"--time-axis is {options.time_axis}. Give 0 if each row is a sample, or 1 if each column is.")
     file = h5py.File(path)
     contents = contents_of(file)
     place = _signal_place(path, contents, options.signal)
@@ -45,7 +32,6 @@ def read(path: Path, options: Options) -> Recording:
     if signal.data.ndim > 2 or signal.data.dtype.kind not in "iufb":
         raise BadInput(f"{place} in {path} is not numbers by sample and channel. Name another series with --signal.")
     require_stored(signal.data)
-    timing = _timing(path, signal, options)
     channels, notes = _channels(node, signal)
     if signal.axis == 1 and options.time_axis is None:
         shape = f"{signal.width} x {signal.length}"
@@ -53,49 +39,38 @@ def read(path: Path, options: Options) -> Recording:
     if contents.broken:
         notes.append(_broken_links(contents))
 
-    series, annotations = _labels(file, contents, place, timing.origin)
+    load_stamps = None if signal.stamps is None else signal.times
+    rate, stamps, breaks, timing_notes = signal_timing(path, signal.rate, load_stamps, options)
+    origin = signal.start if stamps is None and math.isfinite(signal.start) else 0.0
     details, samples = in_microvolts(channels, signal.read)
-    return Recording(
-        path,
-        "NWB",
-        timing.rate,
-        details,
-        signal.length,
-        samples,
-        timing.stamps,
-        timing.breaks,
-        series=series,
-        annotations=tuple(annotations),
-        notes=(*notes, *timing.notes),
-        origin=timing.origin,
-    )
+    recording = Recording(path, "NWB", rate, details, signal.length, samples, stamps, breaks, origin=origin)
+    return _with_labels(extended(recording, notes=notes + timing_notes), file, _by_name(contents, place))
 
 
 def with_labels(recording: Recording, path: Path, options: Options) -> Recording:
-    """It needs no signal. Its times are on the clock of the recording's own file."""
+    """The file needs no signal. Its times are on the clock of the recording's own file."""
     file = h5py.File(path)
-    series, annotations = _labels(file, contents_of(file), "", recording.origin)
-    return replace(recording, series=recording.series | series, annotations=(*recording.annotations, *annotations))
+    return _with_labels(recording, file, _by_name(contents_of(file), signal=""))
 
 
-def _labels(
-    file: h5py.File, contents: Contents, signal: str, origin: float
-) -> tuple[dict[str, Callable[[], Series]], list[Annotation]]:
-    series: dict[str, Callable[[], Series]] = {
-        name: partial(_series, other, origin) for name, other in _by_name(contents, signal).items()
-    }
+def _with_labels(recording: Recording, file: h5py.File, nodes: dict[str, h5py.Group]) -> Recording:
+    """Add some time series, and the file's tables of intervals."""
+    series: Loaders = {name: partial(_series, node, recording.origin) for name, node in nodes.items()}
     annotations = []
-    for title, table in _interval_tables(file).items():
-        starts, stops = (table[name][:] - origin for name in ("start_time", "stop_time"))
+    for title, table in file.get("intervals", {}).items():
+        columns = nwb_tables.columns(table) if isinstance(table, h5py.Group) else {}
+        if "start_time" not in columns or "stop_time" not in columns:
+            continue
+        starts, stops = (columns.pop(name)[:] - recording.origin for name in ("start_time", "stop_time"))
         if title == "invalid_times":
             annotations += [Annotation(a, b, "bad: invalid time") for a, b in zip(starts, stops, strict=True)]
             continue
-        bad = nwb_tables.bad_intervals(table)
+        bad = nwb_tables.bad_intervals(columns, len(starts))
         annotations += [Annotation(a, b, f"bad: in {title}") for a, b in zip(starts[bad], stops[bad], strict=True)]
-        for name, column in nwb_tables.columns(table).items():
-            if name not in ("id", "start_time", "stop_time"):
+        for name, column in columns.items():
+            if name != "id":
                 series[f"{title}/{name}"] = partial(_intervals, starts, stops, column)
-    return series, annotations
+    return extended(recording, series, annotations)
 
 
 def _signal_place(path: Path, contents: Contents, asked: str | None) -> str:
@@ -148,43 +123,23 @@ def _by_name(contents: Contents, signal: str) -> dict[str, h5py.Group]:
     return named
 
 
-def _timing(path: Path, signal: TimeSeries, options: Options) -> _Timing:
-    origin = signal.start if math.isfinite(signal.start) else 0.0
-    if not signal.stamped:
-        return _Timing(*usable_rate(path, signal.rate, options), origin)
-    try:
-        stamps = signal.times()
-        rate, breaks = timing_of(stamps, path)
-    except BadInput:
-        if not options.rate:
-            raise
-        note = f"Its timestamps cannot be used. It is read at {options.rate:g} Hz, as --rate says."
-        return _Timing(options.rate, [note], origin)
-    return _Timing(*usable_rate(path, rate, options), stamps=stamps, breaks=breaks)
-
-
 def _channels(node: h5py.Group, signal: TimeSeries) -> tuple[list[Channel], list[str]]:
     """Return them, and a note if the electrodes do not describe them."""
-    unit, notes = attribute(signal.data, "unit"), []
+    unit = attribute(signal.data, "unit")
     if not unit and attribute(node, "neurodata_type") == "ElectricalSeries":
         unit = "volts"  # the schema fixes it
-    if signal.electrodes is not None:
-        if signal.electrodes.size == signal.width:
-            return nwb_tables.electrodes(signal.electrodes, unit), []
-        notes.append(
-            f"It lists {signal.electrodes.size} electrodes for {signal.width} channels, so their labels and bad "
-            "channels are not known."
-        )
-    return [Channel(label, unit=unit) for label in numbered(signal.width)], notes
-
-
-def _interval_tables(file: h5py.File) -> dict[str, h5py.Group]:
-    tables = {title: table for title, table in file.get("intervals", {}).items() if isinstance(table, h5py.Group)}
-    return {title: t for title, t in tables.items() if {"start_time", "stop_time"} <= nwb_tables.columns(t).keys()}
+    if signal.electrodes is not None and signal.electrodes.size == signal.width:
+        return nwb_tables.electrodes(signal.electrodes, unit), []
+    channels = [Channel(label, unit=unit) for label in numbered(signal.width)]
+    if signal.electrodes is None:
+        return channels, []
+    mismatch = f"It lists {signal.electrodes.size} electrodes for {signal.width} channels"
+    return channels, [f"{mismatch}, so their labels and bad channels are not known."]
 
 
 def _series(node: h5py.Group, origin: float) -> Series:
-    return TimeSeries(node).series(origin)
+    stored = TimeSeries(node)
+    return Series.of(stored.times() - origin, stored.read(0, stored.length))
 
 
 def _intervals(starts: Array, stops: Array, column: h5py.Dataset) -> Series:

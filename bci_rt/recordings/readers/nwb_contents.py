@@ -9,7 +9,7 @@ import h5py
 
 @dataclass
 class Contents:
-    """All by their place in the file."""
+    """The keys are paths within the file."""
 
     series: dict[str, h5py.Group] = field(default_factory=dict)
     linked: set[str] = field(default_factory=set)  # the series that are reached through a link
@@ -18,7 +18,8 @@ class Contents:
 
 def contents_of(file: h5py.File) -> Contents:
     """Links are followed last, so a series is found first where it is stored."""
-    found, seen = Contents(), {file["/"]}
+    found = Contents()
+    seen = {file["/"]}
     waiting = deque([("", file["/"], False)])
     while waiting:
         place, group, linked = waiting.popleft()

@@ -10,17 +10,16 @@ from bci_rt.errors import BadInput
 from bci_rt.recordings.readers.hdf5 import require_stored
 from bci_rt.recordings.readers.nwb_contents import dataset
 from bci_rt.recordings.readers.nwb_tables import values
-from bci_rt.recordings.recording import Series
 
 _CLEARLY_LONGER = 10  # times the first axis, for the second to be taken as time without further evidence
 
 
 class TimeSeries:
     def __init__(self, node: h5py.Group, time_axis: int | None = None) -> None:
-        self._node, self.data = node, node["data"]
+        self._node = node
+        self.data = node["data"]
         self._title = f"{node.name} in {node.file.filename}"
-        self._stamps, self.electrodes = dataset(node, "timestamps"), dataset(node, "electrodes")
-        self.stamped = self._stamps is not None
+        self.stamps, self.electrodes = dataset(node, "timestamps"), dataset(node, "electrodes")
         self._asked_axis = time_axis
         self.axis = self._time_axis() if time_axis is None or self.data.ndim == 1 else time_axis
         self.length = self.data.shape[self.axis]
@@ -29,7 +28,7 @@ class TimeSeries:
     @property
     def start(self) -> float:
         """The time of its first sample."""
-        return _number(self._node["starting_time"][()] if self._stamps is None else self._stamps[0])
+        return _number(self._node["starting_time"][()] if self.stamps is None else self.stamps[0])
 
     @property
     def rate(self) -> float:
@@ -49,28 +48,24 @@ class TimeSeries:
 
     def times(self) -> Array:
         require_stored(self.data)
-        if self._stamps is None:
+        if self.stamps is None:
             if self.length > 1 and not 0 < self.rate < math.inf:
                 raise BadInput(f"{self._title} has no timestamps and no usable rate. Write it again with either.")
             return self.start + np.arange(self.length) / (self.rate if self.length > 1 else 1)
-        if self._stamps.size != self.length:
-            overruled = self._asked_axis is not None and self._stamps.size in self.data.shape
-            remedy = "Write it again with one for each, or if it is the signal, give --rate."
-            if overruled:
-                remedy = "Leave --time-axis out."
-            raise BadInput(f"{self._title} has {self._stamps.size} timestamps for {self.length} samples. {remedy}")
-        return self._stamps[:].astype(float).ravel()
-
-    def series(self, origin: float) -> Series:
-        return Series.of(self.times() - origin, self.read(0, self.length))
+        if self.stamps.size != self.length:
+            overruled = self._asked_axis is not None and self.stamps.size in self.data.shape
+            rewrite = "Write it again with one for each, or if it is the signal, give --rate."
+            remedy = "Leave --time-axis out." if overruled else rewrite
+            raise BadInput(f"{self._title} has {self.stamps.size} timestamps for {self.length} samples. {remedy}")
+        return self.stamps[:].astype(float).ravel()
 
     def _time_axis(self) -> int:
         """NWB puts time first, and writers only warn about a series that does not."""
         if self.data.ndim != 2:
             return 0
         rows, columns = self.data.shape
-        if self._stamps is not None:
-            return int(self._stamps.size == columns != rows)
+        if self.stamps is not None:
+            return int(self.stamps.size == columns != rows)
         if self.electrodes is not None and self.electrodes.size in (rows, columns):
             return int(self.electrodes.size != columns)
         return int(columns >= _CLEARLY_LONGER * rows)

@@ -21,7 +21,6 @@ _FILLERS = {"is", "marked", "flag", "ch", "chan", "channel", "electrode", "elec"
 _BAD = {"bad", "noisy", "noise", "dead", "broken", "faulty", "exclude", "excluded", "reject", "rejected", "invalid"}
 _GOOD = {"good", "ok", "valid", "usable", "include", "included"}
 _VERDICTS = {"status", "quality"}
-_YES, _NO = {"true", "yes", "y", "t", "1", "1.0"}, {"false", "no", "n", "f", "0", "0.0"}
 
 
 def values(column: h5py.Dataset, rows: slice | tuple[slice, ...] = slice(None)) -> Array:
@@ -54,15 +53,17 @@ def electrodes(region: h5py.Dataset, unit: str) -> list[Channel]:
     return [Channel(label, kind, unit, flag) for label, kind, flag in described]
 
 
-def bad_intervals(table: h5py.Group) -> Array:
-    """Return which rows are marked as bad. A trial's validity or status may be part of the task, so is not asked."""
-    bad = np.zeros(len(table["start_time"]), bool)
-    for name, column in columns(table).items():
-        if _subject(name) in ("bad", "good") and column.shape == bad.shape:
+def bad_intervals(table: dict[str, h5py.Dataset], rows: int) -> Array:
+    """Return which rows are marked as bad. A column such as `valid` may be about the task, so it does not count."""
+    bad = np.zeros(rows, bool)
+    for name, column in table.items():
+        if column.shape != bad.shape:
+            continue
+        if _subject(name) in ("bad", "good"):
             bad |= _marked_bad(_subject(name), column)
-        elif is_flag(name) and column.shape == bad.shape:
+        elif is_flag(name):
             bad |= bad_in_column(name, _texts(column))
-        elif _subject(name) in _VERDICTS and column.shape == bad.shape:
+        elif _subject(name) in _VERDICTS:
             bad |= np.char.lower(_texts(column)) == "bad"
     return bad
 
@@ -83,9 +84,9 @@ def _marked_bad(subject: str, column: h5py.Dataset) -> Array:
         return np.nan_to_num(column[:]) != 0
     if subject in _VERDICTS and column.dtype.kind in "iuf":
         return np.zeros(len(column), bool)
-    damning = _YES if subject in _BAD else _NO
-    texts = map(canonical, _texts(column))
-    return np.array([text in damning or re.split(r"[\W_]", text)[0] in _BAD for text in texts], bool)
+    texts = [canonical(text) for text in _texts(column)]
+    flagged = bad_in_column("bad" if subject in _BAD else "good", np.array(texts, str))
+    return flagged | np.array([re.split(r"[\W_]", text)[0] in _BAD for text in texts], bool)
 
 
 def _labels(found: dict[str, h5py.Dataset], rows: Array) -> list[str]:
@@ -100,7 +101,7 @@ def _labels(found: dict[str, h5py.Dataset], rows: Array) -> list[str]:
 
 
 def _by_id(ids: Array, rows: Array) -> list[str]:
-    """The first electrode is ch1, whether the table counts from 0 or from 1. Where neither shows, ids stay ids."""
+    """Name the electrodes ch1, ch2 and so on if the ids count from 0 or from 1. Other ids give id17 and so on."""
     if len(set(rows)) < len(rows):
         return numbered(len(rows))
     if len(set(ids)) < len(ids):

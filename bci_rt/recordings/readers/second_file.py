@@ -1,6 +1,6 @@
 """Labels from a second recording."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,43 +9,36 @@ import numpy as np
 
 from bci_rt.recordings.event_names import is_bad, is_cue
 from bci_rt.recordings.labels import ALL_LABELS
+from bci_rt.recordings.readers.common import Loaders, extended, retimed_annotations, retimed_series
 from bci_rt.recordings.recording import Annotation, Read, Recording, Series
 
 
 def labelled_by(recording: Recording, other: Recording, delay: float | None = None) -> Recording:
     """Add all that `other` holds as series. `delay` is how much later it began, if the headers say so."""
     start, end = other.times(np.array([0, other.length - 1])).tolist()
-    shift, notes = 0.0, recording.notes
+    shift = 0.0
+    notes = []
     if delay is not None or recording.stamps is None or other.stamps is None:
         begins, note = _placed(recording, other.path, end - start, delay)
-        shift, notes = begins - start, (*notes, note)
+        shift = begins - start
+        notes.append(note)
 
     def sampled(read: Read, columns: slice = slice(None), labels: Sequence[str] = ()) -> Series:
         blocks = [block.reshape(len(block), -1)[:, columns] for _, block in other.blocks(read)]
         series = Series.of(other.times(np.arange(other.length)) + shift, np.concatenate(blocks))
         return replace(series, labels=tuple(labels))
 
-    def shifted(load: Callable[[], Series]) -> Series:
-        series = load()
-        return replace(series, times=series.times + shift)
-
-    series: dict[str, Callable[[], Series]] = {ALL_LABELS: partial(sampled, other.read, labels=other.channels)}
+    series: Loaders = {ALL_LABELS: partial(sampled, other.read, labels=other.channels)}
     series |= {name: partial(sampled, other.read, slice(n, n + 1)) for n, name in enumerate(other.channels)}
     series |= {name: partial(sampled, read) for name, read in other.columns.items()}
-    series |= {name: partial(shifted, load) for name, load in other.series.items()}
-    marks = (mark._replace(start=mark.start + shift, stop=mark.stop + shift) for mark in other.annotations)
-    return replace(
-        recording, series=recording.series | series, annotations=(*recording.annotations, *marks), notes=notes
-    )
+    series |= retimed_series(other.series, lambda time: time + shift)
+    return extended(recording, series, retimed_annotations(other.annotations, lambda time: time + shift), notes)
 
 
-def annotated_by(
-    recording: Recording, annotations: Sequence[Annotation], path: Path, delay: float | None = None
-) -> Recording:
+def annotated_by(recording: Recording, marks: list[Annotation], path: Path, delay: float | None = None) -> Recording:
     """Add annotations that count from the start of their own file."""
-    begins, note = _placed(recording, path, max((mark.stop for mark in annotations), default=0.0), delay)
-    marks = (Annotation(begins + start, begins + stop, text) for start, stop, text in annotations)
-    return replace(recording, annotations=(*recording.annotations, *marks), notes=(*recording.notes, note))
+    begins, note = _placed(recording, path, max((mark.stop for mark in marks), default=0.0), delay)
+    return extended(recording, marks=retimed_annotations(marks, lambda time: begins + time), notes=[note])
 
 
 def _placed(recording: Recording, path: Path, seconds: float, delay: float | None) -> tuple[float, str]:
@@ -60,8 +53,8 @@ def _placed(recording: Recording, path: Path, seconds: float, delay: float | Non
     return first, f"By their headers the files do not overlap: {when}. Check that they belong together. {together}"
 
 
-def giving_way(first: Recording, both: Recording) -> Recording:
-    """Let all that a second file has added to a recording take the place of what the first has by that name."""
+def preferring_added(first: Recording, both: Recording) -> Recording:
+    """Let the labels that a second file added replace those of the first by the same name, and its cues too."""
     given = {name for name, load in both.series.items() if load is not first.series.get(name)}
     columns = {name: read for name, read in both.columns.items() if read is not first.columns.get(name)}
     added = both.annotations[len(first.annotations) :]

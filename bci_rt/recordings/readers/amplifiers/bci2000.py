@@ -13,6 +13,7 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing
 from bci_rt.recordings.readers.amplifiers.bci2000_units import gains, hertz, quantity
+from bci_rt.recordings.readers.common import decoded
 from bci_rt.recordings.readers.header_rate import usable_rate
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.recording import Read, Recording, numbered
@@ -53,25 +54,20 @@ def read(path: Path, options: Options) -> Recording:
     def rows(start: int, stop: int) -> Array:
         return np.fromfile(path, row, stop - start, offset=offset + start * row.itemsize)
 
+    def samples(start: int, stop: int) -> Array:
+        return (rows(start, stop)["values"] - zero) * scale
+
     def state(first_bit: int, bits: int, start: int, stop: int) -> Array:
         own = rows(start, stop)["states"][:, first_bit // 8 : (first_bit + bits + 7) // 8]
         return np.unpackbits(own, axis=1, bitorder="little")[:, first_bit % 8 :][:, :bits] @ 2.0 ** np.arange(bits)
 
-    if outside := [
-        name for name, (bit, bits) in states.items() if not (bit >= 0 and 0 < bits <= min(64, 8 * state_bytes - bit))
-    ]:
-        raise BadInput(f"{path} puts the state {outside[0]} outside its state vector. Use another copy.")
+    for name, (first_bit, bits) in states.items():
+        if first_bit < 0 or not 0 < bits <= min(64, 8 * state_bytes - first_bit):
+            raise BadInput(f"{path} puts the state {name} outside its state vector. Use another copy.")
     columns: dict[str, Read] = {name: partial(state, *place) for name, place in states.items()}
-    return Recording(
-        path,
-        f"BCI2000 {first.get('bci2000v', '1.0')}",
-        rate,
-        details,
-        length,
-        lambda start, stop: (rows(start, stop)["values"] - zero) * scale,
-        columns=columns,
-        notes=(*notes, *calibration_notes, *rate_notes),
-    )
+    form = f"BCI2000 {first.get('bci2000v', '1.0')}"
+    notes += calibration_notes + rate_notes
+    return Recording(path, form, rate, details, length, samples, columns=columns, notes=tuple(notes))
 
 
 def _calibration(parameters: dict[str, list[str]], width: int) -> tuple[Array, Array, list[str], list[str]]:
@@ -87,7 +83,9 @@ def _calibration(parameters: dict[str, list[str]], width: int) -> tuple[Array, A
 
 def _definitions(header: str) -> tuple[dict[str, tuple[int, int]], dict[str, list[str]]]:
     """Return each state's first bit and length, and each parameter's words."""
-    states, parameters, section = {}, {}, ""
+    states = {}
+    parameters = {}
+    section = ""
     for line in header.split("\n")[1:]:
         words = line.partition("//")[0].split()
         if line.startswith("["):
@@ -109,9 +107,5 @@ def _list(words: list[str]) -> list[str]:
 
 
 def _text(word: str) -> str:
-    """Undo the percent encoding. Newer versions write UTF-8, and older ones Latin-1."""
-    content = b"" if word == "%" else unquote_to_bytes(word.encode("latin-1"))
-    try:
-        return content.decode()
-    except UnicodeDecodeError:
-        return content.decode("latin-1")
+    """Undo the percent encoding. A lone % is an empty text."""
+    return "" if word == "%" else decoded(unquote_to_bytes(word.encode("latin-1")))

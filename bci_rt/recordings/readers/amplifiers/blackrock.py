@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,9 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
-from bci_rt.recordings.readers.amplifiers.neo_raw import neo_module, segments_of
+from bci_rt.recordings.readers.amplifiers.neo_raw import first_stream, neo_module
 from bci_rt.recordings.readers.amplifiers.streams import Segment, Stream, choose_signal, recording_of
+from bci_rt.recordings.readers.common import Loaders
 from bci_rt.recordings.readers.locating import beside
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.recording import Annotation, Recording, Series
@@ -39,16 +41,7 @@ def read(path: Path, options: Options) -> Recording:
     asked = options.signal or next((name for name, file in files.items() if file == path), None)
     asked = asked and asked.lower().rpartition(".")[2]
     notes = [f"{file.name} is left out: neither Neo nor MNE reads it." for file in floats]
-    streams = []
-    for name, file in files.items():
-        try:
-            streams.append(_stream(neo, file, notes))
-        except Exception as error:
-            if asked == name or len(files) == 1 or (asked is None and isinstance(error, BadInput)):
-                raise
-            if asked is None:
-                raise BadInput(f"Neo cannot read {file}. Use another copy, or name another .nsX file.") from None
-            notes.append(f"{file.name} cannot be read, and is left out.")
+    streams = _streams(neo, files, asked, notes)
     signal = choose_signal(path, streams, asked)
     runs = _clock_runs(signal)
     shifts = _shifts(runs, signal.rate)
@@ -56,7 +49,7 @@ def read(path: Path, options: Options) -> Recording:
         notes += [f"{stream.name} is left out: its clock does not restart with the signal's." for stream in strays]
     streams = [_shifted(stream, shifts) for stream in streams if stream not in strays]
 
-    events: dict[str, Series] = {}
+    events: Loaders = {}
     comments: list[Annotation] = []
     if nev := beside(member, ".nev"):
         try:
@@ -67,12 +60,27 @@ def read(path: Path, options: Options) -> Recording:
     return recording_of(path, "Blackrock or Ripple", _shifted(signal, shifts), streams, events, comments, notes)
 
 
+def _streams(neo: Any, files: dict[str, Path], asked: str | None, notes: list[str]) -> list[Stream]:
+    """A file that cannot be read is left out only if the user has named another as the signal."""
+    streams = []
+    for name, file in files.items():
+        try:
+            streams.append(_stream(neo, file, notes))
+        except Exception as error:
+            if asked == name or len(files) == 1 or (asked is None and isinstance(error, BadInput)):
+                raise
+            if asked is None:
+                raise BadInput(f"Neo cannot read {file}. Use another copy, or name another .nsX file.") from None
+            notes.append(f"{file.name} cannot be read, and is left out.")
+    return streams
+
+
 def _stream(neo: Any, file: Path, notes: list[str]) -> Stream:
     """Each file is opened alone, since Neo refuses a set whose files pause or end differently."""
     name, number = file.suffix[1:].lower(), int(file.suffix[-1])
     _require_lower_case(file)
     with file.open("rb") as opened:
-        gains_in_nev = opened.read(8) == b"NEURALSG"  # version 2.1
+        version_2_1 = opened.read(8) == b"NEURALSG"  # it has no packets, and its gains are in the .nev file
 
     class Reader(neo.BlackrockRawIO):
         def _parse_header(self) -> None:
@@ -80,32 +88,43 @@ def _stream(neo: Any, file: Path, notes: list[str]) -> Stream:
             super()._parse_header()
 
         def _parse_nsx_data_v22_v30(self, spec: str, nsx_nb: int) -> Any:
-            basic, header = self._nsx_basic_header[number], np.dtype(neo.NSX_DATA_HEADER_TYPES[spec])
+            basic = self._nsx_basic_header[number]
+            header = np.dtype(neo.NSX_DATA_HEADER_TYPES[spec])
             return _packets(file, int(basic["bytes_in_headers"]), header, 2 * int(basic["channel_count"]), notes)
 
-    reader = Reader(file.with_suffix(f".{name}"), nsx_to_load=number, load_nev=gains_in_nev, gap_tolerance_ms=0)
+    reader = Reader(file.with_suffix(f".{name}"), nsx_to_load=number, load_nev=version_2_1, gap_tolerance_ms=0)
     with warnings.catch_warnings(action="ignore"):
         reader.parse_header()
     channels = [_channel(row) for row in reader.header["signal_channels"]]
     if not any(channel.unit for channel in channels):
         notes.append(f"{file.name} is in the converter's own units: its gains are in a .nev file, which is missing.")
-    segments = segments_of(reader)
-    if not gains_in_nev:  # a PTP clock drifts against the converter's
-        periods = [(reader.segment_t_stop(0, n) - each.start) / each.length for n, each in enumerate(segments)]
-        segments = [each._replace(period=period) for each, period in zip(segments, periods, strict=True)]
-    return Stream(name, reader.get_signal_sampling_rate(0), channels, segments)
+    stream = first_stream(reader, name, channels)
+    if version_2_1:
+        header_bytes = 32 + 4 * len(channels)
+        if spare := (file.stat().st_size - header_bytes) % (2 * len(channels)):
+            notes.append(
+                f"The size of {file.name} does not fit its header: {spare} bytes are left over. Either it is cut "
+                "short, or it has another layout and its values are wrong. Check them, or use another copy."
+            )
+        return stream
+    segments = [  # a PTP clock drifts against the converter's
+        each._replace(period=(reader.segment_t_stop(0, n) - each.start) / each.length)
+        for n, each in enumerate(stream.segments)
+    ]
+    return replace(stream, segments=segments)
 
 
 def _packets(file: Path, offset: int, header: np.dtype, width: int, notes: list[str]) -> list[dict[str, Any]]:
     """List them for Neo, which trusts their counts. After a crash the last count is too high, or was left at 0."""
-    content, packets = np.memmap(file, "u1", "r"), []
+    content = np.memmap(file, "u1", "r")
+    packets = []
 
     def header_at(place: int) -> Any:
         fields = content[place : place + header.itemsize]
         return fields.view(header)[0] if len(fields) == header.itemsize and fields[0] == 1 else None
 
     def begins_packet(place: int) -> bool:
-        """Samples too can begin like a header. But they fill the file evenly, and lead to no other header."""
+        """Samples can look like a header too. But they fill the file exactly, and no other header follows them."""
         if (fields := header_at(place)) is None:
             return False
         end = place + header.itemsize + int(fields["nb_data_points"]) * width
@@ -115,7 +134,8 @@ def _packets(file: Path, offset: int, header: np.dtype, width: int, notes: list[
         if (fields := header_at(offset)) is None:
             raise ValueError(f"no packet begins at byte {offset}")
         offset += header.itemsize
-        claimed, room = int(fields["nb_data_points"]), (len(content) - offset) // width
+        claimed = int(fields["nb_data_points"])
+        room = (len(content) - offset) // width
         if claimed > room:
             notes.append(f"{file.name} is cut short. What comes before the break was read.")
         elif room and not claimed and not begins_packet(offset):
@@ -165,7 +185,7 @@ def _shifted(stream: Stream, shifts: Array) -> Stream:
     return replace(stream, segments=[each._replace(start=each.start + shift) for run, shift in runs for each in run])
 
 
-def _events(neo: Any, file: Path, ends: Sequence[float], shifts: Array) -> tuple[dict[str, Series], list[Annotation]]:
+def _events(neo: Any, file: Path, ends: Sequence[float], shifts: Array) -> tuple[Loaders, list[Annotation]]:
     """Return the digital inputs and the comments."""
     _require_lower_case(file)
     reader = neo.BlackrockRawIO(file.with_suffix(".nev"), nsx_override=str(file), nsx_to_load=[])
@@ -184,7 +204,8 @@ def _events(neo: Any, file: Path, ends: Sequence[float], shifts: Array) -> tuple
             raise BadInput("The clock restarts, and they do not show on which side of that they lie.")
         return seconds + shifts[long_enough[0]]
 
-    packets, seconds = reader.nev_data["NonNeural"][0], times("NonNeural")
+    packets = reader.nev_data["NonNeural"][0]
+    seconds = times("NonNeural")
     reasons = packets["packet_insertion_reason"]
     ports = {
         "digital_input_port": (reasons & (_PARALLEL | _SERIAL) == _PARALLEL, "digital_input"),
@@ -192,8 +213,8 @@ def _events(neo: Any, file: Path, ends: Sequence[float], shifts: Array) -> tuple
     }
     if "analog_input_channel_1" in packets.dtype.names:  # where Ripple stores its SMA inputs
         ports |= {f"digital_input_{n}": (reasons & (1 << n) > 0, f"analog_input_channel_{n}") for n in range(1, 5)}
-    events = {
-        name: Series.of(seconds[chosen], packets[field][chosen], held=True)
+    events: Loaders = {
+        name: partial(Series.of, seconds[chosen], packets[field][chosen], held=True)
         for name, (chosen, field) in ports.items()
         if chosen.any()
     }

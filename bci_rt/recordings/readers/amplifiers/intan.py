@@ -6,7 +6,6 @@ signal that was not saved, and gives the auxiliary inputs of a folder a quarter 
 
 from collections import defaultdict
 from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -80,19 +79,22 @@ def read(path: Path, options: Options) -> Recording:
 
     if (size := path.stat().st_size - header_size) > 0:
         blocks = _mapped(path, np.dtype(fields), header_size)
-        stamps, cut = blocks["timestamp"], size > blocks.nbytes
+        stamps = blocks["timestamp"]
+        cut = size > blocks.nbytes
         lines = {type_: [_in_file(blocks, type_, facts) for facts in group] for type_, group in groups.items()}
     elif path.with_name("time.dat").is_file():
         stamps = _mapped(path.with_name("time.dat"), np.dtype("<i4"))[:, None]
         lines = {type_: _in_folder(path.parent, type_, group) for type_, group in groups.items()}
         whole = min([len(stamps), *(len(line.counts) for group in lines.values() for line in group)])
-        stamps, cut = stamps[:whole], whole < len(stamps)
+        cut = whole < len(stamps)
+        stamps = stamps[:whole]
     else:
         raise BadInput(f"{path} is only a header. Keep time.dat and the other .dat files beside it.")
     if not stamps.size:
         raise BadInput(f"{path} holds no samples. Check that it was written or copied to its end.")
 
-    rate, bounds = float(header["sampling_rate"]), [0, *_jumps(stamps), stamps.size]
+    rate = float(header["sampling_rate"])
+    bounds = [0, *_jumps(stamps), stamps.size]
     streams = [_stream(type_.name, group, stamps, bounds, rate) for type_, group in lines.items() if group]
     for type_ in (_DIGITAL_IN, _DIGITAL_OUT):
         if len(lines.get(type_, ())) == len(groups.get(type_, ())) > 1:
@@ -160,9 +162,9 @@ def _stream(name: str, lines: list[_Line], stamps: Array, bounds: list[int], rat
     width = lines[0].counts.shape[1]
     slower = stamps.shape[1] // width
 
-    def read(first: int, start: int, stop: int) -> Array:
-        row, skipped = divmod(first + start, width)
-        rows = slice(row, (first + stop) // width + 1)
+    def read(start: int, stop: int) -> Array:
+        row, skipped = divmod(start, width)
+        rows = slice(row, stop // width + 1)
         return np.transpose([line.decode(line.counts[rows].ravel()[skipped:][: stop - start]) for line in lines])
 
     segments: list[Segment] = []
@@ -171,16 +173,12 @@ def _stream(name: str, lines: list[_Line], stamps: Array, bounds: list[int], rat
         start = max(int(stamps.flat[first]), end + 1)  # never back in time
         end = start + stop - first
         if length := stop // slower - first // slower:
-            segments.append(Segment(start / rate, length, partial(read, first // slower)))
-    return Stream(name, rate / slower, [line.channel for line in lines], segments)
+            segments.append(Segment(start / rate, length))
+    return Stream(name, rate / slower, [line.channel for line in lines], segments, read)
 
 
 def _as_code(port: Stream, bits: list[int]) -> Stream:
     """Return a port's lines as one number."""
-
-    def read(segment: Segment, start: int, stop: int) -> Array:
-        return segment.read(start, stop) @ 2.0 ** np.array(bits)[:, None]
-
     name = f"{port.name}_code"
-    segments = [segment._replace(read=partial(read, segment)) for segment in port.segments]
-    return Stream(name, port.rate, [Channel(name, "digital")], segments)
+    weights = 2.0 ** np.array(bits)[:, None]
+    return Stream(name, port.rate, [Channel(name, "digital")], port.segments, lambda a, b: port.read(a, b) @ weights)

@@ -1,13 +1,15 @@
 """Micromed's .trc, through Neo."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bci_rt.errors import BadInput
-from bci_rt.recordings.readers.amplifiers.neo_raw import neo_module, segments_of
-from bci_rt.recordings.readers.amplifiers.streams import Stream, choose_signal, recording_of
+from bci_rt.recordings.readers.amplifiers.neo_raw import first_stream, neo_module
+from bci_rt.recordings.readers.amplifiers.streams import choose_signal, recording_of
+from bci_rt.recordings.readers.common import Loaders
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.recording import Annotation, Recording, Series
 from bci_rt.sources.channels import Channel
@@ -26,9 +28,7 @@ def read(path: Path, options: Options) -> Recording:
     except UnicodeDecodeError:
         raise BadInput(f"{path} has letters beyond ASCII in its header, which Neo cannot read. {_EXPORT}") from None
     channels = [_channel(row) for row in reader.header["signal_channels"]]
-    segments = [segment for segment in segments_of(reader) if segment.length > 0]
-    stream = Stream("signal", reader.get_signal_sampling_rate(0), channels, segments)
-    signal = choose_signal(path, [stream], options.signal)
+    signal = choose_signal(path, [first_stream(reader, "signal", channels)], options.signal)
 
     triggers: list[tuple[float, float]] = []
     annotations: list[Annotation] = []
@@ -46,15 +46,14 @@ def read(path: Path, options: Options) -> Recording:
             else:
                 stops = starts + lengths / signal.rate
                 annotations += [Annotation(start, stop, str(name)) for start, stop in zip(starts, stops, strict=True)]
-    events = {}
-    if triggers:
-        times, codes = np.transpose(triggers)
-        events["Trigger"] = Series.of(times, codes, held=True)
+    times, codes = np.reshape(triggers, (-1, 2)).T
+    events: Loaders = {"Trigger": partial(Series.of, times, codes, held=True)} if triggers else {}
     return recording_of(path, "Micromed", signal, [], events, sorted(annotations))
 
 
 def _channel(row: Any) -> Channel:
     label, unit = str(row["name"]).partition("\0")[0].strip(), str(row["units"])
+    kind = "misc" if unit == "dimensionless" else ""
     if label.upper().startswith("MKR"):  # the headbox's own square wave
-        return Channel(label, "marker", _UNITS.get(unit, unit))
-    return Channel(label, "misc" if unit == "dimensionless" else "", _UNITS.get(unit, unit))
+        kind = "marker"
+    return Channel(label, kind, _UNITS.get(unit, unit))

@@ -6,6 +6,7 @@ it ignores the extended block in which an EEG-1200 keeps its samples.
 
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.recordings.readers.amplifiers.streams import Segment, Stream, choose_signal, recording_of
+from bci_rt.recordings.readers.common import decoded, joined
 from bci_rt.recordings.readers.locating import beside
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.recording import Annotation, Recording
@@ -45,32 +47,33 @@ class _Block(NamedTuple):
 def read(path: Path, options: Options) -> Recording:
     """The file's clock, which is also that of its log, stands still during a pause."""
     content = np.memmap(path, "u1", "r")
-    blocks, notes = _blocks(path, content), []
+    blocks = _blocks(path, content)
+    notes = []
     if not blocks:
         raise BadInput(f"{path} holds no samples. Check that it was written or copied to its end.")
     if len({(block.rate, block.codes) for block in blocks}) > 1:
         raise BadInput(f"The channels or the rate change within {path}. {_EXPORT}")
     rate, codes = blocks[0].rate, blocks[0].codes
     steps = np.array([_DC_STEP if code in (*_DC_CODES, *_MARK_CODES) else _ELECTRODE_STEP for code in codes])
-    samples, bits, done, width = [], [], 0, 2 * len(codes) + 2
+    segments: list[Segment] = []
+    pieces = []
+    sample_bytes = 2 * len(codes) + 2
     for block in blocks:
-        length = max(0, len(content) - block.offset) // width
-        if block.length is not None and length < block.length:
-            notes.append("The file is cut short. What comes before the break was read.")
-        if length := length if block.length is None else min(length, block.length):
-            words = content[block.offset :][: length * width].view("<u2").reshape(length, -1)
-            signal, events = _segments(words, steps, done / rate)
-            samples.append(signal)
-            bits.append(events)
-            done += length
+        length = max(0, len(content) - block.offset) // sample_bytes
+        if block.length is not None:
+            if length < block.length:
+                notes = ["The file is cut short. What comes before the break was read."]
+            length = min(length, block.length)
+        if length:
+            segments.append(Segment(sum(each.length for each in segments) / rate, length))
+            pieces.append(partial(_words, content[block.offset :], sample_bytes))
+    words = joined(pieces, [segment.length for segment in segments])
 
-    labels, references = _USUAL_LABELS, {}
-    if table := beside(path, ".21e"):
-        electrodes = _labels(table, "ELECTRODE")
-        references = {code: label for code, label in _labels(table, "REFERENCE").items() if code not in electrodes}
-        labels = labels | electrodes | references
-    else:
-        notes.append(f"{path.stem}.21E is missing, so the channels have the names of their sockets.")
+    channels = _channels(path, codes, notes)
+    streams = [
+        Stream("signal", rate, channels, segments, lambda a, b: (words(a, b)[:, :-1] - 32768.0) * steps),
+        Stream("Events", rate, [Channel("Events", "trigger")], segments, lambda a, b: words(a, b)[:, -1:]),
+    ]
     annotations = []
     if log := beside(path, ".log"):
         try:
@@ -79,18 +82,13 @@ def read(path: Path, options: Options) -> Recording:
             notes.append(f"{log.name} cannot be read, so there are no annotations.")
     else:
         notes.append(f"{path.stem}.LOG is missing, so there are no annotations.")
-    channels = [_channel(code, labels.get(code, f"ch{code + 1}"), code in references) for code in codes]
-    streams = [Stream("signal", rate, channels, samples), Stream("Events", rate, [Channel("Events", "trigger")], bits)]
     chosen = choose_signal(path, streams, options.signal or "signal")
-    recording = recording_of(path, "Nihon Kohden", chosen, streams, None, annotations, list(dict.fromkeys(notes)))
+    recording = recording_of(path, "Nihon Kohden", chosen, streams, None, annotations, notes)
     return replace(recording, breaks=tuple(chosen.bounds[1:-1].tolist()))
 
 
-def _segments(words: Array, steps: Array, time: float) -> tuple[Segment, Segment]:
-    return (
-        Segment(time, len(words), lambda start, stop: (words[start:stop, :-1] - 32768.0) * steps),
-        Segment(time, len(words), lambda start, stop: words[start:stop, -1:]),
-    )
+def _words(block: Array, sample_bytes: int, start: int, stop: int) -> Array:
+    return block[start * sample_bytes : stop * sample_bytes].reshape(-1, sample_bytes).view("<u2")
 
 
 def _number(content: Array, place: int, size: int) -> int:
@@ -103,7 +101,8 @@ def _blocks(path: Path, content: Array) -> list[_Block]:
     for control in (_number(content, _ADDRESSES + 20 * n, 4) for n in range(_number(content, _COUNT, 1))):
         for start in (_number(content, control + 18 + 20 * n, 4) for n in range(_number(content, control + 17, 1))):
             if 0 < start < len(content) - 39:
-                rate, count = _number(content, start + 26, 2) & 0x3FFF, _number(content, start + 38, 1)
+                rate = _number(content, start + 26, 2) & 0x3FFF
+                count = _number(content, start + 38, 1)
                 codes = tuple(_number(content, start + 39 + 10 * n, 1) for n in range(count))
                 tenths = _number(content, start + 28, 4)
                 blocks.append(_Block(rate, codes, start + 39 + 10 * count, tenths * rate // 10))
@@ -118,6 +117,19 @@ def _blocks(path: Path, content: Array) -> list[_Block]:
     return [_Block(blocks[0].rate, codes, start + 72 + 10 * count, None)]
 
 
+def _channels(path: Path, codes: tuple[int, ...], notes: list[str]) -> list[Channel]:
+    """The .21E file has a section for electrodes and one for references, with lines such as 0012=T3."""
+    table = beside(path, ".21e")
+    text = decoded(table.read_bytes()).replace("\r", "\n") if table else ""
+    electrodes = _labels(text, "ELECTRODE")
+    references = {code: label for code, label in _labels(text, "REFERENCE").items() if code not in electrodes}
+    if not electrodes:
+        fault = "names no electrodes" if table else "is missing"
+        notes.append(f"{path.stem}.21E {fault}, so the channels have the names of their sockets.")
+    labels = _USUAL_LABELS | electrodes | references
+    return [_channel(code, labels.get(code, f"ch{code + 1}"), code in references) for code in codes]
+
+
 def _channel(code: int, label: str, reference: bool) -> Channel:
     if reference or label == "E" or label.startswith("$"):
         return Channel(label, "ref", "µV")
@@ -126,14 +138,15 @@ def _channel(code: int, label: str, reference: bool) -> Channel:
     return Channel(label, "marker" if code in _MARK_CODES else "", "µV")
 
 
-def _labels(path: Path, heading: str) -> dict[int, str]:
-    section = _text(path.read_bytes()).partition(f"[{heading}]")[2].partition("\n[")[0]
+def _labels(text: str, heading: str) -> dict[int, str]:
+    section = text.partition(f"[{heading}]")[2].partition("\n[")[0]
     return {int(code): label.strip() for code, label in re.findall(r"^(\d+)=(.*\S)", section, re.MULTILINE)}
 
 
 def _annotations(path: Path) -> list[Annotation]:
     """An entry has 20 letters and the time as hhmmss. Its twin has 20 more letters, and the microseconds."""
-    content, annotations = np.fromfile(path, "u1"), []
+    content = np.fromfile(path, "u1")
+    annotations = []
 
     def entries(block: int) -> list[bytes]:
         start = _number(content, _ADDRESSES + 20 * block, 4)
@@ -142,18 +155,13 @@ def _annotations(path: Path) -> list[Annotation]:
 
     count = _number(content, _COUNT, 1)
     for block in range(count):
-        own, twins = entries(block), entries(block + _DETAILS) if count < _DETAILS else []
+        own = entries(block)
+        twins = entries(block + _DETAILS) if count < _DETAILS else []
         for number, entry in enumerate(own):
-            time, text = 3600.0 * int(entry[20:22]) + 60 * int(entry[22:24]) + int(entry[24:26]), entry[:20]
+            time = 3600.0 * int(entry[20:22]) + 60 * int(entry[22:24]) + int(entry[24:26])
+            text = entry[:20]
             if len(twins) == len(own):
                 time += float(b"0." + twins[number][24:30].strip(b"\0"))
                 text += twins[number][:20]
-            annotations.append(Annotation(time, time, _text(text.partition(b"\0")[0]).strip()))
+            annotations.append(Annotation(time, time, decoded(text.partition(b"\0")[0]).strip()))
     return annotations
-
-
-def _text(content: bytes) -> str:
-    try:
-        return content.decode()
-    except UnicodeDecodeError:
-        return content.decode("latin-1")

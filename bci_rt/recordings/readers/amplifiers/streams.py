@@ -1,8 +1,8 @@
 """An amplifier's streams, each at its own rate, as one recording: one is the signal, and the others can label it."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 
 from bci_rt.arrays import Array, require_memory
 from bci_rt.errors import BadInput, listing, suggestion
+from bci_rt.recordings.readers.common import Loaders, retimed_annotations, retimed_series
 from bci_rt.recordings.recording import Annotation, Read, Recording, Series, in_microvolts
 from bci_rt.sources.channels import Channel
 from bci_rt.sources.kinds import is_brain
@@ -25,7 +26,6 @@ class Segment(NamedTuple):
 
     start: float  # seconds, on the clock that all streams and events share
     length: int
-    read: Read  # in the channels' units, counting from the segment's first sample
     period: float | None = None  # between samples by that clock, if it is not the one that drives the converter
 
 
@@ -35,6 +35,7 @@ class Stream:
     rate: float
     channels: Sequence[Channel]
     segments: Sequence[Segment]
+    read: Read  # in the channels' units, with the segments end to end
 
     @cached_property
     def bounds(self) -> Array:
@@ -43,6 +44,10 @@ class Stream:
     @property
     def length(self) -> int:
         return int(self.bounds[-1])
+
+    @property
+    def neural(self) -> bool:
+        return any(channel.neural for channel in self.channels)
 
     @property
     def timing(self) -> tuple[float, list[tuple[float, int]]]:
@@ -61,13 +66,6 @@ class Stream:
         periods = np.array([segment.period or 1 / self.rate for segment in self.segments])
         return starts[places] + (samples - self.bounds[places]) * periods[places]
 
-    def read(self, start: int, stop: int) -> Array:
-        parts = [np.zeros((0, len(self.channels)))]
-        for place in np.flatnonzero((self.bounds[:-1] < stop) & (self.bounds[1:] > start)).tolist():
-            first, segment = int(self.bounds[place]), self.segments[place]
-            parts.append(segment.read(max(0, start - first), min(segment.length, stop - first)))
-        return np.concatenate(parts)
-
 
 def choose_signal(path: Path, streams: Sequence[Stream], asked: str | None) -> Stream:
     """Return the stream that is asked for, or else the only one that can be brain signal."""
@@ -80,7 +78,7 @@ def choose_signal(path: Path, streams: Sequence[Stream], asked: str | None) -> S
         if not fitting:
             raise BadInput(f"--signal: {path} has no stream {asked}. {suggestion(asked, named)}")
     else:
-        possible = [name for name, stream in named.items() if any(channel.neural for channel in stream.channels)]
+        possible = [name for name, stream in named.items() if stream.neural]
         fitting = [name for name in possible if is_brain(name)] or possible or list(named)
     if len(fitting) > 1:
         described = (f"{name} ({len(named[name].channels)} channels at {named[name].rate:g} Hz)" for name in fitting)
@@ -93,26 +91,23 @@ def recording_of(
     format: str,
     signal: Stream,
     streams: Sequence[Stream],
-    events: Mapping[str, Series] | None = None,
+    events: Loaders | None = None,
     annotations: Sequence[Annotation] = (),
     notes: Sequence[str] = (),
 ) -> Recording:
     """Its time starts at the signal's first sample. Each other stream gives its name, and those of its channels."""
-    origin, breaks = signal.segments[0].start, signal.breaks
-    first, last = signal.times(np.array([0, signal.length - 1]))
-    # Without a pause no time is kept for each sample, so the shared clock is brought to the pace of the samples.
-    pace = 1.0 if breaks or last <= first else (signal.length - 1) / signal.rate / (last - first)
+    breaks = signal.breaks
+    origin, last = signal.times(np.array([0, signal.length - 1]))
+    # Without pauses, a sample's time is its index over the rate. The shared clock may drift, so it is scaled to fit.
+    pace = 1.0 if breaks or last <= origin else (signal.length - 1) / signal.rate / (last - origin)
 
     def clock(times: Array | float) -> Array:
         return (np.asarray(times) - origin) * pace
 
-    def timed(series: Series) -> Series:
-        return replace(series, times=clock(series.times))
-
     others = [stream for stream in streams if stream.name != signal.name and stream.length]
     taken = Counter(channel.label for stream in (signal, *others) for channel in stream.channels)
     columns: dict[str, Read] = {}
-    series: dict[str, Callable[[], Series]] = {name: partial(timed, each) for name, each in (events or {}).items()}
+    series = retimed_series(events or {}, clock)
     for stream in others:
         parts = {stream.name: slice(None)}
         for index, channel in enumerate(stream.channels):
@@ -122,7 +117,7 @@ def recording_of(
             columns |= {name: partial(_columns, stream, part) for name, part in parts.items()}
         else:
             series |= {name: partial(_series, stream, part, clock) for name, part in parts.items()}
-    if rivals := [stream.name for stream in others if any(channel.neural for channel in stream.channels)]:
+    if rivals := [stream.name for stream in others if stream.neural]:
         notes = [*notes, f"The signal is {signal.name}. --signal can name another stream: {listing(rivals)}."]
     details, read = in_microvolts(signal.channels, signal.read)
     return Recording(
@@ -136,7 +131,7 @@ def recording_of(
         breaks=breaks,
         columns=columns,
         series=series,
-        annotations=tuple(Annotation(float(clock(a.start)), float(clock(a.stop)), a.text) for a in annotations),
+        annotations=retimed_annotations(annotations, clock),
         streams=tuple(_described(stream) for stream in (signal, *others)) if others else (),
         notes=tuple(notes),
     )
@@ -170,6 +165,6 @@ def _series(stream: Stream, part: slice, clock: Callable[[Array], Array]) -> Ser
 
 
 def _described(stream: Stream) -> dict[str, str | float]:
-    kind = "signal" if any(channel.neural for channel in stream.channels) else "auxiliary"
+    kind = "signal" if stream.neural else "auxiliary"
     width = len(stream.channels)
     return {"name": stream.name, "type": kind, "channels": width, "rate": stream.rate, "samples": stream.length}

@@ -3,6 +3,7 @@
 Neo is not used: it can take one store's .sev file for another's, calls volts µV, and garbles the values of epocs.
 """
 
+import math
 import re
 import struct
 from collections import defaultdict
@@ -10,7 +11,6 @@ from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.recordings.readers.amplifiers.streams import Segment, Stream, choose_signal, recording_of
 from bci_rt.recordings.readers.amplifiers.tdt_notes import listed_rates, logged_runs
+from bci_rt.recordings.readers.common import Loaders, joined
 from bci_rt.recordings.readers.locating import beside
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.recording import Recording, Series
@@ -40,11 +41,6 @@ _SAME_HZ = 1  # the .Tbk file may round a rate
 _MOST_VOLTS = 0.5  # the usual swing of a brain signal is far below this
 
 
-class _Store(NamedTuple):
-    stream: Stream
-    dtype: np.dtype
-
-
 def read(path: Path, options: Options) -> Recording:
     """Each store is a stream, and each epoc or scalar a series. A .sev file that is named gives the signal's store."""
     folder = path if path.is_dir() else path.parent
@@ -57,23 +53,22 @@ def read(path: Path, options: Options) -> Recording:
         sevs[name][channel].append(file)
         asked = asked or (name if file == path else None)
 
-    stores: dict[str, _Store] = {}
+    streams = []
     notes: list[str] = []
     began = float(index["time"][1]) if len(index) > 1 else 0.0
     for name in sorted({*(store.decode("latin-1") for store in np.unique(sampled["store"])), *sevs}):
         entries = sampled[sampled["store"] == name.encode("latin-1", "replace")]
         tev = tsq and beside(tsq, ".tev")
         if name in sevs:
-            stores[name] = _in_sev(name, sevs[name], entries, began, options.rate, notes)
+            streams.append(_in_sev(name, sevs[name], entries, began, options.rate, notes))
         elif tev and not entries["type"][0] & _IN_SEV:
-            stores[name] = _in_tev(name, tev, entries, notes)
+            streams.append(_in_tev(name, tev, entries, notes))
         else:  # still a choice, so that no other store is taken in its place
-            stores[name] = _missing(name, folder, entries)
+            streams.append(_missing(name, folder, entries))
 
-    streams = [store.stream for store in stores.values()]
     signal = choose_signal(path, streams, asked)
-    swing = np.median(np.ptp(signal.read(0, min(signal.length, round(signal.rate))), axis=0))
-    if stores[signal.name].dtype.kind == "f" and not swing > _MOST_VOLTS:
+    first_second = signal.read(0, min(signal.length, round(signal.rate)))
+    if first_second.dtype.kind == "f" and not np.median(np.ptp(first_second, axis=0)) > _MOST_VOLTS:
         signal = replace(signal, channels=[replace(channel, unit="V") for channel in signal.channels])
     else:
         notes.append(f"The store {signal.name} was scaled by a factor that the block does not give. It is not in µV.")
@@ -103,11 +98,13 @@ def _channels(store: str, numbers: list[int]) -> list[Channel]:
     return [Channel(f"{store}_{number}") for number in numbers]
 
 
-def _in_tev(name: str, tev: Path, entries: Array, notes: list[str]) -> _Store:
+def _in_tev(name: str, tev: Path, entries: Array, notes: list[str]) -> Stream:
     """The index has an entry for each chunk of each channel."""
-    dtype, rate = np.dtype(_FORMATS[entries["format"][0]]), float(entries["rate"][0])
+    dtype = np.dtype(_FORMATS[entries["format"][0]])
+    rate = float(entries["rate"][0])
     size = 4 * int(entries["words"][0]) - _ENTRY.itemsize
-    numbers, chunk = np.unique(entries["channel"]).tolist(), size // dtype.itemsize
+    numbers = np.unique(entries["channel"]).tolist()
+    chunk = size // dtype.itemsize
     whole = entries[entries["offset"] + size <= tev.stat().st_size]
     by_channel = [whole[whole["channel"] == number] for number in numbers]
     times = by_channel[0]["time"]
@@ -119,21 +116,21 @@ def _in_tev(name: str, tev: Path, entries: Array, notes: list[str]) -> _Store:
     if offsets.size < len(entries):
         notes.append(f"The store {name} is cut short, or lacks chunks. Those that all its channels have were read.")
 
-    def read(first: int, start: int, stop: int) -> Array:
+    def read(start: int, stop: int) -> Array:
         content = np.memmap(tev, "u1", "r")
-        wanted = offsets[first + start // chunk : first - (-stop // chunk)]
+        wanted = offsets[start // chunk : math.ceil(stop / chunk)]
         chunks = np.lib.stride_tricks.sliding_window_view(content, size)[wanted].view(dtype)
         return chunks.transpose(0, 2, 1).reshape(-1, len(numbers))[start % chunk :][: stop - start]
 
     jumps = 1 + np.flatnonzero(np.abs(np.diff(times) * rate - chunk) > chunk / 2)
     bounds = [0, *jumps.tolist(), len(times)] if len(times) else []
-    segments = [Segment(times[a], (b - a) * chunk, partial(read, a)) for a, b in pairwise(bounds)]
-    return _Store(Stream(name, rate, _channels(name, numbers), segments), dtype)
+    segments = [Segment(times[a], (b - a) * chunk) for a, b in pairwise(bounds)]
+    return Stream(name, rate, _channels(name, numbers), segments, read)
 
 
 def _in_sev(
     name: str, files: dict[int, list[Path]], entries: Array, began: float, rate: float | None, notes: list[str]
-) -> _Store:
+) -> Stream:
     """After its header, each file holds one channel's samples of one hour, or of all."""
     folder = files[min(files)][0].parent
     with files[min(files)][0].open("rb") as file:
@@ -157,20 +154,23 @@ def _in_sev(
         offset = _SEV_HEADER.size + (place + start) * dtype.itemsize
         return np.transpose([np.fromfile(file, dtype, stop - start, offset=offset) for file in hour])
 
-    segments, due = [], 0
+    segments, pieces = [], []
+    due = 0  # the sample that should come next
     for number, hour in enumerate(zip(*files.values(), strict=False)):
         lengths = {max(0, file.stat().st_size - _SEV_HEADER.size) // dtype.itemsize for file in hour}
         log = folder / (f"{name}-{number}h_log.txt" if number else f"{name}_log.txt")
         for first, place, count in logged_runs(log, max(lengths), due):
             if (whole := min(count, min(lengths) - place)) > 0:
-                segments.append(Segment(began + first / rate, whole, partial(read, hour, place)))
+                segments.append(Segment(began + first / rate, whole))
+                pieces.append(partial(read, hour, place))
             due = first + count
         if len(lengths) > 1:
             notes.append(f"A .sev file of {name} is cut short. The samples that all channels have were read.")
-    return _Store(Stream(name, rate, _channels(name, list(files)), segments), dtype)
+    samples = joined(pieces, [segment.length for segment in segments])
+    return Stream(name, rate, _channels(name, list(files)), segments, samples)
 
 
-def _missing(name: str, folder: Path, entries: Array) -> _Store:
+def _missing(name: str, folder: Path, entries: Array) -> Stream:
     dtype = np.dtype(_FORMATS[entries["format"][0]])
     files = ".sev files" if entries["type"][0] & _IN_SEV else ".tev file"
 
@@ -179,13 +179,13 @@ def _missing(name: str, folder: Path, entries: Array) -> _Store:
 
     channels = _channels(name, np.unique(entries["channel"]).tolist())
     length = int((4 * entries["words"].astype(int) - _ENTRY.itemsize).sum()) // dtype.itemsize // len(channels)
-    segment = Segment(entries["time"][0], max(1, length), read)
-    return _Store(Stream(name, float(entries["rate"][0]), channels, [segment]), dtype)
+    return Stream(name, float(entries["rate"][0]), channels, [Segment(entries["time"][0], max(1, length))], read)
 
 
-def _events(index: Array) -> dict[str, Series]:
+def _events(index: Array) -> Loaders:
     """An epoc lasts until its offset, or without one until the next."""
-    types, events = index["type"] & _TYPE_BITS, {}
+    events: Loaders = {}
+    types = index["type"] & _TYPE_BITS
     onsets = index[np.isin(types, (_ONSET, _MARK)) & ~np.isin(index["store"], _BLOCK_MARKS)]
     offsets, scalars = index[types == _OFFSET], index[types == _SCALAR]
     for store in np.unique(onsets["store"]):
@@ -193,12 +193,12 @@ def _events(index: Array) -> dict[str, Series]:
         ends = np.append(np.sort(offsets["time"][offsets["onset_store"] == store]), np.inf)
         stops = ends[np.searchsorted(ends, own["time"], "right")]
         stops = np.where(stops <= np.append(own["time"][1:], ends[:-1].max(initial=0)), stops, own["time"])
-        events[store.decode("latin-1")] = Series.of_intervals(own["time"], stops, own["value"])
+        events[store.decode("latin-1")] = partial(Series.of_intervals, own["time"], stops, own["value"])
     for store in np.unique(scalars["store"]):
         own = scalars[scalars["store"] == store]
         numbers = np.unique(own["channel"])
         for number in numbers:
             name = store.decode("latin-1") + (f"_{number}" if len(numbers) > 1 else "")
             chosen = own[own["channel"] == number]
-            events[name] = Series.of(chosen["time"], chosen["value"], held=True)
+            events[name] = partial(Series.of, chosen["time"], chosen["value"], held=True)
     return events

@@ -25,7 +25,9 @@ def logged_runs(log: Path, length: int, due: int) -> list[tuple[int, int, int]]:
     text = log.read_text("latin-1") if log.is_file() else ""
     started = re.search(r"recording started at sample: (\d+)", text)
     first = int(started[1]) if started else due + 1
-    shift, place, runs = max(0, due + 1 - first) - 1, 0, []
+    shift = max(0, due + 1 - first) - 1
+    place = 0
+    runs = []
     for last, resumed in re.findall(r"last saved sample: (\d+), new saved sample: (\d+)", text):
         count = min(max(0, int(last) - first + 1), length - place)
         runs.append((first + shift, place, count))

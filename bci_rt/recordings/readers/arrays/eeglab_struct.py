@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -10,13 +11,12 @@ import numpy as np
 
 from bci_rt.errors import BadInput
 from bci_rt.recordings.readers.arrays import matlab_file as mat
-from bci_rt.recordings.readers.arrays.stores import Store
-from bci_rt.recordings.readers.arrays.variables import inside
-from bci_rt.recordings.readers.header_rate import believable
-from bci_rt.recordings.recording import Annotation, numbered
+from bci_rt.recordings.readers.arrays.contents import Store, inside
+from bci_rt.recordings.recording import Annotation
 from bci_rt.sources.channels import Channel
 from bci_rt.text import canonical
 
+NAME = "EEGLAB"
 SAMPLES = "data"
 EXPLAINED = ("data", "event", "urevent", "epoch", "chanlocs", "urchanlocs", "chaninfo", "icawinv")
 _BOUNDARY_CODE = "-99"  # where all types are numbers
@@ -28,48 +28,39 @@ def recognises(name: str, struct: mat.Struct) -> bool:
     return "labels" in mat.struct_in(struct, "chanlocs") or ("nbchan" in struct and "pnts" in struct)
 
 
-def store(path: Path, name: str, struct: mat.Struct) -> Store:
+def read_store(path: Path, name: str, struct: mat.Struct) -> Store:
     places = mat.struct_in(struct, "chanlocs")
     labels, kinds = mat.texts(places.get("labels")), mat.texts(places.get("type"))
     width, points, trials = (_count(struct, field) for field in ("nbchan", "pnts", "trials"))
-    data, notes = struct["data"], list[str]()
+    data = struct["data"]
+    notes: list[str] = []
     if isinstance(data, str):
         data, notes = _companion(path, data, width, points * max(trials, 1))
     pieces = [array for array in mat.arrays_in(data) if array is not None]
     if pieces and len(pieces[0].shape) == 3:
-        pieces, trials, points = mat.planes(pieces[0], 2), pieces[0].shape[2], pieces[0].shape[1]
+        _, points, trials = pieces[0].shape
+        pieces = mat.planes(pieces[0], 2)
     elif pieces and width == 1 and trials > 1 and pieces[0].shape == (points, trials):
         pieces = [pieces[0][:, :].ravel("F")]
-    lengths, width, read = mat.samples_of(f"{inside(name, SAMPLES)} in {path}", pieces, width or len(labels) or None)
+    store = mat.store_of(f"{inside(name, SAMPLES)} in {path}", pieces, width or len(labels) or None)
+    store = mat.with_rate(store, struct["srate"], inside(name, "srate"))
 
-    if len(labels) != width:
-        if labels:
-            notes.append(f"{inside(name, 'chanlocs')} has {len(labels)} entries for {width} channels, and is left out.")
-        labels, kinds = [""] * width, []
-    if len(kinds) != width:
-        kinds = [""] * width
-    channels = tuple(
-        Channel(label or default, canonical(kind))
-        for label, default, kind in zip(labels, numbered(width), kinds, strict=True)
-    )
+    width = len(store.channels)
+    if len(labels) == width:
+        described = zip(labels, store.channels, kinds if len(kinds) == width else [""] * width, strict=True)
+        channels = tuple(Channel(label or numbered.label, canonical(kind)) for label, numbered, kind in described)
+        store = replace(store, channels=channels)
+    elif labels:
+        notes.append(f"{inside(name, 'chanlocs')} has {len(labels)} entries for {width} channels, and is left out.")
 
-    length = sum(lengths)
     events, cuts = _events(mat.struct_in(struct, "event"))
     if trials > 1 and points:
         events = _within_trials(events, points)
-        cuts += range(points, length, points)
+        cuts += range(points, store.length, points)
         notes.append(f"{inside(name, SAMPLES)} has {trials} trials. They are joined, with a break between them.")
-    edges = sorted({0, length, *(cut for cut in cuts if 0 < cut < length)})
-    return Store(
-        channels,
-        tuple(stop - start for start, stop in pairwise(edges)),
-        read,
-        believable(mat.number(struct["srate"])),
-        toolbox="EEGLAB",
-        why_no_rate=f"no usable {inside(name, 'srate')}",
-        events=tuple(events),
-        notes=tuple(notes),
-    )
+    edges = sorted({0, store.length, *(cut for cut in cuts if 0 < cut < store.length)})
+    lengths = tuple(stop - start for start, stop in pairwise(edges))
+    return replace(store, lengths=lengths, events=tuple(events), notes=tuple(notes))
 
 
 def _count(struct: mat.Struct, field: str) -> int:
@@ -87,7 +78,8 @@ def _companion(path: Path, named: str, width: int, length: int) -> tuple[Any, li
         raise BadInput(f"The samples of {path} are in {named}, which is missing. Put that file beside it.")
     if not width or not length:
         raise BadInput(f"{path} has no usable nbchan and pnts, which give the layout of {file.name}. Correct them.")
-    stored, notes = file.stat().st_size // (4 * width), []
+    stored = file.stat().st_size // (4 * width)
+    notes = []
     if stored > length or not stored or (by_channel and stored < length):
         raise BadInput(
             f"{path} describes {length} samples of {width} channels, but {file.name} has room for {stored}. "
@@ -100,7 +92,8 @@ def _companion(path: Path, named: str, width: int, length: int) -> tuple[Any, li
 
 def _events(table: mat.Struct) -> tuple[list[Annotation], list[int]]:
     """Return the events, and the samples that follow a boundary. Latencies count samples from 1."""
-    kinds, latencies = mat.texts(table.get("type")), mat.numbers(table.get("latency"))
+    kinds = mat.texts(table.get("type"))
+    latencies = mat.numbers(table.get("latency"))
     durations = mat.numbers(table.get("duration"))
     if len(durations) != len(latencies):
         durations = np.zeros(len(latencies))
@@ -118,7 +111,8 @@ def _events(table: mat.Struct) -> tuple[list[Annotation], list[int]]:
 
 def _within_trials(events: list[Annotation], points: int) -> list[Annotation]:
     """End each event with its trial at the latest, so that it does not label the start of the next."""
-    starts, ended = sorted(event.start for event in events), []
+    starts = sorted(event.start for event in events)
+    ended = []
     for event in events:
         end = ((event.start + 0.5) // points + 1) * points
         later = bisect_right(starts, event.start)

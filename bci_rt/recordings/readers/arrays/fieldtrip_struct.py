@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,13 +12,13 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.recordings.readers.arrays import matlab_file as mat
-from bci_rt.recordings.readers.arrays.stores import Store
-from bci_rt.recordings.readers.arrays.variables import inside
+from bci_rt.recordings.readers.arrays.contents import Store, inside
 from bci_rt.recordings.readers.header_rate import believable
 from bci_rt.recordings.recording import Read, timing_of
 from bci_rt.sources.channels import Channel
 from bci_rt.text import canonical
 
+NAME = "FieldTrip"
 SAMPLES = "trial"
 EXPLAINED = ("trial", "sampleinfo", "trialinfo", "cfg")
 _SAME_RATE = 0.01
@@ -32,43 +33,48 @@ def recognises(name: str, struct: mat.Struct) -> bool:
     return bool(labels) and isinstance(labels[0], str) and not _is_event_list(struct)
 
 
-def store(path: Path, name: str, struct: mat.Struct) -> Store:
-    channels, trials = _channels(struct), mat.arrays_in(struct["trial"])
+def read_store(path: Path, name: str, struct: mat.Struct) -> Store:
+    channels = _channels(struct)
+    trials = mat.arrays_in(struct["trial"])
     if len(trials) == 1 and trials[0] is not None and len(trials[0].shape) == 3:  # trials x channels x time
         trials = mat.planes(trials[0], 0)
     kept = [index for index, trial in enumerate(trials) if trial is not None]
-    whole = f"{inside(name, SAMPLES)} in {path}"
-    lengths, _, read = mat.samples_of(whole, [trials[index] for index in kept], len(channels))
+    store = mat.store_of(f"{inside(name, SAMPLES)} in {path}", trials, len(channels))
 
     time_axes = mat.entries(struct.get("time"))
     times = mat.numbers(time_axes[min(kept[0], len(time_axes) - 1)]) if time_axes else np.zeros(0)
-    declared, shown = believable(mat.number(struct.get("fsample"))), math.nan
+    store = _timed(replace(store, channels=channels), path, name, struct, times)
+
+    notes = []
+    columns = _trial_columns(inside(name, "trialinfo"), struct, len(trials), kept, store.lengths)
+    if store.breaks:
+        notes.append(f"{inside(name, SAMPLES)} has {len(kept)} trials. They are joined, with a break between them.")
+        firsts = _first_samples(struct, len(trials), kept, store.lengths)
+        if firsts is not None and store.rate:
+            store = replace(store, starts=tuple((firsts / store.rate).tolist()))
+        if firsts is not None and (np.diff(firsts) < store.lengths[:-1]).any():
+            notes.append("Its trials overlap, so some samples occur twice, and may be both learned and scored.")
+        if "trialinfo" in struct and not columns:
+            notes.append(f"{inside(name, 'trialinfo')} is left out: it is not a matrix with a row per trial.")
+    return replace(store, columns=columns, notes=tuple(notes))
+
+
+def _timed(store: Store, path: Path, name: str, struct: mat.Struct, times: Array) -> Store:
+    """Take the rate from `fsample` or from the first trial's times. A single trial also starts where those do."""
+    declared = believable(mat.number(struct.get("fsample")))
+    shown = math.nan
     with suppress(BadInput):
         shown, _ = timing_of(times, path)
-    rate, why_no_rate = declared or believable(shown), f"no usable {inside(name, 'fsample')} or time"
+    rate = declared or believable(shown)
     in_seconds = rate is not None and abs(shown / rate - 1) <= _SAME_RATE
     if declared and not in_seconds and not _other_unit(shown, declared):
-        rate, why_no_rate = None, f"{declared:g} Hz in {inside(name, 'fsample')} and {shown:g} Hz in its time"
-
-    stamps, starts, notes = None, None, []
-    if len(lengths) > 1:
-        notes.append(f"{inside(name, SAMPLES)} has {len(lengths)} trials. They are joined, with a break between them.")
-        firsts = _first_samples(struct, len(trials), kept, lengths)
-        if firsts is not None and rate:
-            starts = tuple((firsts / rate).tolist())
-        if firsts is not None and (np.diff(firsts) < lengths[:-1]).any():
-            notes.append("Its trials overlap, so some samples occur twice, and may be both learned and scored.")
-    elif in_seconds and not declared and len(times) == lengths[0]:
-        stamps = times
-    elif in_seconds:
-        starts = (float(times[0]),)
-
-    columns = _trial_columns(inside(name, "trialinfo"), struct, len(trials), kept, lengths)
-    if "trialinfo" in struct and not columns and len(lengths) > 1:
-        notes.append(f"{inside(name, 'trialinfo')} is left out: it is not a matrix with a row per trial.")
-    return Store(
-        channels, lengths, read, rate, starts, stamps, "FieldTrip", why_no_rate, columns=columns, notes=tuple(notes)
-    )
+        return replace(store, why_no_rate=f"{declared:g} Hz in {inside(name, 'fsample')} and {shown:g} Hz in its time")
+    store = replace(store, rate=rate, why_no_rate=f"no usable {inside(name, 'fsample')} or time")
+    if store.breaks or not in_seconds:
+        return store
+    if not declared and len(times) == store.length:
+        return replace(store, stamps=times)
+    return replace(store, starts=(float(times[0]),))
 
 
 def _is_event_list(struct: mat.Struct) -> bool:
@@ -84,11 +90,12 @@ def _other_unit(shown: float, declared: float) -> bool:
 
 def _channels(struct: mat.Struct) -> tuple[Channel, ...]:
     """The header describes the file that was first read, which may have had more channels, in another order."""
-    labels, header = mat.texts(struct["label"]), mat.struct_in(struct, "hdr")
+    labels = mat.texts(struct["label"])
 
     def by_label(field: str) -> dict[str, str]:
-        source = struct if field in struct else header
-        described, facts = mat.texts(source.get("label")) or labels, mat.texts(source.get(field))
+        source = struct if field in struct else mat.struct_in(struct, "hdr")
+        described = mat.texts(source.get("label")) or labels
+        facts = mat.texts(source.get(field))
         if len(described) != len(facts):
             return {}
         return {label: fact for label, fact in zip(described, facts, strict=True) if fact != "unknown"}
@@ -121,7 +128,8 @@ def _first_samples(struct: mat.Struct, count: int, kept: list[int], lengths: tup
 def _trial_columns(
     name: str, struct: mat.Struct, count: int, kept: list[int], lengths: tuple[int, ...]
 ) -> dict[str, Read]:
-    table, ends = _per_trial(struct, "trialinfo", count), np.cumsum(lengths)
+    table = _per_trial(struct, "trialinfo", count)
+    ends = np.cumsum(lengths)
     if table is None:
         return {}
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,10 @@ from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.recordings.readers.arrays import blackrock_struct, eeglab_struct, fieldtrip_struct, tdt_struct
 from bci_rt.recordings.readers.arrays import matlab_file as mat
+from bci_rt.recordings.readers.arrays.contents import Contents, Variable, inside
 from bci_rt.recordings.readers.arrays.plain_store import is_timing
 from bci_rt.recordings.readers.arrays.store_labels import with_labels_from
 from bci_rt.recordings.readers.arrays.store_recording import recording_from
-from bci_rt.recordings.readers.arrays.stores import Contents
-from bci_rt.recordings.readers.arrays.variables import Variable, inside
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.recording import Recording
 
@@ -39,7 +39,8 @@ class _Walk:
     """Names what a file holds as MATLAB would: `struct.field`, `cell{2}` and `structs(2).field`."""
 
     def __init__(self, path: Path, tree: mat.Struct) -> None:
-        self._path, self.contents = path, Contents()
+        self._path = path
+        self.contents = Contents()
         self._struct("", tree, 0)
 
     def _value(self, name: str, value: Any, depth: int) -> None:
@@ -73,7 +74,8 @@ class _Walk:
         for toolbox in _TOOLBOXES:
             if toolbox.recognises(name, struct):
                 try:
-                    self.contents.stores[inside(name, toolbox.SAMPLES)] = toolbox.store(self._path, name, struct)
+                    store = toolbox.read_store(self._path, name, struct)
+                    self.contents.stores[inside(name, toolbox.SAMPLES)] = replace(store, toolbox=toolbox.NAME)
                 except BadInput as fault:  # it may never be asked for
                     self.contents.faults[inside(name, toolbox.SAMPLES)] = fault
                 return toolbox.EXPLAINED

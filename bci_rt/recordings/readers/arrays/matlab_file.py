@@ -6,7 +6,9 @@ opened with h5py into the same tree, whose arrays stay on the disk.
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections import UserDict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,18 +19,20 @@ import pymatreader
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
-from bci_rt.recordings.readers.arrays.stores import joined
-from bci_rt.recordings.readers.arrays.variables import Variable
+from bci_rt.recordings.readers.arrays.contents import Store, Variable
+from bci_rt.recordings.readers.common import joined
 from bci_rt.recordings.readers.hdf5 import attribute, require_stored
-from bci_rt.recordings.recording import Read
+from bci_rt.recordings.readers.header_rate import believable
+from bci_rt.sources.channels import Channel, numbered
 
 Struct = Mapping[str, Any]
+_NO_VALUES = {"MATLAB_empty", "MATLAB_object_decode"}  # attributes of a dataset
 
 
 def load(path: Path) -> tuple[str, Struct]:
     """Return the file's format and its variables."""
     if h5py.is_hdf5(path):
-        return "MATLAB 7.3", _Group(h5py.File(path))
+        return "MATLAB 7.3", _Group.of(h5py.File(path))
     with warnings.catch_warnings(action="ignore"):  # of objects, which are left out
         content = pymatreader.read_mat(path, uint16_codec="latin-1")
     return "MATLAB 5", {name: value for name, value in content.items() if not name.startswith("__")}
@@ -88,21 +92,28 @@ def texts(value: Any) -> list[str]:
     return [text(entry) for entry in entries(value)]
 
 
-def samples_of(name: str, pieces: Sequence[Any], width: int | None) -> tuple[tuple[int, ...], int, Read]:
-    """Return the lengths, the width and the samples of matrices with a row per channel, or else a column."""
+def store_of(name: str, pieces: Sequence[Any], width: int | None, starts: Array | None = None) -> Store:
+    """Join matrices with a row per channel, or else a column. Those that are None are left out, with their starts."""
+    kept = [index for index, piece in enumerate(pieces) if piece is not None]
     lengths, reads = [], []
-    for piece in pieces:
+    for piece in (pieces[index] for index in kept):
         shape = (*piece.shape, 1)[:2]
         width = width or min(shape)
         if width not in shape or len(piece.shape) > 2:
             raise BadInput(f"{name} has the shape {piece.shape}, but its struct lists {width} channels. Correct that.")
-        matrix = piece.reshape(shape) if len(piece.shape) == 1 else piece
         axis = 1 if shape[0] == width else 0
         lengths.append(shape[axis])
-        reads.append(partial(Variable.of(matrix).rows, axis))
+        reads.append(partial(Variable.of(piece).rows, axis))
     if not lengths or not width:
         raise BadInput(f"{name} holds no samples. Save it again with its data loaded.")
-    return tuple(lengths), width, joined(reads, lengths)
+    store = Store(tuple(map(Channel, numbered(width))), tuple(lengths), joined(reads, lengths), rate=None)
+    if starts is not None and len(starts) == len(pieces) and np.isfinite(starts[kept]).all():
+        return replace(store, starts=tuple(starts[kept].tolist()))
+    return store
+
+
+def with_rate(store: Store, value: Any, field: str) -> Store:
+    return replace(store, rate=believable(number(value)), why_no_rate=f"no usable {field}")
 
 
 def arrays_in(value: Any) -> list[Any]:
@@ -112,17 +123,19 @@ def arrays_in(value: Any) -> list[Any]:
 
 def planes(array: Any, axis: int) -> list[Any]:
     """Cut an array with three axes into matrices, without reading it."""
-    return [_Plane(array, axis, index) for index in range(array.shape[axis])]
+    if isinstance(array, _Dataset):
+        return [array.plane(axis, index) for index in range(array.shape[axis])]
+    return list(np.moveaxis(array, axis, 0))
 
 
 def _value(node: h5py.Group | h5py.Dataset | None) -> Any:
     """Return None for what is empty, sparse or an object."""
     if node is None:
         return None
-    attributes, kind = set(node.attrs), attribute(node, "MATLAB_class")
+    kind = attribute(node, "MATLAB_class")
     if isinstance(node, h5py.Group):
-        return _Group(node) if kind in ("struct", "") else None
-    if not isinstance(node, h5py.Dataset) or not node.shape or attributes & {"MATLAB_empty", "MATLAB_object_decode"}:
+        return _Group.of(node) if kind in ("struct", "") else None
+    if not isinstance(node, h5py.Dataset) or not node.shape or set(node.attrs) & _NO_VALUES:
         return None
     require_stored(node)
     if h5py.check_ref_dtype(node.dtype):
@@ -132,32 +145,25 @@ def _value(node: h5py.Group | h5py.Dataset | None) -> Any:
         rows = np.atleast_2d(node[()].T).astype("<u2")
         lines = [row.tobytes().decode("utf-16-le", "replace") for row in rows]
         return lines[0] if len(lines) == 1 else np.array(lines)
-    return _Dataset(node)
+    squeezed = node.ndim > 2 and node.size > 1  # as pymatreader does for version 5
+    return _Dataset(node, {axis: 0 for axis, size in enumerate(node.shape[::-1]) if squeezed and size == 1})
 
 
-class _Group(Mapping[str, Any]):
-    def __init__(self, group: h5py.Group) -> None:
-        self._group = group
-        self._fields = [name for name in group if not name.startswith("#")]
+class _Group(UserDict[str, Any]):
+    """A struct whose fields are decoded when they are asked for."""
+
+    @classmethod
+    def of(cls, group: h5py.Group) -> "_Group":
+        return cls({name: group.get(name) for name in group if not name.startswith("#")})
 
     def __getitem__(self, field: str) -> Any:
-        if field not in self._fields:
-            raise KeyError(field)
-        return _value(self._group.get(field))
-
-    def __contains__(self, field: object) -> bool:
-        return field in self._fields
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._fields)
-
-    def __len__(self) -> int:
-        return len(self._fields)
+        return _value(self.data[field])
 
 
 class _Cell(Sequence[Any]):
     def __init__(self, dataset: h5py.Dataset) -> None:
-        self._file, self._references = dataset.file, dataset[()].ravel()
+        self._file = dataset.file
+        self._references = dataset[()].ravel()
 
     def __getitem__(self, index: Any) -> Any:
         return _value(self._file[self._references[index]])
@@ -167,27 +173,18 @@ class _Cell(Sequence[Any]):
 
 
 class _Dataset:
-    """MATLAB stores its axes in the reverse of HDF5's order. Beyond two axes, those of length 1 are dropped."""
+    """A dataset with its axes in MATLAB's order, the reverse of HDF5's. Axes in `fixed` are held at one index."""
 
-    def __init__(self, dataset: h5py.Dataset) -> None:
-        self._dataset, self.dtype = dataset, dataset.dtype
-        shape = dataset.shape[::-1]
-        self._axes = [axis for axis, size in enumerate(shape) if size != 1 or len(shape) <= 2] or [0]
-        self.shape = tuple(shape[axis] for axis in self._axes)
+    def __init__(self, dataset: h5py.Dataset, fixed: dict[int, int]) -> None:
+        self._dataset = dataset
+        self._fixed = fixed
+        self._axes = [axis for axis in range(dataset.ndim) if axis not in fixed]
+        self.shape = tuple(dataset.shape[::-1][axis] for axis in self._axes)
+        self.dtype = dataset.dtype
 
     def __getitem__(self, index: tuple[slice | int, ...]) -> Array:
-        chosen = dict.fromkeys(self._axes, slice(None)) | dict(zip(self._axes, index, strict=False))
-        return self._dataset[tuple(chosen.get(axis, 0) for axis in reversed(range(self._dataset.ndim)))].T
+        chosen = dict(zip(self._axes, index, strict=False)) | self._fixed
+        return self._dataset[tuple(chosen.get(axis, slice(None)) for axis in reversed(range(self._dataset.ndim)))].T
 
-    def reshape(self, shape: tuple[int, ...]) -> Array:
-        return self[()].reshape(shape)
-
-
-class _Plane:
-    def __init__(self, array: Any, axis: int, index: int) -> None:
-        self._array, self._axis, self._index = array, axis, index
-        self.shape, self.dtype = array.shape[:axis] + array.shape[axis + 1 :], array.dtype
-
-    def __getitem__(self, slices: tuple[slice, ...]) -> Array:
-        both = (*slices, slice(None))[:2]
-        return self._array[(*both[: self._axis], self._index, *both[self._axis :])]
+    def plane(self, axis: int, index: int) -> "_Dataset":
+        return _Dataset(self._dataset, self._fixed | {self._axes[axis]: index})

@@ -1,6 +1,5 @@
 """A NeuroTycho folder: ECoG_ch1.mat and so on, ECoG_time.mat, and Motion.mat."""
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import scipy.io
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
+from bci_rt.recordings.readers.common import Loaders, extended
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.recording import Recording, Series, numbered, timing_of
 from bci_rt.recordings.spool import Spool
@@ -21,7 +21,9 @@ MARKERS = ("LSHO", "LELB", "LWRI", "RSHO", "RELB", "RWRI")
 def read(path: Path, options: Options) -> Recording:
     stamps = _variable(path / "ECoG_time.mat", "ECoGTime").ravel().astype(float)
     rate, breaks = timing_of(stamps, path / "ECoG_time.mat")
-    labels, length, spool = numbered(len(list(path.glob("ECoG_ch*.mat")))), len(stamps), Spool(1, np.float32)
+    labels = numbered(len(list(path.glob("ECoG_ch*.mat"))))
+    length = len(stamps)
+    spool = Spool(1, np.float32)
     for label in labels:
         channel = _variable(path / f"ECoG_{label}.mat", f"ECoGData_{label}").ravel()
         if len(channel) != length:
@@ -31,13 +33,11 @@ def read(path: Path, options: Options) -> Recording:
     def samples(start: int, stop: int) -> Array:
         return np.hstack([spool.read(n * length + start, n * length + stop) for n in range(len(labels))]).astype(float)
 
-    series, notes = {}, tuple[str, ...]()
-    if (path / "Motion.mat").exists():
-        series = _motion(path / "Motion.mat")
-    else:
-        notes = ("Motion.mat is missing, so the folder holds no movement to decode.",)
     details = tuple(Channel(label, "ecog", "µV") for label in labels)
-    return Recording(path, "NeuroTycho", rate, details, length, samples, stamps, breaks, series=series, notes=notes)
+    recording = Recording(path, "NeuroTycho", rate, details, length, samples, stamps, breaks)
+    if (path / "Motion.mat").exists():
+        return extended(recording, _motion(path / "Motion.mat"))
+    return extended(recording, notes=["Motion.mat is missing, so the folder holds no movement to decode."])
 
 
 def _variable(path: Path, name: str) -> Any:
@@ -48,9 +48,10 @@ def _variable(path: Path, name: str) -> Any:
     return content[name]
 
 
-def _motion(path: Path) -> dict[str, Callable[[], Series]]:
+def _motion(path: Path) -> Loaders:
     """MotionData is a cell with a (time x 3) matrix per marker, or all of them in one array."""
-    times, data = _variable(path, "MotionTime").ravel().astype(float), _variable(path, "MotionData")
+    times = _variable(path, "MotionTime").ravel().astype(float)
+    data = _variable(path, "MotionData")
     if data.dtype.kind == "O":
         data = np.stack([each if len(each) == len(times) else each.T for each in data.flat], axis=1)
     if data.shape[0] != len(times) or data.shape[1:] not in ((len(MARKERS), 3), (3 * len(MARKERS),)):

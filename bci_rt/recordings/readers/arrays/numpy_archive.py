@@ -11,15 +11,13 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.model.archive import is_archive
+from bci_rt.recordings.readers.arrays.contents import Contents, Variable
 from bci_rt.recordings.readers.arrays.store_labels import with_labels_from
 from bci_rt.recordings.readers.arrays.store_recording import recording_from
-from bci_rt.recordings.readers.arrays.stores import Contents
-from bci_rt.recordings.readers.arrays.variables import Variable
+from bci_rt.recordings.readers.common import BEST_COMPRESSION
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.recording import Recording
 from bci_rt.recordings.spool import Spool
-
-_BEST_COMPRESSION = 1100  # that deflate can reach
 
 
 def read(path: Path, options: Options) -> Recording:
@@ -39,7 +37,7 @@ def _contents(path: Path) -> Contents:
             name = entry.filename.removesuffix(".npy")
             with archive.open(entry) as file:
                 shape, fortran, dtype = _header(file)
-                stored = min(entry.file_size - file.tell(), _BEST_COMPRESSION * path.stat().st_size)
+                stored = min(entry.file_size - file.tell(), BEST_COMPRESSION * path.stat().st_size)
             if dtype.hasobject and name in ("signal", "channels", "rate"):
                 raise BadInput(f"{name} in {path} is pickled, which is unsafe to read. Save it as numbers or str.")
             if dtype.kind in "biufUS" and math.prod(shape) * dtype.itemsize > stored:
@@ -68,7 +66,8 @@ def _variable(path: Path, entry: str, shape: tuple[int, ...], fortran: bool, dty
 
     def part(axis: int, start: int, stop: int) -> Array:
         at = len(shape) - 1 - axis if fortran else axis
-        inner, lines = math.prod(stored[at + 1 :]), range(math.prod(stored[:at]))
+        inner = math.prod(stored[at + 1 :])
+        lines = range(math.prod(stored[:at]))
         pieces = [
             spool().read((line * stored[at] + start) * inner, (line * stored[at] + stop) * inner) for line in lines
         ]

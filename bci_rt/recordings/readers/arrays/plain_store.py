@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -9,10 +10,9 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing
-from bci_rt.recordings.readers.arrays.stores import Contents, Store
-from bci_rt.recordings.readers.arrays.variables import Variable, field_of, inside, look_up, struct_of
+from bci_rt.recordings.readers.arrays.contents import Contents, Store, Variable, field_of, inside, look_up, struct_of
 from bci_rt.recordings.readers.header_rate import believable
-from bci_rt.recordings.readers.options import Options
+from bci_rt.recordings.readers.options import Options, TimesNotFound
 from bci_rt.recordings.readers.tables.table import TIME_NAMES
 from bci_rt.recordings.recording import numbered
 from bci_rt.recordings.stamps import in_seconds
@@ -33,7 +33,9 @@ class PlainStores:
     """Makes stores of a file's variables. `used` collects those that served as times or as channel labels."""
 
     def __init__(self, path: Path, contents: Contents) -> None:
-        self._path, self._contents, self._variables = path, contents, contents.variables
+        self._path = path
+        self._contents = contents
+        self._variables = contents.variables
         self._by_field: dict[str, list[str]] = {}
         for name in self._variables:
             self._by_field.setdefault(field_of(name), []).append(name)
@@ -53,8 +55,6 @@ class PlainStores:
                 f"{self._path} has {len(labels)} labels for the {width} channels of {name}. "
                 "Correct them, or name others with --names."
             )
-        if axis >= len(variable.shape):
-            variable = Variable.of(variable.flat()[:, None])
 
         rates = self._nearest(name, _RATE, _is_number)
         rate, why_no_rate = self._rate_in(rates)
@@ -62,25 +62,16 @@ class PlainStores:
             why_no_rate = f"a rate in {listing(foreign)}, but none that belongs to {name}"
         if rate and not name.startswith(inside(struct_of(rates[0]), "")):
             notes += (f"The rate of {name} is taken from {rates[0]}. --rate overrules that.",)
-        stamps = self.times(times[0]) if times and length == max(shape) else None
-        start = self._start(name, stamps, rate)
-        return Store(
-            tuple(map(Channel, labels or numbered(width))),
-            (length,),
-            partial(variable.rows, axis),
-            rate,
-            (start,),
-            None if rate else stamps,
-            why_no_rate=why_no_rate,
-            notes=notes,
-        )
+        stamps = self._times(times[0]) if times and length == max(shape) else None
+        store = self._store(name, axis, labels or numbered(width), rate, stamps)
+        return replace(store, stamps=None if rate else stamps, why_no_rate=why_no_rate, notes=notes)
 
     def timed(self, name: str, apart_from: str | None = None, times: str | None = None) -> Store | None:
-        """Return a store if an array has times or a rate of its own. The rate of the array `apart_from` is not."""
+        """Return a store if an array has times or a rate of its own. A rate shared with `apart_from` does not count."""
         variable = self._variables[name]
         if variable.size < 2 or is_timing(name) or name in self.used or name == times:
             return None
-        found = [times] if times and self._variables[times].size in variable.shape else []
+        found = [times] if times and _are_times(self._variables[times], *variable.shape) else []
         found += self._beside(name, TIME_NAMES, lambda v: v.size > 1 and _are_times(v, *variable.shape))
         rates = self._beside(name, _RATE, _is_number)
         if apart_from is not None and struct_of(name) == struct_of(apart_from):
@@ -88,18 +79,12 @@ class PlainStores:
         rate, _ = self._rate_in(rates)
         if not found and (not rate or max(variable.shape) < rate):
             return None
-        stamps = self.times(found[0]) if found else None
+        stamps = self._times(found[0]) if found else None
         length = max(variable.shape) if stamps is None else len(stamps)
         width = variable.size // length
         names = self._beside(name, _NAMES, lambda v: v.text and v.size == width > 1)
-        return Store(
-            tuple(map(Channel, self.labels(names[0]) if names else numbered(width))),
-            (length,),
-            partial(variable.rows, variable.shape.index(length)),
-            rate,
-            (self._start(name, stamps, rate),),
-            stamps if not rate or _step_at(stamps, rate) else None,
-        )
+        labels = self.labels(names[0]) if names else numbered(width)
+        return self._store(name, variable.shape.index(length), labels, rate, stamps)
 
     def durations(self, name: str, count: int) -> Array | None:
         """Return how long each row lasts, if the array is a column in a table of events."""
@@ -114,16 +99,20 @@ class PlainStores:
         self.used.add(name)
         return [str(label).strip() for label in variable.flat().astype(str)]
 
-    def times(self, asked: str) -> Array:
-        name = look_up(self._path, "--time", asked, self._variables)
-        variable = self._variables[name]
-        if not _are_times(variable, variable.size):
-            raise BadInput(f"--time: {asked} in {self._path}, of shape {variable.shape}, does not fit. Name a vector.")
+    def asked_times(self, asked: str, length: int) -> Array:
+        """Return the times that --time names, for a signal of this length."""
+        name = look_up(self._path, "--time", asked, self._variables, TimesNotFound)
+        if not _are_times(self._variables[name], length):
+            found = f"{asked} in {self._path}, of shape {self._variables[name].shape}"
+            raise TimesNotFound(f"--time: {found}, does not fit the {length} samples. Name a vector of that length.")
+        return self._times(name)
+
+    def _times(self, name: str) -> Array:
         self.used.add(name)
-        return in_seconds(variable.flat().astype(float))
+        return in_seconds(self._variables[name].flat().astype(float))
 
     def _labels_of(self, name: str) -> list[str] | None:
-        """Labels that do not fit count only if they stand beside the signal. States for each sample are none."""
+        """Find the channel labels. A list of the wrong length counts only in the signal's struct, to be reported."""
         shape = (*self._variables[name].shape, 1)[:2]
 
         def fits(variable: Variable) -> bool:
@@ -133,12 +122,18 @@ class PlainStores:
         found = found or self._beside(name, _NAMES, lambda v: v.text and v.size < max(shape))
         return self.labels(found[0]) if found else None
 
-    def _start(self, name: str, stamps: Array | None, rate: float | None) -> float:
+    def _store(self, name: str, axis: int, labels: list[str], rate: float | None, stamps: Array | None) -> Store:
+        """Stamps that do not step at the rate are in another unit, and are left out."""
+        variable = self._variables[name]
         if stamps is not None and rate and _step_at(stamps, rate):
-            return float(stamps[0])
-        found = self._beside(name, _START, _is_number)
-        start = float(self._variables[found[0]].flat()[0]) if found else 0.0
-        return start if math.isfinite(start) else 0.0
+            start = float(stamps[0])
+        else:
+            stamps = None if rate else stamps
+            found = self._beside(name, _START, _is_number)
+            start = float(self._variables[found[0]].flat()[0]) if found else 0.0
+        starts = (start if math.isfinite(start) else 0.0,)
+        length = variable.size // len(labels)
+        return Store(tuple(map(Channel, labels)), (length,), partial(variable.rows, axis), rate, starts, stamps)
 
     def _rate_in(self, names: list[str]) -> tuple[float | None, str]:
         """Return the rate that some variables agree on, or else why there is none."""
@@ -204,9 +199,9 @@ def _are_times(variable: Variable, *lengths: int) -> bool:
     return not variable.text and variable.is_vector and variable.size in lengths
 
 
-def _step_at(times: Array | None, rate: float) -> bool:
+def _step_at(times: Array, rate: float) -> bool:
     """Whether times are in seconds, by the rate that they show."""
-    return times is not None and len(times) > 1 and abs(np.median(np.diff(times)) * rate - 1) <= _SAME_STEP
+    return len(times) > 1 and abs(np.median(np.diff(times)) * rate - 1) <= _SAME_STEP
 
 
 def _time_axis(
@@ -214,10 +209,8 @@ def _time_axis(
 ) -> tuple[int, tuple[str, ...]]:
     """Return the axis, and a note if it had to be inferred from the shape alone."""
     rows, columns = shape
-    if (asked := options.time_axis) is not None:
-        if asked not in (0, 1):
-            raise BadInput(f"--time-axis is {asked}. Give 0 if each row is a sample, or 1 if each column is.")
-        return asked, ()
+    if options.time_axis is not None:
+        return options.time_axis, ()
     if labels is not None and rows != columns and len(labels) in shape:
         return 1 - shape.index(len(labels)), ()
     if (rows_usual and rows > columns) or rows >= _CLEARLY_LONGER * columns:

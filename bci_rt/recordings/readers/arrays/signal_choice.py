@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from bci_rt.errors import BadInput, listing
-from bci_rt.recordings.readers.arrays.stores import Contents
-from bci_rt.recordings.readers.arrays.variables import Variable, field_of, look_up, struct_of
+from bci_rt.recordings.readers.arrays.contents import Contents, Variable, field_of, look_up, struct_of
 from bci_rt.sources import kinds
 from bci_rt.text import canonical
 
@@ -46,7 +45,8 @@ def _named(path: Path, contents: Contents, asked: str) -> str:
 
 
 def _evident(path: Path, contents: Contents) -> str:
-    variables, stores = contents.variables, [*contents.stores, *contents.faults]
+    variables = contents.variables
+    stores = [*contents.stores, *contents.faults]
     if "signal" in variables and variables["signal"].is_matrix:
         return "signal"
     owned = tuple(f"{struct_of(name)}." for name in stores if struct_of(name))
@@ -63,12 +63,16 @@ def _evident(path: Path, contents: Contents) -> str:
         found = [name for name in found if kinds.is_brain(field_of(struct_of(name)))] or found
     if len(found) == 1:
         return found[0]
+    raise _unclear(path, contents, found, largest)
 
+
+def _unclear(path: Path, contents: Contents, found: list[str], largest: int) -> BadInput:
+    variables = contents.variables
     shapes = {name: f" ({len(store.channels)}, {store.length})" for name, store in contents.stores.items()}
     by_size = sorted(variables, key=lambda name: -variables[name].size)
     shapes |= {name: f" {variables[name].shape}" for name in by_size}
     if not found and not any(variable.is_matrix for variable in variables.values()):
-        raise BadInput(
+        return BadInput(
             f"{path} holds no matrix of samples and channels; it has "
             f"{listing(name + shape for name, shape in shapes.items()) or 'no arrays'}. "
             "Save the signal as one, or its trials as FieldTrip or EEGLAB do."
@@ -77,11 +81,11 @@ def _evident(path: Path, contents: Contents) -> str:
     remedy = "Name it with --signal."
     if not found and _cut_size(variables) >= largest:
         remedy = "Name one matrix with --signal. Trials are joined only if they are saved as FieldTrip or EEGLAB do."
-    raise BadInput(f"It is not clear which variable of {path} is the signal: {described}. {remedy}")
+    return BadInput(f"It is not clear which variable of {path} is the signal: {described}. {remedy}")
 
 
 def _by_shape(variables: dict[str, Variable], plain: list[str]) -> list[str]:
-    """Return the arrays with several channels, unless the file's bulk is in trials. A name can speak for a vector."""
+    """Return the arrays with several channels, unless most values are in trials. A vector needs a name like ecog."""
     cut = _cut_size(variables)
     fitting = [
         name for name in plain if not _is_entry(name) and variables[name].size > cut and not kinds.objection(name)
@@ -105,10 +109,12 @@ def _cut_size(variables: dict[str, Variable]) -> int:
 
 def _is_table(name: str, variable: Variable, largest: int) -> bool:
     """Whether an array looks like positions or indices."""
-    shape, words = (*variable.shape, 1)[:2], re.findall(r"[a-z]+", canonical(name))
+    shape = (*variable.shape, 1)[:2]
+    words = re.findall(r"[a-z]+", canonical(name))
     if "cfg" in words:
         return True
-    usual, short = field_of(name) in _USUAL, max(shape) <= _SHORT
+    usual = field_of(name) in _USUAL
+    short = max(shape) <= _SHORT
     if any(map(_TABLE_WORDS.fullmatch, words)) and (short or (min(shape) <= _NARROW and not usual)):
         return True
     if short and variable.size < largest and (min(shape) <= _NARROW or 10 * variable.size < largest):

@@ -8,89 +8,70 @@ from pathlib import Path
 
 import numpy as np
 
-from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.recordings.event_names import bad_in_column
+from bci_rt.recordings.readers.arrays.contents import Contents, Store, field_of
 from bci_rt.recordings.readers.arrays.plain_store import PlainStores
 from bci_rt.recordings.readers.arrays.signal_choice import choose_signal
-from bci_rt.recordings.readers.arrays.store_series import Load, beginning, refused, series_beside, series_of, shifted
-from bci_rt.recordings.readers.arrays.stores import Contents, Store
-from bci_rt.recordings.readers.arrays.variables import field_of
-from bci_rt.recordings.readers.header_rate import believable, usable_rate
+from bci_rt.recordings.readers.arrays.store_series import beginning, series_of, toolbox_series
+from bci_rt.recordings.readers.common import Loaders, extended, signal_timing
 from bci_rt.recordings.readers.options import Options
-from bci_rt.recordings.recording import Annotation, Read, Recording, in_microvolts, timing_of
+from bci_rt.recordings.recording import Annotation, Read, Recording, in_microvolts
 
 _NOTABLE_SECONDS = 0.01
 
 
 def recording_from(path: Path, form: str, contents: Contents, options: Options) -> Recording:
-    name, plain = choose_signal(path, contents, options.signal), PlainStores(path, contents)
+    name = choose_signal(path, contents, options.signal)
+    plain = PlainStores(path, contents)
     store = contents.stores.get(name) or plain.signal(name, options, rows_usual=form == "NumPy")
     store = _as_told(path, name, store, plain, options)
+    declared = store.rate or options.rate or 0.0
+    if not declared and store.stamps is None:
+        raise BadInput(f"{path} has {store.why_no_rate}, so its rate is unknown. Give it in Hz with --rate.")
+    load_stamps = None if store.stamps is None else partial(store.times, declared)
+    rate, stamps, gaps, timing_notes = signal_timing(path, declared, load_stamps, options)
+    breaks = tuple(sorted({*gaps, *store.breaks}))
+    if stamps is None and store.starts and store.breaks:
+        stamps = replace(store, stamps=None).times(rate)
     if store.rate and store.stamps is None:
-        rate, overruled = usable_rate(path, store.rate, options)
-        store = replace(store, rate=rate, notes=(*store.notes, *overruled))
-    rate, stamps, breaks = _timing(path, store, options)
-    # Without timestamps, the recording's clock starts at the first sample.
-    origin, notes = (store.start if stamps is None else 0.0), store.notes
+        store = replace(store, rate=rate)
+    origin = store.start if stamps is None else 0.0  # without timestamps, the clock starts at the first sample
+    notes = (*store.notes, *timing_notes)
     if abs(origin) > _NOTABLE_SECONDS:
         notes += (f"{name} starts at {origin:g} s. Its own times count from there, as 0.",)
     if not options.signal and len(contents.stores) > 1:
         notes += (f"{name} is taken as the signal. --signal names another.",)
     details, read = in_microvolts(store.channels, store.read)
-    recording = Recording(
-        path,
-        f"{form} ({store.toolbox})" if store.toolbox else form,
-        rate,
-        details,
-        store.length,
-        read,
-        stamps,
-        breaks,
-        annotations=store.annotations(rate),
-        notes=notes,
-        origin=origin,
-    )
+    form = f"{form} ({store.toolbox})" if store.toolbox else form
+    recording = Recording(path, form, rate, details, store.length, read, stamps, breaks, origin=origin)
 
-    columns, series = _plain_labels(recording, name, store, contents, plain, origin)
-    for other, beside in contents.stores.items():
-        if other != name:
-            series |= series_beside(recording, path, other, beside, -origin)
-    series |= {other: refused(fault) for other, fault in contents.faults.items()}
-    series |= shifted(contents.series, -origin)
+    columns, series = _plain_labels(recording, name, store, contents, plain)
+    series |= toolbox_series(recording, path, contents, -origin, signal=name)
     streams = [
         {"name": each, "type": s.toolbox, "channels": len(s.channels), "rate": s.rate or 0, "samples": s.length}
         for each, s in contents.stores.items()
     ]
-    return replace(
-        recording,
-        columns=store.columns | columns,
-        series=series,
-        annotations=(*recording.annotations, *_bad_events(contents, series)),
-        streams=tuple(streams) if len(streams) > 1 else (),
-    )
+    recording = replace(recording, columns=store.columns | columns, streams=tuple(streams) if len(streams) > 1 else ())
+    return extended(recording, series, [*store.annotations(rate), *_bad_events(contents, series)], notes)
 
 
-def _bad_events(contents: Contents, series: dict[str, Load]) -> Iterator[Annotation]:
+def _bad_events(contents: Contents, series: Loaders) -> Iterator[Annotation]:
     """Events such as BAD_cough mark the signal, whether or not their variable is named as the states."""
     for name, variable in contents.variables.items():
         if variable.text and name in series:
             with suppress(BadInput):  # it is reported to the user who names it
                 events = series[name]()
-                bad, stops = bad_in_column(name, events.values[:, 0]), np.append(events.times[1:], np.inf) - 1e-6
+                bad = bad_in_column(name, events.values[:, 0])
+                stops = np.append(events.times[1:], np.inf) - 1e-6
                 for start, stop in zip(events.times[bad].tolist(), stops[bad].tolist(), strict=True):
                     yield Annotation(start, stop, f"bad: marked in {name}")
 
 
 def _as_told(path: Path, name: str, store: Store, plain: PlainStores, options: Options) -> Store:
+    """Apply --time and --names."""
     if options.time:
-        stamps = plain.times(options.time)
-        if len(stamps) != store.length:
-            raise BadInput(
-                f"--time: {options.time} in {path} has {len(stamps)} values, and does not fit the "
-                f"{store.length} samples of {name}."
-            )
-        store = replace(store, stamps=stamps)
+        store = replace(store, stamps=plain.asked_times(options.time, store.length))
     if options.names:
         labels = plain.labels(options.names)
         if len(labels) != len(store.channels):
@@ -103,30 +84,12 @@ def _as_told(path: Path, name: str, store: Store, plain: PlainStores, options: O
     return store
 
 
-def _timing(path: Path, store: Store, options: Options) -> tuple[float, Array | None, tuple[int, ...]]:
-    """Return the rate, the timestamps and the breaks. The user's rate stands in for one that the file lacks."""
-    if store.stamps is not None:
-        try:
-            shown, breaks = timing_of(store.stamps, path)
-            if options.rate and not believable(shown):
-                return options.rate, None, store.breaks
-            return shown, store.stamps, tuple(sorted({*breaks, *store.breaks}))
-        except BadInput:
-            if not options.rate:
-                raise
-        store = replace(store, stamps=None)
-    rate = store.rate or options.rate
-    if not rate:
-        raise BadInput(f"{path} has {store.why_no_rate}, so its rate is unknown. Give it in Hz with --rate.")
-    return rate, store.times(rate) if store.starts and store.breaks else None, store.breaks
-
-
 def _plain_labels(
-    recording: Recording, signal: str, store: Store, contents: Contents, plain: PlainStores, origin: float
-) -> tuple[dict[str, Read], dict[str, Load]]:
+    recording: Recording, signal: str, store: Store, contents: Contents, plain: PlainStores
+) -> tuple[dict[str, Read], Loaders]:
     """Return the variables with a row per sample, and those with times or a rate of their own."""
     columns: dict[str, Read] = {}
-    series: dict[str, Load] = {}
+    series: Loaders = {}
     for name, variable in contents.variables.items():
         if name == signal or name in plain.used or (store.toolbox and field_of(name) in ("time", "times")):
             continue
@@ -134,6 +97,6 @@ def _plain_labels(
         if recording.length in variable.shape and not (own and own.rate and store.rate and own.rate != store.rate):
             columns[name] = partial(variable.part, variable.shape.index(recording.length))
         elif own:
-            shift = -origin if own.stamps is not None or own.start else beginning(recording)
+            shift = -recording.origin if own.stamps is not None or own.start else beginning(recording)
             series |= series_of(recording, recording.path, name, own, shift, plain.durations(name, own.length))
     return columns, series

@@ -1,6 +1,5 @@
 """The stores that are not the signal, as targets and states."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,10 +8,10 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
-from bci_rt.recordings.readers.arrays.stores import Store
+from bci_rt.recordings.readers.arrays.contents import Contents, Store
+from bci_rt.recordings.readers.common import Loaders, retimed_series
 from bci_rt.recordings.recording import Read, Recording, Series
 
-Load = Callable[[], Series]
 _MILLISECONDS = 200  # times the signal's duration: no labels in seconds last so long
 _SAME_SECONDS = 0.1
 
@@ -26,7 +25,7 @@ def beginning(recording: Recording) -> float:
 
 def series_of(
     recording: Recording, path: Path, name: str, store: Store, shift: float, durations: Array | None = None
-) -> dict[str, Load]:
+) -> Loaders:
     """Return a store as `name`, its channels as `name/label`, and its columns."""
     seconds = np.ptp(recording.times(np.array([0, recording.length - 1])))
 
@@ -35,7 +34,8 @@ def series_of(
             raise BadInput(f"{path} has {store.why_no_rate}, so the rate of {name} is unknown. Correct that.")
         if store.rate and store.stamps is None and not store.breaks:
             _require_cut_alike(recording, f"{name} in {path}", store.length / store.rate)
-        times, values = store.times(store.rate or 1.0) + shift, read(0, store.length)
+        times = store.times(store.rate or 1.0) + shift
+        values = read(0, store.length)
         if store.stamps is not None and (span := np.nanmax(times) - np.nanmin(times)) > _MILLISECONDS * seconds:
             raise BadInput(
                 f"The times of {name} in {path} span {span:g}, and the signal {seconds:g} s. Save them as seconds."
@@ -55,14 +55,14 @@ def series_of(
     if len(store.channels) > 1 and (store.toolbox or store.channels[0].label != "ch1"):
         for index, channel in enumerate(store.channels):
             reads[f"{name}/{channel.label}"] = partial(scaled, slice(index, index + 1))
-    series: dict[str, Load] = {each: partial(load, read) for each, read in (reads | store.columns).items()}
+    series: Loaders = {each: partial(load, read) for each, read in (reads | store.columns).items()}
     if len(store.channels) > 1:
         series[name] = lambda: replace(load(reads[name]), labels=tuple(channel.label for channel in store.channels))
     return series
 
 
 def _require_cut_alike(recording: Recording, name: str, seconds: float) -> None:
-    """A signal whose pieces lie end to end has lost its clock, so only what was cut with it fits."""
+    """If the signal is in pieces with no start times, only labels of the same total length can be aligned."""
     own = recording.length / recording.rate
     if recording.breaks and recording.stamps is None and abs(seconds - own) > _SAME_SECONDS:
         raise BadInput(
@@ -71,32 +71,23 @@ def _require_cut_alike(recording: Recording, name: str, seconds: float) -> None:
         )
 
 
-def shifted(series: dict[str, Load], shift: float) -> dict[str, Load]:
-    def moved(load: Load) -> Series:
-        loaded = load()
-        return replace(loaded, times=loaded.times + shift)
-
-    return {name: partial(moved, load) for name, load in series.items()}
-
-
-def refused(fault: BadInput) -> Load:
-    """Return a series that says what is wrong with it when it is asked for."""
-
-    def load() -> Series:
-        raise fault
-
-    return load
+def toolbox_series(recording: Recording, path: Path, contents: Contents, shift: float, signal: str = "") -> Loaders:
+    """Return what the toolboxes' structs hold beside `signal`. What is unusable says why when it is asked for."""
+    series: Loaders = {}
+    for name, store in contents.stores.items():
+        if name == signal:
+            continue
+        if aligned := on_clock_of(recording, store, shift):
+            series |= series_of(recording, path, name, aligned, 0.0)
+        else:
+            cut = f"{name} in {path} is cut into {len(store.lengths)} pieces that are not those of the signal"
+            series[name] = partial(_refuse, BadInput(f"{cut}, and nothing says when they began. Cut both alike."))
+    series |= {name: partial(_refuse, fault) for name, fault in contents.faults.items()}
+    return series | retimed_series(contents.series, lambda time: time + shift)
 
 
-def series_beside(recording: Recording, path: Path, name: str, store: Store, shift: float) -> dict[str, Load]:
-    """Return a toolbox's store as series, or as one that says why it cannot be aligned."""
-    if aligned := on_clock_of(recording, store, shift):
-        return series_of(recording, path, name, aligned, 0.0)
-    fault = BadInput(
-        f"{name} in {path} is cut into {len(store.lengths)} pieces that are not those of the signal, and nothing says "
-        "when they began. Cut both alike."
-    )
-    return {name: refused(fault)}
+def _refuse(fault: BadInput) -> Series:
+    raise fault
 
 
 def on_clock_of(recording: Recording, store: Store, shift: float) -> Store | None:
@@ -105,14 +96,15 @@ def on_clock_of(recording: Recording, store: Store, shift: float) -> Store | Non
         return store
     if store.stamps is not None:
         return replace(store, stamps=store.stamps + shift)
-    durations, runs = np.array(store.lengths) / store.rate, np.array(recording.runs())
+    durations = np.array(store.lengths) / store.rate
+    runs = np.array(recording.runs())
     starts = np.cumsum(durations) - durations if store.starts is None else np.array(store.starts)
     common_clock = store.starts is not None and (recording.stamps is not None or not recording.breaks)
-    if not store.breaks or common_clock:
-        return replace(store, starts=tuple((starts + shift).tolist()))
-    signals, slack = np.diff(runs)[:, 0] / recording.rate, 2 / min(store.rate, recording.rate)
-    if len(durations) == len(signals) and np.allclose(durations, signals, rtol=0, atol=slack):
-        return replace(store, starts=tuple(recording.times(runs[:, 0]).tolist()))
-    if not recording.breaks and abs(durations.sum() - signals.sum()) <= slack:  # the signal does not show the cuts
-        return replace(store, starts=tuple((starts + shift).tolist()))
-    return None
+    signals = np.diff(runs)[:, 0] / recording.rate
+    slack = 2 / min(store.rate, recording.rate)
+    if store.breaks and not common_clock:
+        if len(durations) == len(signals) and np.allclose(durations, signals, rtol=0, atol=slack):
+            return replace(store, starts=tuple(recording.times(runs[:, 0]).tolist()))
+        if recording.breaks or abs(durations.sum() - signals.sum()) > slack:  # else the signal only hides the cuts
+            return None
+    return replace(store, starts=tuple((starts + shift).tolist()))

@@ -1,7 +1,7 @@
 """What TDTbin2mat returns: streams with a rate and a start each, and epocs and scalars with their times."""
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -9,12 +9,11 @@ import numpy as np
 
 from bci_rt.errors import BadInput
 from bci_rt.recordings.readers.arrays import matlab_file as mat
-from bci_rt.recordings.readers.arrays.stores import Store
-from bci_rt.recordings.readers.arrays.variables import field_of, inside, struct_of
-from bci_rt.recordings.readers.header_rate import believable
-from bci_rt.recordings.recording import Series, numbered
-from bci_rt.sources.channels import Channel
+from bci_rt.recordings.readers.arrays.contents import Store, field_of, inside, struct_of
+from bci_rt.recordings.readers.common import Loaders
+from bci_rt.recordings.recording import Series
 
+NAME = "TDT"
 SAMPLES = "data"
 EXPLAINED = ("data",)
 _MOST_VOLTS = 0.5  # the amplifiers' range
@@ -25,32 +24,21 @@ def recognises(name: str, struct: mat.Struct) -> bool:
     return _type_of(name, struct) == "streams" and described and "fs" in struct and "data" in struct
 
 
-def store(path: Path, name: str, struct: mat.Struct) -> Store:
+def read_store(path: Path, name: str, struct: mat.Struct) -> Store:
     """With several time ranges, `data` and `startTime` are cells."""
-    ranges = mat.arrays_in(struct["data"])
-    kept = [index for index, array in enumerate(ranges) if array is not None]
-    lengths, width, read = mat.samples_of(f"{inside(name, SAMPLES)} in {path}", [ranges[n] for n in kept], None)
     starts = mat.numbers(struct.get("startTime", struct.get("start_time")))
-    timed = len(starts) == len(ranges) and np.isfinite(starts[kept]).all()
+    store = mat.store_of(f"{inside(name, SAMPLES)} in {path}", mat.arrays_in(struct["data"]), None, starts)
+    store = mat.with_rate(store, struct["fs"], inside(name, "fs"))
 
     # The struct names no unit. Floats are volts, unless the store was given a scale when it was recorded.
-    middle = sum(lengths) // 2
-    excerpt = read(middle, min(middle + 1000, sum(lengths)))
-    volts = excerpt.dtype.kind == "f" and not np.median(np.abs(np.nan_to_num(excerpt))) > _MOST_VOLTS
-    notes = () if volts else (f"{inside(name, SAMPLES)} is not in volts, and is read unscaled. Set source.unit.",)
-    return Store(
-        tuple(Channel(label, unit="V" if volts else "") for label in numbered(width)),
-        lengths,
-        read,
-        believable(mat.number(struct["fs"])),
-        tuple(starts[kept].tolist()) if timed else None,
-        toolbox="TDT",
-        why_no_rate=f"no usable {inside(name, 'fs')}",
-        notes=notes,
-    )
+    middle = store.length // 2
+    excerpt = store.read(middle, min(middle + 1000, store.length))
+    if excerpt.dtype.kind == "f" and np.median(np.abs(np.nan_to_num(excerpt))) <= _MOST_VOLTS:
+        return replace(store, channels=tuple(replace(channel, unit="V") for channel in store.channels))
+    return replace(store, notes=(f"{inside(name, SAMPLES)} is not in volts, and is read unscaled. Set source.unit.",))
 
 
-def event_series(path: Path, name: str, struct: mat.Struct) -> dict[str, Callable[[], Series]] | None:
+def event_series(path: Path, name: str, struct: mat.Struct) -> Loaders | None:
     """Return the labels in a store of events, or None if the struct is no such store. Snippets give none."""
     kind = _type_of(name, struct)
     if kind == "snips" and "ts" in struct:

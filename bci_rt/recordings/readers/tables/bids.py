@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bci_rt.errors import BadInput, listing
+from bci_rt.recordings.readers.common import extended
 from bci_rt.recordings.readers.tables.events import Events
 from bci_rt.recordings.readers.tables.tsv import Tsv, words_in
 from bci_rt.recordings.recording import Recording
@@ -19,7 +20,7 @@ _NO_TYPES = "channel types and bad channels are not known"
 
 
 def with_sidecars(recording: Recording) -> Recording:
-    """A sidecar that cannot be read gives a note, for the recording may be of use without it."""
+    """A sidecar that cannot be read gives only a note, because the recording may be useful without it."""
     if not (name := _NAME.fullmatch(recording.path.name)):
         return recording
     entities = set(name[1].split("_"))
@@ -28,36 +29,33 @@ def with_sidecars(recording: Recording) -> Recording:
         try:
             recording = Events.of_tsv(events).added_to(recording, first_sample, as_target=False)
         except BadInput as error:
-            recording = _noted(recording, f"{error} So its events, and any stretches marked bad, are not known.")
+            recording = extended(
+                recording, notes=[f"{error} So its events, and any stretches marked bad, are not known."]
+            )
     if not (channels := _sidecar(recording.path, entities, "channels.tsv")):
-        return _noted(recording, f"{name[1]}_channels.tsv is missing, so {_NO_TYPES}.")
+        return extended(recording, notes=[f"{name[1]}_channels.tsv is missing, so {_NO_TYPES}."])
     try:
         return _with_channels(recording, channels)
     except BadInput as error:
-        return _noted(recording, f"{error} So {_NO_TYPES}.")
+        return extended(recording, notes=[f"{error} So {_NO_TYPES}."])
 
 
 def _with_channels(recording: Recording, path: Path) -> Recording:
     table = Tsv(path, "name")
     names = table.column("name")
-    rows = list(
-        zip(words_in(table.column("type")).tolist(), table.column("status"), table.column("units"), strict=True)
-    )
+    kinds = words_in(table.column("type")).tolist()
+    rows = list(zip(kinds, table.column("status"), table.column("units"), strict=True))
     by_name = dict(zip(map(canonical, names), rows, strict=True)) | dict(zip(names, rows, strict=True))
     details, unlisted = [], []
     for channel in recording.details:
         if not (row := by_name.get(channel.label) or by_name.get(canonical(channel.label))):
             unlisted.append(channel.label)
         kind, status, unit = map(canonical, row or ("", "", ""))
-        if not kind and Channel("x", unit=unit).objection:  # the samples' scale is the recording's own affair
+        if not kind and Channel("x", unit=unit).objection:  # this unit decides the type, never the scale
             kind = "misc"
         details.append(replace(channel, kind=kind or channel.kind, bad=channel.bad or status == "bad"))
     notes = [f"{path.name} does not list {listing(unlisted)}.", *table.notes_on(names)] if unlisted else []
-    return _noted(replace(recording, details=tuple(details)), *notes)
-
-
-def _noted(recording: Recording, *notes: str) -> Recording:
-    return replace(recording, notes=(*recording.notes, *notes))
+    return extended(replace(recording, details=tuple(details)), notes=notes)
 
 
 def _sidecar(path: Path, entities: set[str], suffix: str) -> Path | None:

@@ -37,7 +37,8 @@ class Cells:
     """A table's names, units and rows. Titles above the header, blank rows and comments are passed over."""
 
     def __init__(self, path: Path, decimal: str | None = None) -> None:
-        self.path, self.notes = path, list[str]()
+        self.path = path
+        self.notes: list[str] = []
         self.encoding = encoding_of(path)
         self._delimiter, self.width = self._shape()
         first = list(islice(self._all_rows(self._delimiter), _LOOKED_AT))
@@ -101,16 +102,14 @@ class Cells:
             ((width, _),) = Counter(map(len, rows[len(rows) // 2 :])).most_common(1)
             if width > 1:
                 break
-        filled = max(
-            index for cells in rows if len(cells) >= width for index in range(width) if cells[index] or not index
-        )
-        return delimiter, filled + 1
+        filled = [index for cells in rows if len(cells) >= width for index in range(width) if cells[index]]
+        return delimiter, max(filled, default=0) + 1  # without the empty columns at the end
 
     def _fits(self, cells: list[str]) -> bool:
         return len(cells) >= self.width and not any(cells[self.width :])
 
     def _first_data_row(self, rows: list[Row]) -> int:
-        """A header may number its channels. A row with one bad value is still data, so that it gets named."""
+        """A header may number its channels. A row with one bad value is still data, so that the value is reported."""
         for index, (_, cells) in enumerate(rows):
             if not self._fits(cells):
                 continue
@@ -143,10 +142,10 @@ class Cells:
         if len(rows) > 1 and sum(map(bool, rows[-2])) > self.width / 2 and _are_units(rows[-1]):
             units = [cell.strip("()[]-") for cell in rows.pop()]
         titles = rows[-1] if rows else [""] * self.width
-        if rows and (
-            sum(map(bool, titles)) < self.width / 2 + (self.width == 2) / 2 - (not titles[0])
-            or any(above[-1][self.width :])
-        ):
+        needed = 2 if self.width == 2 else self.width / 2
+        if not titles[0]:  # an index needs no name
+            needed -= 1
+        if rows and (sum(map(bool, titles)) < needed or any(above[-1][self.width :])):
             raise BadInput(
                 f"{self.path}: the line before line {self._first_line} does not name its {self.width} columns. "
                 "Put a header of that width directly above the numbers."
@@ -160,8 +159,6 @@ class Cells:
         self.units = [name_and_unit(title)[1] or unit for title, unit in zip(titles, units, strict=True)]
 
     def _decimal_comma(self, decimal: str | None, rows: list[list[str]]) -> bool:
-        if decimal not in (None, ".", ","):
-            raise BadInput(f"--decimal cannot be {decimal!r}. Give . or , there.")
         usual = "," if self._delimiter == ";" else "."
         marked = [c for cells in rows for c in cells if _NUMBER.fullmatch(c) and ("," in c or "." in c)]
         other = [cell for cell in marked if usual not in cell]
@@ -176,7 +173,8 @@ class Cells:
 
     def _data_rows(self) -> Iterator[Row]:
         """Each row is held back until the next has come, because only the last may be incomplete."""
-        last, fewest = None, None  # decimals in the last column
+        last = None
+        fewest = None  # the fewest decimals in the last column
         for line, cells in self._all_rows(self._delimiter):
             if line < self._first_line or (cells[0].startswith("#") and not self._fits(cells)):
                 continue
@@ -229,7 +227,6 @@ def _mostly_numbers(column: tuple[str, ...]) -> bool:
 def _are_units(cells: list[str]) -> bool:
     """Names differ from each other. Units repeat, stand in brackets, or are ones that we know."""
     filled = [cell for cell in cells if cell]
-    known = [
-        c for c in filled if c[0] in "([" or (not _is_number(c) and microvolts_per(c)) or canonical(c) in SECONDS_PER
-    ]
+    voltages = [cell for cell in filled if not _is_number(cell) and microvolts_per(cell)]
+    known = [cell for cell in filled if cell in voltages or cell[0] in "([" or canonical(cell) in SECONDS_PER]
     return len(known) > len(filled) / 2 or len(set(filled)) <= len(filled) / 2

@@ -1,9 +1,9 @@
 """A table of events or targets, as series and as stretches of bad signal."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import filterfalse
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.recordings.event_names import bad_among, bad_in_column, is_cue, is_flag, is_join, names_events
 from bci_rt.recordings.labels import ALL_LABELS
+from bci_rt.recordings.readers.common import Loaders, extended
 from bci_rt.recordings.readers.tables.cells import COUNTERS, SECONDS_PER, stem_and_unit
 from bci_rt.recordings.readers.tables.tsv import Tsv, numbers_in, words_in
 from bci_rt.recordings.recording import Annotation, Recording, Series
@@ -28,6 +29,41 @@ class Column:
     name: str
     unit: str
     values: Array  # numbers or words; NaN or "" is unknown
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """When each row of a table begins and how long it lasts, in seconds, and whether it is marked as bad."""
+
+    starts: Array
+    durations: Array | None
+    bad: Array
+    onsets: bool
+
+    def series(self, values: Array) -> Series:
+        """A bad row has no value in any column. Without durations, it still ends the row before it."""
+        text = values.dtype.kind == "U"
+        rows = np.where(self.bad[:, None], "" if text else np.nan, values.reshape(len(values), -1))
+        if self.durations is not None:
+            return Series.of_intervals(self.starts, self.starts + self.durations, rows)
+        kept = (rows[:, 0] != "") | self.bad if text and self.onsets else slice(None)
+        return Series.of(self.starts[kept], rows[kept])
+
+    def bad_marks(self, end: float, text: str) -> list[Annotation]:
+        """A bad row whose duration is not known lasts until the next row. Those that touch are joined."""
+        timed = np.isfinite(self.starts)
+        later = np.unique(self.starts[timed])
+        stops = np.append(later - 1e-6, later.max(initial=end))[np.searchsorted(later, self.starts, "right")]
+        if self.durations is not None:
+            stops = np.where(self.durations >= 0, self.starts + self.durations, stops)
+        marked = self.bad & timed
+        marks: list[Annotation] = []
+        for start, stop in sorted(zip(self.starts[marked].tolist(), stops[marked].tolist(), strict=True)):
+            if marks and start <= marks[-1].stop + 2e-6:
+                marks[-1] = marks[-1]._replace(stop=max(stop, marks[-1].stop))
+            else:
+                marks.append(Annotation(start, stop, text))
+        return marks
 
 
 @dataclass(frozen=True)
@@ -55,47 +91,34 @@ class Events:
         if not len(self.times):
             return recording
         unit = self.unit * unix_unit(self.times * self.unit)
-        starts, notes = origin + self.times * unit, list(self.notes)
+        starts = origin + self.times * unit
+        notes = list(self.notes)
         if timeless := np.count_nonzero(~np.isfinite(starts)):
             notes.append(f"{self.path.name} gives no time for {timeless} of its rows, which are left out.")
-        columns = [each for each in self.columns if canonical(each.name) not in COUNTERS]
-        duration = next((each for each in columns if stem_and_unit(each.name)[0] == "duration"), None)
-        durations = None
-        if duration is not None:
-            columns = [each for each in columns if each is not duration]
-            durations = self._durations(duration, starts, unit, notes)
-        elif self.onsets and (end := next((each for each in columns if self._are_ends(each)), None)):
-            columns = [each for each in columns if each is not end]
-            durations = (numbers_in(end.values.astype(str).tolist()) - self.times) * unit
-        texts = [each for each in columns if each.values.dtype.kind == "U" and not is_flag(each.name)]
-        bad, remarks, joins = np.zeros(len(starts), bool), np.zeros(len(starts), bool), list[Annotation]()
-        for each in columns:
-            sole = len(texts) == 1 and each is texts[0]
-            bad |= bad_among(each.values) if sole else bad_in_column(each.name, each.values)
-            if each.values.dtype.kind == "U" and (sole or names_events(each.name)):
-                for word in (word for word in np.unique(each.values).tolist() if not is_cue(word)):
-                    remarks |= each.values == word
-                    joins += [Annotation(at, at, word) for at in starts[each.values == word] if is_join(word)]
-        if remarks.any():  # on the recording itself, which are no events
-            bad, starts = bad[~remarks], starts[~remarks]
-            durations = None if durations is None else durations[~remarks]
-            columns = [replace(each, values=each.values[~remarks]) for each in columns]
+        columns, durations = self._split_off_durations(starts, unit, notes)
+        bad, cues, joins = _classify_rows(columns, starts)
+        rows = _Rows(starts[cues], None if durations is None else durations[cues], bad[cues], self.onsets)
 
-        texts = [each for each in columns if each.values.dtype.kind == "U"]
-        named = {each.name: _typed(np.where(bad, "", each.values)) for each in texts}
-        named = {each.name: named.get(each.name, each.values) for each in columns}
-        load = partial(self._series, starts, durations, bad)
-        series: dict[str, Callable[[], Series]] = {name: partial(load, values) for name, values in named.items()}
-        numeric = {name: values for name, values in named.items() if _mostly_numbers(values) and not is_flag(name)}
-        if numeric and as_target:
-            series.setdefault(ALL_LABELS, lambda: replace(load(self._side_by_side(numeric)), labels=tuple(numeric)))
+        named = {each.name: _typed(each.values[cues], rows.bad) for each in columns}
+        series: Loaders = {name: partial(rows.series, values) for name, values in named.items()}
+        if not as_target:
+            series |= recording.series
+        elif numeric := {name: each for name, each in named.items() if _mostly_numbers(each) and not is_flag(name)}:
+            series.setdefault(ALL_LABELS, partial(self._side_by_side, rows, numeric))
         last = float(recording.times(np.array([recording.length - 1]))[0])
-        return replace(
-            recording,
-            series=recording.series | series if as_target else series | recording.series,
-            annotations=(*recording.annotations, *joins, *self._bad_marks(starts, durations, bad, last)),
-            notes=(*recording.notes, *notes),
-        )
+        return extended(recording, series, joins + rows.bad_marks(last, f"bad: marked in {self.path.name}"), notes)
+
+    def _split_off_durations(self, starts: Array, unit: float, notes: list[str]) -> tuple[list[Column], Array | None]:
+        """Return the columns of labels, and the seconds that each row lasts if a column gives durations or ends."""
+        columns = [each for each in self.columns if canonical(each.name) not in COUNTERS]
+        for column in columns:
+            if stem_and_unit(column.name)[0] == "duration":
+                return [each for each in columns if each is not column], self._durations(column, starts, unit, notes)
+        for column in columns:
+            if self.onsets and self._are_ends(column):
+                ends = numbers_in(column.values.astype(str).tolist())
+                return [each for each in columns if each is not column], (ends - self.times) * unit
+        return columns, None
 
     def _are_ends(self, column: Column) -> bool:
         if stem_and_unit(column.name)[0] not in _ENDS:
@@ -122,16 +145,7 @@ class Events:
         )
         return values * time_unit if like_times else values
 
-    def _series(self, starts: Array, durations: Array | None, bad: Array, values: Array) -> Series:
-        """A bad row is no event of any column. Without durations it ends the row before, and has no value."""
-        text = values.dtype.kind == "U"
-        rows = np.where(bad[:, None], "" if text else np.nan, values.reshape(len(values), -1))
-        if durations is not None:
-            return Series.of_intervals(starts, starts + durations, rows)
-        kept = (rows[:, 0] != "") | bad if text and self.onsets else slice(None)
-        return Series.of(starts[kept], rows[kept])
-
-    def _side_by_side(self, columns: dict[str, Array]) -> Array:
+    def _side_by_side(self, rows: _Rows, columns: dict[str, Array]) -> Series:
         for name, values in columns.items():
             if values.dtype.kind == "U":
                 word = next(iter(values[np.isnan(numbers_in(values.tolist())) & (values != "")]), max(values, key=len))
@@ -139,26 +153,30 @@ class Events:
                     f"{self.path}, column {name}: {str(word)[:30]!r} is not a plain number. Correct it, or name the "
                     "columns to use with --target or --states."
                 )
-        return np.transpose(list(columns.values()))
-
-    def _bad_marks(self, starts: Array, durations: Array | None, bad: Array, end: float) -> list[Annotation]:
-        """A bad row whose duration is not known lasts until the next row. Those that follow on are joined."""
-        timed = np.isfinite(starts)
-        later = np.unique(starts[timed])
-        until_next = np.append(later - 1e-6, max(end, later.max(initial=end)))[np.searchsorted(later, starts, "right")]
-        stops = until_next if durations is None else np.where(durations >= 0, starts + durations, until_next)
-        marks: list[Annotation] = []
-        for start, stop in sorted(zip(starts[bad & timed].tolist(), stops[bad & timed].tolist(), strict=True)):
-            if marks and start <= marks[-1].stop + 2e-6:
-                marks[-1] = marks[-1]._replace(stop=max(stop, marks[-1].stop))
-            else:
-                marks.append(Annotation(start, stop, f"bad: marked in {self.path.name}"))
-        return marks
+        return replace(rows.series(np.transpose(list(columns.values()))), labels=tuple(columns))
 
 
-def _typed(words: Array) -> Array:
-    """Return numbers if all are ones that a float holds. Among words, 1.0 and 1 are one code."""
-    distinct, places = np.unique(words, return_inverse=True)
+def _classify_rows(columns: list[Column], starts: Array) -> tuple[Array, Array, list[Annotation]]:
+    """Return which rows are bad, which are cues and not the recorder's own remarks, and the joins among the latter."""
+    texts = [each for each in columns if each.values.dtype.kind == "U" and not is_flag(each.name)]
+    bad = np.zeros(len(starts), bool)
+    cues = np.ones(len(starts), bool)
+    joins: list[Annotation] = []
+    for each in columns:
+        only_text = len(texts) == 1 and each is texts[0]
+        bad |= bad_among(each.values) if only_text else bad_in_column(each.name, each.values)
+        if each.values.dtype.kind == "U" and (only_text or names_events(each.name)):
+            for word in filterfalse(is_cue, np.unique(each.values).tolist()):
+                cues &= each.values != word
+                joins += [Annotation(at, at, word) for at in starts[each.values == word] if is_join(word)]
+    return bad, cues, joins
+
+
+def _typed(values: Array, bad: Array) -> Array:
+    """Return text as numbers, if outside the bad rows a float can hold all of it. Among words, 1.0 and 1 are one."""
+    if values.dtype.kind != "U":
+        return values
+    distinct, places = np.unique(np.where(bad, "", values), return_inverse=True)
     numbers = numbers_in(distinct.tolist())
     if (np.isnan(numbers) == (distinct == "")).all() and not (np.abs(numbers[np.char.isdigit(distinct)]) > 2**53).any():
         return numbers[places]

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,15 +27,12 @@ class Tsv:
         header, *rows = _rows_from_header(path, lines, key)
         self.names, self.units = map(list, zip(*map(name_and_unit, header), strict=True))
         self.columns = [[row[index] if index < len(row) else "" for row in rows] for index in range(len(header))]
-        self._path, self._encoding = path, encoding
+        self.notes_on = partial(code_page_notes, path, encoding)  # of some of its texts
 
     def column(self, name: str) -> list[str]:
         """Return its cells, which are blank if there is no such column."""
         found = (cells for own, cells in zip(self.names, self.columns, strict=True) if canonical(own) == name)
         return next(found, [""] * len(self.columns[0]))
-
-    def notes_on(self, texts: list[str]) -> list[str]:
-        return code_page_notes(self._path, self._encoding, texts)
 
 
 def numbers_in(cells: list[str]) -> Array:
