@@ -81,12 +81,13 @@ def _read(file: Path, module: str, options: Options, labelled: bool) -> Recordin
 
 def _with_joins(recording: Recording) -> Recording:
     """Events that say where recordings were joined are breaks, in whatever format they come."""
-    breaks = set(recording.breaks)
-    samples: Any = range(recording.length)
-    for mark in recording.annotations:
-        if is_join(mark.text):
-            sample = bisect_left(samples, mark.start - 0.5 / recording.rate, key=recording.times)
-            breaks |= {sample} - {0, recording.length}
+
+    def time_of(sample: int) -> float:
+        return float(recording.times(np.array(sample)))
+
+    joins = [mark.start - 0.5 / recording.rate for mark in recording.annotations if is_join(mark.text)]
+    samples = [bisect_left(range(recording.length), at, key=time_of) for at in joins]
+    breaks = {*recording.breaks, *samples} - {0, recording.length}
     cues = tuple(mark for mark in recording.annotations if is_cue(mark.text))
     return replace(recording, breaks=tuple(sorted(breaks)), annotations=cues)
 

@@ -49,12 +49,6 @@ class PlainStores:
         times = [] if options.time else times[:1]
         labels = self.labels(options.names) if options.names else self._labels_of(name)
         axis, notes = _time_axis(self._path, name, shape, labels, options, rows_usual or bool(times or options.time))
-        length, width = shape[axis], shape[1 - axis]
-        if labels is not None and len(labels) != width:
-            raise BadInput(
-                f"{self._path} has {len(labels)} labels for the {width} channels of {name}. "
-                "Correct them, or name others with --names."
-            )
 
         rates = self._nearest(name, _RATE, _is_number)
         rate, why_no_rate = self._rate_in(rates)
@@ -62,8 +56,9 @@ class PlainStores:
             why_no_rate = f"a rate in {listing(foreign)}, but none that belongs to {name}"
         if rate and not name.startswith(inside(struct_of(rates[0]), "")):
             notes += (f"The rate of {name} is taken from {rates[0]}. --rate overrules that.",)
-        stamps = self._times(times[0]) if times and length == max(shape) else None
-        store = self._store(name, axis, labels or numbered(width), rate, stamps)
+        stamps = self._times(times[0]) if times and shape[axis] == max(shape) else None
+        store = self._store(name, axis, numbered(shape[1 - axis]), rate, stamps)
+        store = self.relabelled(name, store, labels) if labels else store
         return replace(store, stamps=None if rate else stamps, why_no_rate=why_no_rate, notes=notes)
 
     def timed(self, name: str, apart_from: str | None = None, times: str | None = None) -> Store | None:
@@ -98,6 +93,15 @@ class PlainStores:
             raise BadInput(f"--names: {asked} in {self._path}, of shape {variable.shape}, does not fit. Name text.")
         self.used.add(name)
         return [str(label).strip() for label in variable.flat().astype(str)]
+
+    def relabelled(self, name: str, store: Store, labels: list[str]) -> Store:
+        if len(labels) != len(store.channels):
+            raise BadInput(
+                f"{self._path} has {len(labels)} labels for the {len(store.channels)} channels of {name}. "
+                "Correct them, or name others with --names."
+            )
+        pairs = zip(store.channels, labels, strict=True)
+        return replace(store, channels=tuple(replace(channel, label=label) for channel, label in pairs))
 
     def asked_times(self, asked: str, length: int) -> Array:
         """Return the times that --time names, for a signal of this length."""

@@ -25,7 +25,11 @@ def recording_from(path: Path, form: str, contents: Contents, options: Options) 
     name = choose_signal(path, contents, options.signal)
     plain = PlainStores(path, contents)
     store = contents.stores.get(name) or plain.signal(name, options, rows_usual=form == "NumPy")
-    store = _as_told(path, name, store, plain, options)
+    if options.time:
+        store = replace(store, stamps=plain.asked_times(options.time, store.length))
+    if options.names:
+        store = plain.relabelled(name, store, plain.labels(options.names))
+
     declared = store.rate or options.rate or 0.0
     if not declared and store.stamps is None:
         raise BadInput(f"{path} has {store.why_no_rate}, so its rate is unknown. Give it in Hz with --rate.")
@@ -66,22 +70,6 @@ def _bad_events(contents: Contents, series: Loaders) -> Iterator[Annotation]:
                 stops = np.append(events.times[1:], np.inf) - 1e-6
                 for start, stop in zip(events.times[bad].tolist(), stops[bad].tolist(), strict=True):
                     yield Annotation(start, stop, f"bad: marked in {name}")
-
-
-def _as_told(path: Path, name: str, store: Store, plain: PlainStores, options: Options) -> Store:
-    """Apply --time and --names."""
-    if options.time:
-        store = replace(store, stamps=plain.asked_times(options.time, store.length))
-    if options.names:
-        labels = plain.labels(options.names)
-        if len(labels) != len(store.channels):
-            raise BadInput(
-                f"--names: {options.names} in {path} has {len(labels)} labels, and does not fit the "
-                f"{len(store.channels)} channels of {name}."
-            )
-        channels = (replace(channel, label=label) for channel, label in zip(store.channels, labels, strict=True))
-        store = replace(store, channels=tuple(channels))
-    return store
 
 
 def _plain_labels(
