@@ -12,20 +12,15 @@ from bci_rt.cli.output import model_line, notice, print_json, print_rows
 from bci_rt.errors import BadInput, listing
 
 
+@given.with_reader_options
 def inspect(
     path: Annotated[Path, typer.Argument(metavar="PATH", help="A recording, a session folder or a model.")],
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Draw what a model has learned.")] = None,
     positions: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A table of the electrodes' name, x and y, for --report.")
     ] = None,
-    labels: given.Labels = None,
-    signal: given.Signal = None,
-    rate: given.Rate = None,
-    time: given.Time = None,
-    time_axis: given.TimeAxis = None,
-    names: given.Names = None,
-    decimal: given.Decimal = None,
     as_json: Json = False,
+    **reader: Any,
 ) -> None:
     """Describe a recording or a model."""
     from bci_rt.model.archive import is_archive
@@ -37,9 +32,7 @@ def inspect(
     else:
         from bci_rt.recordings.survey import survey
 
-        (recording,) = given.open_recordings(
-            [path], labels, signal=signal, rate=rate, time=time, time_axis=time_axis, names=names, decimal=decimal
-        )
+        (recording,) = given.open_recordings([path], **reader)
         description = survey(recording)
         rows = _recording_rows(description)
     if as_json:
@@ -79,7 +72,8 @@ def _model(path: Path, report: Path | None, positions: Path | None) -> tuple[dic
     from bci_rt.model.model import Model
 
     model = Model.load(path)
-    layout, features = model.layout, model.layout.features
+    layout = model.layout
+    features, bands = layout.features, layout.bands
     description = {"kind": "model", **model.description()}
     if report:
         from bci_rt.reports.model_report import write_model_report
@@ -92,10 +86,7 @@ def _model(path: Path, report: Path | None, positions: Path | None) -> tuple[dic
         ("Input", f"{len(layout.channels)} channels at {layout.rate:g} Hz, reference {features.reference}"),
         ("Source", str(layout.source or "") or None),
         ("Target", ", ".join(layout.targets or ()) or None),
-        (
-            "Features",
-            f"{features.bins} bins x {len(layout.bands)} bands, {min(layout.bands):g} to {max(layout.bands):g} Hz",
-        ),
+        ("Features", f"{features.bins} bins x {len(bands)} bands, {min(bands):g} to {max(bands):g} Hz"),
         ("Limbs", ", ".join(f"{limb} ({size}-D)" for limb, size in model.limbs.items())),
         *((f"  {name}", part.format(**facts)) for name, facts in description["parts"].items()),
         ("Electrodes in use", ", ".join(model.channels_used) or "none"),

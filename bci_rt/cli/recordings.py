@@ -1,8 +1,10 @@
 """The options with which commands open recordings."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from inspect import Parameter, signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -22,18 +24,28 @@ Idle = Annotated[
     typer.Option(metavar="STATE", help="The resting state, if not idle, rest, T0 or 0; or `between` the events."),
 ]
 
-Labels = Annotated[
-    list[Path] | None, typer.Option(metavar="FILE", help="A second file with targets or states; one per recording.")
-]
+Labels = Annotated[list[Path] | None, typer.Option(metavar="FILE", help="Targets or states; one file per recording.")]
 Signal = Annotated[str | None, typer.Option(metavar="NAME", help="The variable or stream that holds the signal.")]
-Rate = Annotated[float | None, typer.Option(metavar="HZ", callback=positive, help="Overrules the file's own.")]
+Rate = Annotated[
+    float | None, typer.Option(metavar="HZ", callback=positive, help="The sampling rate, in place of the file's.")
+]
 Time = Annotated[str | None, typer.Option(metavar="NAME", help="The variable or column of times.")]
 TimeAxis = Annotated[int | None, typer.Option(metavar="0|1", help="0 if each row is a sample, 1 if each column is.")]
 Names = Annotated[str | None, typer.Option(metavar="NAME", help="The variable of channel labels.")]
 Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The decimal mark of a table.")]
 
 
-def open_recordings(paths: list[Path], labels: list[Path] | None, **options: object) -> list["Recording"]:
+def with_reader_options(command: Any) -> Callable[..., None]:
+    """Give a command the options that say how to read a file. It takes them as `**reader`, for `open_recordings`."""
+    options = {"labels": Labels, "signal": Signal, "rate": Rate, "time": Time, "time_axis": TimeAxis}
+    options |= {"names": Names, "decimal": Decimal}
+    own = [each for each in signature(command).parameters.values() if each.name != "reader"]
+    added = [Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=kind) for name, kind in options.items()]
+    command.__signature__ = signature(command).replace(parameters=own + added)
+    return command
+
+
+def open_recordings(paths: list[Path], labels: list[Path] | None, **options: Any) -> list["Recording"]:
     from bci_rt.recordings.readers import read_recordings
 
     return read_recordings(paths, labels or (), **options)
@@ -56,7 +68,8 @@ def open_playlist(
     from bci_rt.storage.session import SETTINGS, for_recording, read_manifest, session_settings
 
     targets = [name.strip() for names in target or [] for name in names.split(",") if name.strip()]
-    wanted, folder = Wanted(targets, states, idle), session_of(recordings[0])
+    wanted = Wanted(targets, states, idle)
+    folder = session_of(recordings[0])
     if folder:
         read_manifest(folder)
         if not targets and not states:

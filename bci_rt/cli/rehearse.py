@@ -19,15 +19,15 @@ Seed = Annotated[int | None, typer.Option(metavar="N", min=0, help="Chooses the 
 
 
 def demo(
-    minutes: Annotated[float, typer.Option(metavar="M", callback=positive, help="Of calibration.")] = 2,
-    fast: Annotated[bool, typer.Option("--fast", help="Drop the wall clock, and run in one process.")] = False,
+    minutes: Annotated[float, typer.Option(metavar="M", callback=positive, help="Minutes of calibration.")] = 2,
+    fast: Annotated[bool, typer.Option("--fast", help="Run as fast as possible, in one process.")] = False,
     seed: Seed = None,
     no_browser: Annotated[bool, typer.Option("--no-browser", help="Do not open the console.")] = False,
     config: Config = None,
     overrides: Set = None,
     as_json: Json = False,
 ) -> None:
-    """Watch a simulated user calibrate the decoder, then score it frozen for half as long again."""
+    """Watch a simulated user calibrate the decoder, then test the frozen model for half that time."""
     from tomli_w import dumps
 
     from bci_rt.effector.sockets import free_endpoints
@@ -61,7 +61,7 @@ def demo(
                     if not no_browser:
                         _open_browser(daemon.address)
                     scores = live_demo(settings, daemon, calibration, scoring, watch)
-    print_scores("Simulated user", scores, as_json)
+    print_scores(scores, as_json)
 
 
 def simulate(
@@ -80,7 +80,7 @@ def simulate(
     notice("Sending simulated ECoG. Trials begin when the daemon is armed, and count once its learning is off.")
     with learning_curve(seconds) as watch:
         scores = rig.simulate(settings, seconds, watch)
-    print_scores("Simulated user", scores, as_json)
+    print_scores(scores, as_json)
 
 
 def _open_browser(address: str) -> None:

@@ -13,13 +13,14 @@ from bci_rt.errors import BadInput, suggestion
 from bci_rt.text import canonical
 
 
+@given.with_reader_options
 def study(
     paths: given.Paths,
     target: given.Target = None,
     states: given.States = None,
     idle: given.Idle = None,
     limb: Annotated[str | None, typer.Option(metavar="NAME", help="With --states: the limb to study.")] = None,
-    train: Annotated[float, typer.Option(metavar="SHARE", help="Of the recordings, or of a single one.")] = 0.7,
+    train: Annotated[float, typer.Option(metavar="SHARE", help="Share of the files, or of one, to learn.")] = 0.7,
     penalty: Annotated[str, typer.Option(metavar="NAME,...", help="The penalties to sweep.")] = "l0,l0.5,l1",
     strength: Annotated[str | None, typer.Option(metavar="X,...", help="Default: the 2023 paper's grids.")] = None,
     mode: Annotated[str, typer.Option(metavar="NAME,...", help="What to penalise: channel, band, time.")] = "channel",
@@ -27,22 +28,16 @@ def study(
     out: Annotated[Path, typer.Option(metavar="FOLDER", help="For the report. Run again to resume.")] = Path("study"),
     jobs: Annotated[int | None, typer.Option(metavar="N", min=1, help="Default: one per core.")] = None,
     dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask cluster.")] = None,
-    labels: given.Labels = None,
-    signal: given.Signal = None,
-    rate: given.Rate = None,
-    time: given.Time = None,
-    time_axis: given.TimeAxis = None,
-    names: given.Names = None,
-    decimal: given.Decimal = None,
     config: Config = None,
     overrides: Set = None,
     as_json: Json = False,
+    **reader: Any,
 ) -> None:
     """Compare penalties and methods pseudo-online, and write a report with learning curves."""
-    from bci_rt.reports.study_report import write_report
+    from bci_rt.reports.study_report import main_rows, write_report
     from bci_rt.settings import MODES
     from bci_rt.study.curves import curve_table
-    from bci_rt.study.rivals import AUTOMATIC, BASELINES, DEFAULT, RIDGE
+    from bci_rt.study.methods import AUTOMATIC, BASELINES, DEFAULT, RIDGE
     from bci_rt.study.run import Plan, run_study, workers
     from bci_rt.study.sweep import PAPER_GRIDS, grid
     from bci_rt.study.workspace import settings_kept
@@ -50,13 +45,11 @@ def study(
     if not 0 < train < 1:
         raise BadInput(f"--train is {train:g}. Give a share between 0 and 1, such as 0.7.")
     choices = grid(_words("--penalty", penalty, PAPER_GRIDS), _words("--mode", mode, MODES), _strengths(strength))
-    plan = Plan(choices, train, limb, (AUTOMATIC, *BASELINES * baselines, DEFAULT, RIDGE))
-    recordings = given.open_recordings(
-        paths, labels, signal=signal, rate=rate, time=time, time_axis=time_axis, names=names, decimal=decimal
-    )
+    plan = Plan(choices, train, limb, (AUTOMATIC, *(BASELINES if baselines else ()), DEFAULT, RIDGE))
+    recordings = given.open_recordings(paths, **reader)
     overrides = [*settings_kept(out), *(overrides or [])]
     settings, playlist = given.open_playlist(recordings, config, overrides, target, states, idle)
-    notice(f"Studying {len(choices) + len(plan.rivals)} models in {out}. If it is interrupted, run it again.")
+    notice(f"Studying {len(choices) + len(plan.methods)} models in {out}. If it is interrupted, run it again.")
     with workers(jobs or -1, dask), progress_bar() as bar:
         results = run_study(playlist, settings, plan, out, bar)
     notice(playlist.inputs)
@@ -64,11 +57,8 @@ def study(
     if as_json:
         print_json(summary)
         return
-    main = (row for row in summary["models"] if row["method"] != "PREW-NPLS" or row["name"] == summary["recommended"])
-    cells = (
-        [r["name"], r["factors"], f"{r['sparsity']:.0%}", f"{r['cosine_mean']:.3f}", f"{r['correlation']:.3f}"]
-        for r in main
-    )
+    forms = ("{name}", "{factors}", "{sparsity:.0%}", "{cosine_mean:.3f}", "{correlation:.3f}")
+    cells = [[form.format(**row) for form in forms] for row in main_rows(summary)]
     print_rows([["Model", "Factors", "Sparsity", "Cosine", "r"], *cells])
     print("\nr by seconds of calibration (channels dropped)")
     print_rows(curve_table(results.learning))

@@ -1,4 +1,4 @@
-"""`task`, and how the commands that run the reaching task show its course."""
+"""`task`, and how the commands that run the reaching task show its progress."""
 
 import math
 import secrets
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bci_rt.task.reaching import Task
 
 Minutes = Annotated[float | None, typer.Option(metavar="M", callback=positive, help="Default: until Ctrl-C.")]
+_CURVE_HEADER = " time  model  factors  dropped  assistance  assisted hits  unassisted  cosine on unseen signal"
 _OTHER_TRIALS = {"assisted": "With assistance", "unassisted": "Unassisted, learning", "rest": "Still at rest"}
 
 
@@ -48,46 +49,44 @@ def task(
     with learning_curve(seconds) as watch:
         runner.run(reaching, seconds, watch)
     origin = reaching.command.origin if reaching.command else status.origin
-    print_scores(
-        "Participant" if origin == "live" else "Simulated user", {"data": origin, **reaching.scores()}, as_json
-    )
+    print_scores({"data": origin, **reaching.scores()}, as_json)
 
 
 @contextmanager
 def learning_curve(total: float) -> Iterator[Callable[["Task"], None]]:
     """Print a line for each new model, under which a bar shows the trials."""
-    shown: dict[str, Any] = {}
+    shown = None  # the version of the last model that has its line
     with progress_bar() as bar:
 
         def watch(task: "Task") -> None:
             nonlocal shown
-            if task.model.get("model") != shown.get("model"):
-                if not shown:
-                    notice(
-                        " time  model  factors  dropped  assistance  assisted hits  unassisted  cosine on unseen signal"
-                    )
-                shown, cosine = task.model, task.model["cosine"]
-                minute, second = divmod(round(task.seconds), 60)
-                notice(
-                    f"{minute:2}:{second:02}  {shown['model']:5}  {shown['factors']:7}  {shown['sparsity']:7.0%}  "
-                    f"{task.assistance:10.0%}  {number(task.recent('assisted'), '.0%'):>13}  "
-                    f"{number(task.recent('unassisted', 'test'), '.0%'):>10}  "
-                    f"{number(cosine):>5} {'#' * round(20 * (cosine or 0))}"
-                )
+            if task.model.get("model") != shown:
+                if shown is None:
+                    notice(_CURVE_HEADER)
+                shown = task.model["model"]
+                notice(_curve_line(task))
+            phase = task.phase if task.running else "waiting"
             marks = "".join("o" if trial.hit else "x" for trial in task.avatar.trials[-15:])
-            bar(
-                f"{task.phase if task.running else 'waiting':8} {marks:15}",
-                task.seconds,
-                total if math.isfinite(total) else 0,
-            )
+            bar(f"{phase:8} {marks:15}", task.seconds, total if math.isfinite(total) else 0)
 
         yield watch
 
 
-def print_scores(who: str, scores: dict[str, Any], as_json: bool) -> None:
+def _curve_line(task: "Task") -> str:
+    model, cosine = task.model, task.model["cosine"]
+    minute, second = divmod(round(task.seconds), 60)
+    return (
+        f"{minute:2}:{second:02}  {model['model']:5}  {model['factors']:7}  {model['sparsity']:7.0%}  "
+        f"{task.assistance:10.0%}  {number(task.recent('assisted'), '.0%'):>13}  "
+        f"{number(task.recent('unassisted', 'test'), '.0%'):>10}  {number(cosine):>5} {'#' * round(20 * (cosine or 0))}"
+    )
+
+
+def print_scores(scores: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(scores)
         return
+    who = "Participant" if scores["data"] == "live" else "Simulated user"
     print(f"\n{who}: {scores['trials']} trials with the model frozen and no assistance")
     test = [
         ("Success", f"{scores['success_rate']:.0%} (chance {scores['chance_rate']:.0%})"),

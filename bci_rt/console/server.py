@@ -174,9 +174,7 @@ class Console:
                 return "arm", {"clicked": clicked}
             case {"op": "arm" | "stop" as op}:
                 return op, {}
-            case {"op": "adapt" | "pause" as op, "on": bool(on)}:
-                return op, {"on": on}
-            case {"op": "rewind" | "note" | "limit" | "phase" as op}:  # the daemon checks these
+            case {"op": "adapt" | "pause" | "rewind" | "note" | "limit" | "phase" as op}:  # the daemon checks these
                 return op, {key: action[key] for key in ARGUMENTS[op] if key in action}
             case {"op": "exclude" | "include" as op, "channel": str(channel)}:
                 return op, {"channels": [channel]}

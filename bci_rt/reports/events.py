@@ -1,7 +1,7 @@
 """A session's events, as the lines of a lab book."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from bci_rt.errors import listing
 from bci_rt.recordings.readers.session_file import Entry
@@ -11,22 +11,32 @@ from bci_rt.storage.catalogue import CONNECTED
 _STAMPS = ("event", "timestamp", "level", "process", "exception", "fatal")
 
 
-def in_words(events: Iterable[tuple[float, Entry]]) -> Iterator[tuple[float, Entry, tuple[str, str]]]:
-    """Yield the operator's actions and notes, and the daemon's warnings, each with its sort and its text."""
-    warned = None
-    for seconds, event in events:
-        name = event["event"]
+class Event(NamedTuple):
+    seconds: float
+    time: str  # by the lab's clock
+    kind: str
+    text: str
+
+
+def in_words(entries: Iterable[tuple[float, Entry]]) -> Iterator[Event]:
+    """Yield the operator's actions and notes, and the daemon's warnings."""
+    last_warning = None
+    for seconds, entry in entries:
+        name = entry["event"]
         if name == NOTE:
-            bad = f"The last {event['bad_seconds']:g} s are bad: " if "bad_seconds" in event else ""
-            yield seconds, event, ("Note", bad + event["text"])
+            bad = f"The last {entry['bad_seconds']:g} s are bad: " if "bad_seconds" in entry else ""
+            kind, text = "Note", bad + entry["text"]
         elif name == ORDER:
-            yield seconds, event, ("Operator", _order(event))
+            kind, text = "Operator", _order(entry)
         elif name == CONNECTED:
-            yield seconds, event, ("Daemon", "Connected to {name}: {channels} channels at {rate:g} Hz".format(**event))
-        elif event["level"] in ("warning", "error") and name != warned:  # one that repeats is given once
-            warned = name
-            details = "; ".join(f"{key}: {_plain(value)}" for key, value in event.items() if key not in _STAMPS)
-            yield seconds, event, ("Warning", name[:1].upper() + name[1:] + (f" ({details})" if details else ""))
+            kind, text = "Daemon", "Connected to {name}: {channels} channels at {rate:g} Hz".format(**entry)
+        elif entry["level"] in ("warning", "error") and name != last_warning:  # one that repeats is given once
+            last_warning = name
+            details = "; ".join(f"{key}: {_plain(value)}" for key, value in entry.items() if key not in _STAMPS)
+            kind, text = "Warning", name[:1].upper() + name[1:] + (f" ({details})" if details else "")
+        else:
+            continue
+        yield Event(round(seconds, 1), entry["timestamp"][11:19], kind, text)
 
 
 def _order(event: Entry) -> str:
@@ -47,12 +57,12 @@ def _order(event: Entry) -> str:
         case {"adapting": on}:
             return "Turned learning on" if on else "Froze the model"
         case {"paused": paused}:
-            return "Paused" if paused else "Ended the pause"
+            return "Paused" if paused else "Resumed"
         case {"excluded": channels}:
             return f"Channels excluded from now on: {listing(channels, 64) or 'none'}"
         case {"limits": limits}:
             return f"Set the speed limit to {_plain(limits['max_speed'])} a second, and the gain to {limits['gain']:g}"
-    return event.get("op", "An order")
+    return event.get("op", "A request")
 
 
 def _plain(value: Any) -> str:

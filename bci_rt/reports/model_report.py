@@ -12,18 +12,16 @@ from bci_rt.model.readout import Readout
 from bci_rt.recordings.positions import Positions, electrode_positions
 from bci_rt.reports.page import COLOURS, image, plot_style, tag, write_page
 
+_INTRODUCTION = """Version {model.version}, from {model.seconds:.0f} s of signal. It uses {used} of {all} electrodes.
+The influence of a time, band or channel is its share of the absolute, standardised coefficients. A large influence
+shows that the decoder relies on it, which can also be to cancel noise."""
+
 
 def write_model_report(model: Model, path: Path, positions_file: Path | None) -> None:
     require_new(path)
-    layout, positions = model.layout, electrode_positions(model.layout, positions_file)
-    parts = [
-        tag(
-            "p",
-            f"Version {model.version}, from {model.seconds:.0f} s of signal. It uses {len(model.channels_used)} of "
-            f"{len(layout.channels)} electrodes. Influence is a slice's share of the absolute, standardised "
-            "coefficients. A large one shows what the decoder relies on, which may include cancelling noise.",
-        )
-    ]
+    layout = model.layout
+    positions = electrode_positions(layout, positions_file)
+    parts = [tag("p", _INTRODUCTION.format(model=model, used=len(model.channels_used), all=len(layout.channels)))]
     with plot_style():
         for name, readout in model.named_readouts.items():
             parts += [
@@ -42,7 +40,9 @@ def _influence(readout: Readout, layout: Layout, positions: Positions) -> Figure
     axes["band"].bar(range(len(by_band)), by_band, color=COLOURS[0])
     axes["band"].set_xticks(range(len(by_band)), [f"{band:g}" for band in layout.bands], fontsize=8)
     axes["band"].set_xlabel("Band (Hz)")
-    plot, used, (x, y) = axes["map"], by_channel > 0, positions.places.T
+    plot = axes["map"]
+    used = by_channel > 0
+    x, y = positions.places.T
     size = min(520, 34_000 / len(used))
     plot.scatter(x[~used], y[~used], size, "white", edgecolors="#b8c0ca")
     dots = plot.scatter(x[used], y[used], size, by_channel[used], cmap="cividis_r", vmin=0)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bci_rt.files import atomic_write
@@ -43,6 +44,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], words: bool =
     lines = [[tag("th", cell) for cell in header], *([tag("td", cell) for cell in row] for row in rows)]
     start = '<table class="words">' if words else "<table>"
     return start + "\n".join(f"<tr>{''.join(line)}</tr>" for line in lines) + "</table>"
+
+
+def legend_entries(plots: Iterable[Axes]) -> tuple[list[Any], list[str]]:
+    """Return the handles and labels for a legend, with each label once."""
+    entries = {label: line for plot in plots for line, label in zip(*plot.get_legend_handles_labels(), strict=True)}
+    return list(entries.values()), list(entries)
 
 
 def image(figure: Figure, description: str) -> str:

@@ -3,13 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import get_args
 
 from scipy.stats import binomtest
 
 from bci_rt.errors import listing
+from bci_rt.model.values import Status
 from bci_rt.reports import session_plots
 from bci_rt.reports.page import image, plot_style, table, tag, write_page
-from bci_rt.reports.session_summary import STATUSES, SessionSummary, Tally
+from bci_rt.reports.session_summary import SessionSummary, Tally
 
 _TRIALS = {
     "test": "Test: frozen, unassisted",
@@ -17,93 +19,89 @@ _TRIALS = {
     "assisted": "Assisted",
     "rest": "Rest: kept still, unassisted",
 }
-_CHANCE = (
-    "Chance is the success of the same decoded movements, taken from random other moments. Assisted hits say little "
-    "about the decoder, and have none."
-)
+_CHANCE = """Chance is the success that the same decoded movements have if they are taken from random other moments.
+It is not given for assisted trials, whose hits say little about the decoder."""
+_NO_TRIALS = "No trial was scored. `bci-rt task` reports its trials. Another task must send `reaching` in its feedback."
 
 
-def write_session_report(accounts: Sequence[SessionSummary], path: Path) -> None:
-    """People, and rehearsals, each have a trend of their own."""
+def write_session_report(summaries: Sequence[SessionSummary], path: Path) -> None:
+    """Each participant gets a separate trend for each origin, so rehearsals are not mixed with live sessions."""
     groups = defaultdict(list)
-    for account in accounts:
-        groups[account.session.participant, account.session.origin].append(account)
+    for summary in summaries:
+        groups[summary.session.participant, summary.session.origin].append(summary)
     with plot_style():
-        parts = [part for group in groups.values() if len(accounts) > 1 for part in _trend(group)]
-        parts += [part for account in accounts for part in _session(account)]
-    write_page(path, "Session report" if len(accounts) == 1 else f"Report of {len(accounts)} sessions", parts)
+        parts = [part for group in groups.values() if len(summaries) > 1 for part in _trend(group)]
+        parts += [part for summary in summaries for part in _session(summary)]
+    write_page(path, "Session report" if len(summaries) == 1 else f"Report of {len(summaries)} sessions", parts)
 
 
-def _whose(account: SessionSummary) -> str:
-    session = account.session
+def _whose(summary: SessionSummary) -> str:
+    session = summary.session
     return f"{session.participant or 'No participant named'} ({session.origin})"
 
 
-def _trend(accounts: list[SessionSummary]) -> Iterator[str]:
-    yield tag("h2", f"{_whose(accounts[0])}: over the days")
-    rows = []
-    for account in accounts:
-        row, test, armed = account.session.row(), account.tallies.get("test"), _armed(account)
-        rows.append(
-            [
-                f"{account.session.started:%Y-%m-%d %H:%M}",
-                f"{row['seconds_learned']:.0f} s",
-                "-" if row["cosine"] is None else f"{row['cosine']:.2f}",
-                *(_hits(account.tallies.get(kind)) for kind in ("assisted", "unassisted", "test")),
-                _percent(test.chance if test else None),
-                _percent(account.seconds_while("hold") / armed if armed else None, 1),
-                _percent(account.lost_share, 2),
-            ]
-        )
+def _trend(summaries: list[SessionSummary]) -> Iterator[str]:
+    yield tag("h2", f"{_whose(summaries[0])}: trend over the sessions")
+    rows = map(_trend_row, summaries)
     yield table(["Date", "Learned", "Cosine", "Assisted", "Unassisted", "Test", "Chance", "Held", "Lost"], rows)
-    if len(accounts) > 1:
-        yield image(session_plots.trend(accounts), "Success and the last model's cosine, by date")
+    if len(summaries) > 1:
+        yield image(session_plots.trend(summaries), "Success and the last model's cosine, by date")
 
 
-def _session(account: SessionSummary) -> Iterator[str]:
-    yield tag("h2", f"{_whose(account)}, {account.session.started:%Y-%m-%d %H:%M}")
-    if account.session.origin != "live":
+def _trend_row(summary: SessionSummary) -> list[str]:
+    row = summary.session.row()
+    test = summary.tallies.get("test")
+    return [
+        f"{summary.session.started:%Y-%m-%d %H:%M}",
+        f"{row['seconds_learned']:.0f} s",
+        "-" if row["cosine"] is None else f"{row['cosine']:.2f}",
+        *(_hits(summary.tallies.get(kind)) for kind in ("assisted", "unassisted", "test")),
+        _percent(test.chance if test else None),
+        _share_of_armed(summary.seconds_while("hold"), summary),
+        _percent(summary.lost_share, 2),
+    ]
+
+
+def _session(summary: SessionSummary) -> Iterator[str]:
+    yield tag("h2", f"{_whose(summary)}, {summary.session.started:%Y-%m-%d %H:%M}")
+    if summary.session.origin != "live":
         yield tag("p", "This signal is not from a live amplifier. Its scores say nothing about any participant.")
-    yield from (tag("p", note) for note in account.notes)
-    yield table([], _facts(account), words=True)
+    yield from (tag("p", note) for note in summary.notes)
+    yield table([], _facts(summary), words=True)
     yield tag("h3", "Trials")
-    if rows := [[title, *_scores(account.tallies[kind])] for kind, title in _TRIALS.items() if kind in account.tallies]:
+    if rows := [[title, *_scores(summary.tallies[kind])] for kind, title in _TRIALS.items() if kind in summary.tallies]:
         yield table(["", "Hits", "Success", "95 % interval", "Chance", "Time to a hit"], rows)
         yield tag("p", _CHANCE)
     else:
-        yield tag(
-            "p", "No trial was scored. `bci-rt task` reports them; another task can, with `reaching` in its feedback."
-        )
-    if account.duration:
-        yield tag("h3", "Course")
-        yield image(session_plots.course(account), "The learning curve, success, status and lost samples over time")
+        yield tag("p", _NO_TRIALS)
+    if summary.duration:
+        yield tag("h3", "Over time")
+        yield image(session_plots.course(summary), "The learning curve, success, status and lost samples over time")
     yield tag("h3", "Time held while armed")
-    rows = [[_duration(seconds), _percent(seconds / _armed(account), 1), why] for why, seconds in account.held.items()]
+    rows = [[_duration(seconds), _share_of_armed(seconds, summary), why] for why, seconds in summary.held.items()]
     yield table(["Time", "Share", "Why"], rows, words=True) if rows else tag("p", "None.")
     yield tag("h3", "Actions, notes and warnings")
-    lines = [[each.time, f"{each.seconds:.0f}", each.what, each.text] for each in account.happenings]
+    lines = [[each.time, f"{each.seconds:.0f}", each.kind, each.text] for each in summary.events]
     yield table(["Time", "Second", "", ""], lines, words=True) if lines else tag("p", "None.")
 
 
-def _facts(account: SessionSummary) -> list[tuple[str, str]]:
-    session, task, row = account.session, account.settings.task, account.session.row()
-    spells = [f"{channel} (from {start:.0f} to {stop:.0f} s)" for channel, start, stop in account.excluded]
-    lasting = [name for name in account.settings.source.exclude if all(name != each[0] for each in account.excluded)]
+def _facts(summary: SessionSummary) -> list[tuple[str, str]]:
+    session, task, row = summary.session, summary.settings.task, summary.session.row()
+    periods = [f"{channel} (from {start:.0f} to {stop:.0f} s)" for channel, start, stop in summary.excluded]
+    lasting = [name for name in summary.settings.source.exclude if all(name != each[0] for each in summary.excluded)]
+    limbs = ", ".join(f"{limb} ({size}-D)" for limb, size in task.limbs.items())
     model = "none"
     if row["model"]:
         model = f"version {row['model']}, from {_duration(row['seconds_learned'])} of labelled signal"
         model += "; resumed from an earlier calibration" if session.resumed else ""
     return [
         ("Session", session.folder.resolve().name),
-        ("Source", f"{session.source or 'never connected'}: {_duration(account.duration)} of signal"),
-        (
-            "Task",
-            ", ".join(f"{limb} ({size}-D)" for limb, size in task.limbs.items()) + (", idle" if task.gated else ""),
-        ),
+        ("Source", f"{session.source or 'never connected'}: {_duration(summary.duration)} of signal"),
+        ("Task", limbs + (", idle" if task.gated else "")),
         ("Model at the end", row["problem"] or model),
-        ("Status", ", ".join(f"{status} {_duration(account.seconds_while(status))}" for status in STATUSES)),
-        ("Packets lost", f"{account.lost_share:.2%} of the samples; {account.breaks} longer breaks in the signal"),
-        ("Channels excluded", listing([*lasting, *spells], 64) or "none"),
+        ("Status", ", ".join(f"{status} {_duration(summary.seconds_while(status))}" for status in get_args(Status))),
+        ("Packets lost", f"{summary.lost_share:.2%} of the samples; {summary.breaks} longer breaks in the signal"),
+        ("Channels excluded", listing([*lasting, *periods], 64) or "none"),
     ]
 
 
@@ -118,8 +116,9 @@ def _scores(tally: Tally) -> list[str]:
     ]
 
 
-def _armed(account: SessionSummary) -> float:
-    return account.seconds_while("active") + account.seconds_while("hold")
+def _share_of_armed(seconds: float, summary: SessionSummary) -> str:
+    armed = summary.seconds_while("active", "hold")
+    return _percent(seconds / armed if armed else None, 1)
 
 
 def _hits(tally: Tally | None) -> str:

@@ -2,28 +2,29 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.effector.messages import Outcome
+from bci_rt.effector.tally import tally
 from bci_rt.model.values import PAUSED, cause_of
 from bci_rt.recordings.readers.session_file import Entry, SessionFile
 from bci_rt.recordings.readers.session_marks import STEP, learning_steps, lineage, operators_marks
-from bci_rt.recordings.recording import Annotation
 from bci_rt.reports.events import in_words
-from bci_rt.settings import IDLE, Settings
+from bci_rt.settings import IDLE
 from bci_rt.storage.catalogue import Session
 from bci_rt.storage.facts import Facts
 from bci_rt.storage.session import END, RECORDING, session_settings
 from bci_rt.task.scores import chance_rate
 from bci_rt.task.trial import Trial
 
-STATUSES = ("active", "hold", "stopped")
-LOSS_SECONDS = 10  # of each figure for the lost samples
-_CHANCE_TRIALS = 150  # of a kind. More would only take longer
+LOSS_SECONDS = 10  # lost samples are counted over stretches of this length
+_CHANCE_TRIALS = 150  # the most trials of one kind that chance is computed from
+_TALLY_KEYS = ("hits", "trials", "chance", "seconds")  # in the JSON: never rename one
+_EVENT_KEYS = ("seconds", "time", "what", "text")
+Deltas = dict[int, dict[str, list[float]]]  # by the command's `seq`
 
 
 class Tally(NamedTuple):
@@ -33,138 +34,106 @@ class Tally(NamedTuple):
     seconds: float | None  # that a hit took, on average
 
 
-class Event(NamedTuple):
-    seconds: float
-    time: str  # by the lab's clock
-    what: str
-    text: str
-
-
-@dataclass(frozen=True)
 class SessionSummary:
-    session: Session
-    settings: Settings
-    duration: float
-    times: Array  # of the commands
-    statuses: Array  # of each, as a place in STATUSES
-    adapting: Array
-    held: dict[str, float]  # seconds by cause, while armed
-    outcomes: list[tuple[float, Outcome]]
-    tallies: dict[str, Tally]
-    models: list[Entry]  # each one's summary, when it came (`at`), and whether it was `kept`
-    lost: Array  # samples lost and samples in all, for every LOSS_SECONDS
-    breaks: int  # in the signal, that were too long to bridge
-    excluded: list[tuple[str, float, float]]  # the channel, from and to
-    marks: list[Annotation]
-    happenings: list[Event]
-    notes: list[str]  # about the recording itself
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self.settings = session_settings(session.folder)
+        self.step = self.settings.features.step_ms / 1000
+        file = SessionFile(session.folder / RECORDING)
+        self.duration = file.length / file.signal.rate if file.signal else 0.0
+        self.lost = _lost(file)
+        self.marks = operators_marks(file)
+
+        deltas = self._read_commands(file)
+        follow = Facts().follow
+        reported = ((clock, follow("feedback", feedback)) for clock, feedback in file.timed("feedback"))
+        self.outcomes = [(float(file.seconds_at(clock)), outcome) for clock, outcome in reported if outcome]
+        self.tallies = self._tallies(deltas)
+
+        log = [(float(file.seconds_at(at)), entry) for at, entry in file.timed("events") if entry["event"] != STEP]
+        self.events = list(in_words(log))
+        self.models = _models(log, learning_steps(file))
+
+        inputs = [entry for _, entry in file.timed("inputs") if entry["op"] != "conditions"]
+        self.breaks = sum(entry["op"] == "restart" and entry["sample"] > 0 for entry in inputs)  # too long to bridge
+        self.excluded = _excluded(inputs, file.signal.rate if file.signal else 1, self.duration)
+        self.notes = list(file.notes)  # about the recording itself
+        if session.pid and not any(entry["op"] == END for entry in inputs):
+            self.notes.append("The recording's end is missing: the daemon was killed, still runs, or had a full disk.")
 
     @property
     def lost_share(self) -> float:
         lost, samples = self.lost.sum(axis=0)
         return float(lost / max(1, samples))
 
-    def seconds_while(self, status: str) -> float:
-        return float(np.count_nonzero(self.statuses == STATUSES.index(status)) * self.settings.features.step_ms / 1000)
+    def seconds_while(self, *statuses: str) -> float:
+        return float(np.isin(self.statuses, statuses).sum() * self.settings.features.step_ms / 1000)
 
     def summary(self) -> dict[str, Any]:
+        """Return what `report --json` prints."""
         return self.session.row() | {
             "duration": self.duration,
-            "trials": {kind: tally._asdict() for kind, tally in self.tallies.items()},
+            "trials": {kind: dict(zip(_TALLY_KEYS, each, strict=True)) for kind, each in self.tallies.items()},
             "held": self.held,
             "lost_share": self.lost_share,
             "excluded": sorted({*self.settings.source.exclude, *(channel for channel, _, _ in self.excluded)}),
-            "happenings": [happening._asdict() for happening in self.happenings],
+            "happenings": [dict(zip(_EVENT_KEYS, event, strict=True)) for event in self.events],
         }
 
-
-def summarise(session: Session) -> SessionSummary:
-    file, settings = SessionFile(session.folder / RECORDING), session_settings(session.folder)
-    duration = file.length / file.signal.rate if file.signal else 0.0
-    commands = _Commands(file, settings.features.step_ms / 1000)
-    facts = Facts()
-    outcomes = [
-        (float(file.seconds_at(clock)), outcome)
-        for clock, feedback in file.timed("feedback")
-        if (outcome := facts.follow("feedback", feedback))
-    ]
-    inputs = [entry for _, entry in file.timed("inputs") if entry["op"] != "conditions"]
-    events = [(float(file.seconds_at(clock)), event) for clock, event in file.timed("events") if event["event"] != STEP]
-    notes = list(file.notes)
-    if session.pid and not any(entry["op"] == END for entry in inputs):
-        notes.append("The recording's end is missing: the daemon was killed, still runs, or had a full disk.")
-    return SessionSummary(
-        session,
-        settings,
-        duration,
-        times=file.seconds_at(commands.clocks),
-        statuses=np.array(commands.statuses),
-        adapting=np.array(commands.adapting),
-        held={cause: round(count * commands.step, 3) for cause, count in commands.held.most_common()},
-        outcomes=outcomes,
-        tallies=_tallies([outcome for _, outcome in outcomes], commands),
-        models=_models(events, learning_steps(file)),
-        lost=_lost(file),
-        breaks=sum(entry["op"] == "restart" and entry["sample"] > 0 for entry in inputs),
-        excluded=_excluded(inputs, file.signal.rate if file.signal else 1, duration),
-        marks=operators_marks(file),
-        happenings=[
-            Event(round(seconds, 1), event["timestamp"][11:19], *words) for seconds, event, words in in_words(events)
-        ],
-        notes=notes,
-    )
-
-
-class _Commands:
-    """The little of each command that is needed: a long session has too many to keep whole."""
-
-    def __init__(self, file: SessionFile, step: float) -> None:
-        self.step = step
-        self.clocks: list[float] = []
-        self.statuses: list[int] = []
-        self.adapting: list[bool] = []
-        self.held: Counter[str] = Counter()
-        self._deltas: dict[int, dict[str, list[float]]] = {}
+    def _read_commands(self, file: SessionFile) -> Deltas:
+        """Keep only a little of each command, since a long session has many. Return the movements during trials."""
+        clocks, statuses, adapting = [], [], []
+        held: Counter[str] = Counter()
+        deltas = {}
         for clock, command in file.timed("commands"):
-            self.clocks.append(clock)
-            self.statuses.append(STATUSES.index(command["status"]))
-            self.adapting.append(command["adapting"])
+            clocks.append(clock)
+            statuses.append(command["status"])
+            adapting.append(command["adapting"])
             if command["status"] == "hold":
-                self.held[cause_of(command["reason"])] += 1
+                held[cause_of(command["reason"])] += 1
             if command["status"] != "stopped" and command["reason"] != PAUSED:
-                self._deltas[command["seq"]] = command["delta"]
+                deltas[command["seq"]] = command["delta"]
+        self.times = file.seconds_at(clocks)
+        self.statuses = np.array(statuses, str)
+        self.adapting = np.array(adapting)
+        self.held = {cause: round(ticks * self.step, 3) for cause, ticks in held.most_common()}  # seconds, while armed
+        return deltas
 
-    def trial(self, outcome: Outcome) -> Trial:
+    def _trial(self, outcome: Outcome, deltas: Deltas) -> Trial:
         """Return a trial with the movements that were sent while it ran."""
         trial = Trial(outcome.state, np.array(outcome.start), np.array(outcome.target), self.step)
-        for seq in range(outcome.first_seq, min(outcome.last_seq, outcome.first_seq + len(self.clocks)) + 1):
-            if len(delta := self._deltas.get(seq, {}).get(outcome.state, ())) == len(outcome.start) > 0:
+        for seq in range(outcome.first_seq, min(outcome.last_seq, outcome.first_seq + len(self.times)) + 1):
+            delta = deltas.get(seq, {}).get(outcome.state)
+            if delta and len(delta) == len(outcome.start):
                 trial.moves.append(np.array(delta))
         return trial
 
+    def _tallies(self, deltas: Deltas) -> dict[str, Tally]:
+        """Chance is computed only where the decoder moved the limb without help."""
+        outcomes = [outcome for _, outcome in self.outcomes]
+        tallies = {}
+        for kind, counts in tally(outcomes).items():
+            reaches = [(o, self._trial(o, deltas)) for o in outcomes if o.counts_as == kind and o.state != IDLE]
+            trials = [trial for _, trial in reaches if trial.moves and len(trial.start) == len(trial.target)]
+            unaided = trials and kind in ("unassisted", "test")
+            chance = chance_rate(trials, 0, math.ceil(len(trials) / _CHANCE_TRIALS)) if unaided else None
+            took = [trial.seconds for outcome, trial in reaches if outcome.hit]
+            tallies[kind] = Tally(counts["hits"], counts["trials"], chance, float(np.mean(took)) if took else None)
+        return tallies
 
-def _tallies(outcomes: list[Outcome], commands: _Commands) -> dict[str, Tally]:
-    """Chance has a meaning only where the decoder moved the limb alone."""
-    tallies = {}
-    for kind in dict.fromkeys(outcome.counts_as for outcome in outcomes):
-        own = [outcome for outcome in outcomes if outcome.counts_as == kind]
-        reaches = [(outcome, commands.trial(outcome)) for outcome in own if outcome.state != IDLE]
-        trials = [trial for _, trial in reaches if trial.moves and len(trial.start) == len(trial.target)]
-        alone = trials and kind in ("unassisted", "test")
-        chance = chance_rate(trials, 0, math.ceil(len(trials) / _CHANCE_TRIALS)) if alone else None
-        took = [trial.seconds for outcome, trial in reaches if outcome.hit]
-        hits = sum(outcome.hit for outcome in own)
-        tallies[kind] = Tally(hits, len(own), chance, float(np.mean(took)) if took else None)
-    return tallies
+
+summarise = SessionSummary
 
 
 def _models(events: list[tuple[float, Entry]], steps: list[Entry]) -> list[Entry]:
+    """Return each model's summary, with when it was learned (`at`) and whether no rewind undid it (`kept`)."""
     kept = {step["version"] for step in lineage(steps)}
     learned = ((seconds, event) for seconds, event in events if event["event"] == "model learned")
     return [event | {"at": seconds, "kept": event["model"] in kept} for seconds, event in learned]
 
 
 def _lost(file: SessionFile) -> Array:
+    """Return the samples lost and the samples in all, for every LOSS_SECONDS."""
     rows = []
     if signal := file.signal:
         size = round(LOSS_SECONDS * signal.rate)
@@ -175,13 +144,13 @@ def _lost(file: SessionFile) -> Array:
 
 
 def _excluded(inputs: list[Entry], rate: float, duration: float) -> list[tuple[str, float, float]]:
+    """Return each period for which a channel was excluded: the channel, the start and the end."""
     since: dict[str, float] = {}
-    spells = []
+    periods = []
     for entry in inputs:
         if entry["op"] == "configure":
             now = entry["sample"] / rate
-            spells += [
-                (channel, since.pop(channel), now) for channel in list(since) if channel not in entry["excluded"]
-            ]
+            included = [channel for channel in since if channel not in entry["excluded"]]
+            periods += [(channel, since.pop(channel), now) for channel in included]
             since = dict.fromkeys(entry["excluded"], now) | since
-    return [*spells, *((channel, start, duration) for channel, start in since.items())]
+    return [*periods, *((channel, start, duration) for channel, start in since.items())]

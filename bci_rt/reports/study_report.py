@@ -8,106 +8,111 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from bci_rt.files import atomic_write
-from bci_rt.reports.curve_plot import draw_curves
-from bci_rt.reports.page import COLOURS, image, plot_style, table, tag, write_page
-from bci_rt.study.curves import curve_table
-from bci_rt.study.outcome import Point
-from bci_rt.study.rivals import AUTOMATIC, RIDGE
+from bci_rt.reports.page import COLOURS, image, legend_entries, plot_style, table, tag, write_page
+from bci_rt.study.curves import LEARNERS, curve_table
+from bci_rt.study.methods import AUTOMATIC, RIDGE
+from bci_rt.study.outcome import POINT_KEYS, Point
 from bci_rt.study.run import Results
 
 _TRACE_SECONDS, _MOST_TRACES = 60, 9
+_STYLES = {"default": ("o-", COLOURS[0]), "papers": ("s--", COLOURS[1]), "ridge": ("^:", "#666666")}
+_INTRODUCTION = """{names}: {channels} channels. Each of {count} models was calibrated on the first
+{calibration_seconds:g} s of clean, labelled signal, and tested frozen on the {test_seconds:g} s that follow."""
+_RECOMMENDED = """This is the sparsest model that is about as good as the best. It was chosen on the test data, so its
+score is a little too high. The scores of the default and of automatic strength do not have this bias."""
+_CURVES = """Each learner was frozen after the given seconds of calibration, and tested on the same test data.
+The papers' learner has automatic strength and no prior. Ridge has a cross-validated strength.
+The table gives the correlation and, in brackets, the share of the channels dropped."""
+_FACTORS = """A dot marks the number that each method chose without the test data. Methods that are mathematically
+the same lie on top of each other."""
+_TESTS = """p is from a two-sided, paired Wilcoxon test against no penalty, on the mean cosines of {stretches}
+consecutive stretches. Bonferroni corrects for {comparisons} comparisons."""
 Row = dict[str, Any]
 
 
 def write_report(results: Results, folder: Path) -> Path:
     summary, rows = results.summary, results.summary["models"]
-    files = {
-        "results.csv": _csv(list(rows[0]), rows),
-        "curves.csv": _csv(Point._fields, summary["curves"]),
-        "results.json": json.dumps(summary, indent=1),
-    }
-    for name, content in files.items():
-        with atomic_write(folder / name) as file:
-            file.write(content.encode())
-    main = [row for row in rows if row["method"] != "PREW-NPLS" or row["name"] == summary["recommended"]]
+    _write_csv(folder / "results.csv", list(rows[0]), rows)
+    _write_csv(folder / "curves.csv", POINT_KEYS, summary["curves"])
+    with atomic_write(folder / "results.json") as file:
+        file.write(json.dumps(summary, indent=1).encode())
+    main = main_rows(summary)
     modes = dict.fromkeys(row["mode"] for row in rows if row["method"] == "PREW-NPLS")
     with_factors = [row["name"] for row in main if row["method"] != RIDGE]
     curve_header, *curve_rows = curve_table(results.learning)
     with plot_style():
         parts = [
-            tag("p", _introduction(summary)),
+            tag("p", _INTRODUCTION.format(names=", ".join(summary["recordings"]), count=len(rows), **summary)),
             tag("h2", f"Recommended: {summary['recommended']}"),
-            tag(
-                "p",
-                "The sparsest model that is about as good as the best. It was picked on the test data, so "
-                "its score there is a little optimistic; those of the default and of automatic strength are not.",
-            ),
+            tag("p", _RECOMMENDED),
             tag("pre", summary["settings"]),
             _table(main),
             tag("h2", "Learning curves"),
-            tag(
-                "p",
-                "Each learner was frozen after so many seconds of calibration, and tested on the same test data. "
-                "The papers' learner has automatic strength and no prior. Ridge has a cross-validated strength. "
-                "The table gives the correlation and, in brackets, the share of the channels dropped.",
-            ),
+            tag("p", _CURVES),
             image(_learning(results.learning), "Correlation, cosine and sparsity by seconds of calibration"),
             table(curve_header, curve_rows),
             tag("h2", "Cosine and sparsity against strength"),
             tag("p", "The line is the median over the test ticks, and the band spans the quartiles."),
             *(image(_against_strength(rows, mode), f"Cosine and sparsity by strength, {mode} mode") for mode in modes),
             tag("h2", "Correlation and error against the number of factors"),
-            tag(
-                "p",
-                "A dot marks the number that each method chose without the test data. Methods that are mathematically "
-                "the same lie on top of each other.",
-            ),
+            tag("p", _FACTORS),
             image(_against_factors(results, with_factors), "Correlation and RMSE by factor count"),
             tag("h2", "Predicted and real"),
             image(_traces(results), "The recommended model's prediction and the target over time"),
             tag("h2", "All models"),
-            tag(
-                "p",
-                f"p is from a two-sided, paired Wilcoxon test against no penalty, on the mean cosines of "
-                f"{summary['stretches']} consecutive stretches. "
-                f"Bonferroni corrects for {len(rows) - 1} comparisons.",
-            ),
+            tag("p", _TESTS.format(stretches=summary["stretches"], comparisons=len(rows) - 1)),
             _table(rows),
         ]
     write_page(folder / "report.html", "Pseudo-online study", parts)
     return folder / "report.html"
 
 
-def _csv(columns: Sequence[str], rows: list[Row]) -> str:
+def main_rows(summary: dict[str, Any]) -> list[Row]:
+    """Of the grid's penalised models, keep only the recommended one."""
+    return [row for row in summary["models"] if row["method"] != "PREW-NPLS" or row["name"] == summary["recommended"]]
+
+
+def _write_csv(path: Path, columns: Sequence[str], rows: list[Row]) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, columns)
     writer.writeheader()
     writer.writerows(rows)
-    return text.getvalue()
-
-
-def _introduction(summary: dict[str, Any]) -> str:
-    return (
-        f"{', '.join(summary['recordings'])}: {summary['channels']} channels. "
-        f"Each of {len(summary['models'])} models "
-        f"was calibrated on the first {summary['calibration_seconds']:g} s of clean, labelled signal, "
-        f"and tested frozen on the {summary['test_seconds']:g} s that follow."
-    )
+    with atomic_write(path) as file:
+        file.write(text.getvalue().encode())
 
 
 def _table(rows: list[Row]) -> str:
     header = ["Model", "Factors", "Sparsity", "Mean cosine", "Median", "Quartiles", "r", "RMSE", "p", "Bonferroni"]
-    form = "{name}|{factors}|{sparsity:.0%}|{cosine_mean:.3f}|{cosine_median:.3f}|{cosine_q1:.2f} to {cosine_q3:.2f}"
-    cells = (
-        [*(form + "|{correlation:.3f}|{rmse:.3g}").format(**row).split("|")]
-        + ["" if row[key] is None else f"{row[key]:.2g}" for key in ("p", "p_bonferroni")]
-        for row in rows
-    )
+    forms = ["{name}", "{factors}", "{sparsity:.0%}", "{cosine_mean:.3f}", "{cosine_median:.3f}"]
+    forms += ["{cosine_q1:.2f} to {cosine_q3:.2f}", "{correlation:.3f}", "{rmse:.3g}"]
+    cells = []
+    for row in rows:
+        tests = ["" if row[key] is None else f"{row[key]:.2g}" for key in ("p", "p_bonferroni")]
+        cells.append([form.format(**row) for form in forms] + tests)
     return table(header, cells)
+
+
+def _with_legend(figure: Figure, columns: int) -> Figure:
+    figure.legend(*legend_entries(figure.axes), loc="outside lower center", ncols=columns)
+    return figure
+
+
+def draw_curves(plot: Axes, points: Sequence[Point], score: str) -> None:
+    """Draw one field of the points against their seconds, with a line for each learner."""
+    for order, (learner, title) in enumerate(LEARNERS.items()):
+        own = [point for point in points if point.learner == learner]
+        if own:
+            line, colour = _STYLES[learner]
+            seconds, scores = [point.seconds for point in own], [getattr(point, score) for point in own]
+            plot.plot(seconds, scores, line, color=colour, markersize=4, label=title, zorder=5 - order)
+    plot.set_xlabel("Seconds of calibration")
+    plot.set_xlim(left=0)
+    plot.grid(axis="y", color="#e6e9ee")
 
 
 def _learning(points: list[Point]) -> Figure:
@@ -119,8 +124,7 @@ def _learning(points: list[Point]) -> Figure:
         plot.set_ylabel(label)
     axes[-1].set_ylim(-0.04, 1.04)
     axes[-1].yaxis.set_major_formatter(PercentFormatter(1))
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    return figure
+    return _with_legend(figure, columns=3)
 
 
 def _against_strength(rows: list[Row], mode: str) -> Figure:
@@ -145,9 +149,7 @@ def _against_strength(rows: list[Row], mode: str) -> Figure:
         bottom.set(xlabel="Strength", ylim=(-4, 100))
     axes[0, 0].set_ylabel("Cosine")
     axes[1, 0].set_ylabel(f"{mode.capitalize()} slices dropped (%)")
-    entries = {label: line for top in axes[0] for line, label in zip(*top.get_legend_handles_labels(), strict=True)}
-    figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=3)
-    return figure
+    return _with_legend(figure, columns=3)
 
 
 def _against_factors(results: Results, names: list[str]) -> Figure:
@@ -162,8 +164,7 @@ def _against_factors(results: Results, names: list[str]) -> Figure:
     for plot, label in zip(axes, ("Correlation", "RMSE"), strict=True):
         plot.set(xlabel="Factors", ylabel=label)
         plot.locator_params("x", integer=True)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    return figure
+    return _with_legend(figure, columns=4)
 
 
 def _traces(results: Results) -> Figure:
@@ -181,5 +182,4 @@ def _traces(results: Results) -> Figure:
             plot.plot(np.arange(len(trace)) * summary["step"], trace, color=colour, linewidth=1.2, label=label)
         plot.set_ylabel(f"{summary['limb']} {output + 1}")
     axes[-1].set_xlabel("Seconds into the test")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    return figure
+    return _with_legend(figure, columns=2)

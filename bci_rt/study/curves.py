@@ -41,26 +41,21 @@ def learning_curve(
     points = []
     for count, fitted in zip(counts, _stages(learner, train, settings, block, counts), strict=True):
         predicted = predictions(fitted, test)
-        point = Point(
-            learner=learner,
-            seconds=round(count * step, 3),
-            correlation=mean_correlation(predicted, test.targets),
-            cosine_mean=float(cosines(predicted, test.targets).mean()),
-            rmse=rmse(predicted, test.targets),
-            sparsity=1 - float(fitted.coef_.any(axis=(0, 1, 2)).mean()),
-        )
-        points.append(point)
+        correlation = mean_correlation(predicted, test.targets)
+        cosine = float(cosines(predicted, test.targets).mean())
+        error = rmse(predicted, test.targets)
+        sparsity = 1 - float(fitted.coef_.any(axis=(0, 1, 2)).mean())
+        points.append(Point(learner, round(count * step, 3), correlation, cosine, error, sparsity))
     return points, fitted
 
 
 def curve_table(points: Sequence[Point]) -> list[list[str]]:
     """Return a header and a row per duration: each learner's correlation, and the channels that it has dropped."""
-    cells = {(point.seconds, point.learner): f"{point.correlation:.3f} ({point.sparsity:.0%})" for point in points}
-    learners = dict.fromkeys(point.learner for point in points)
-    rows = [["Seconds", *(LEARNERS[learner] for learner in learners)]]
-    for seconds in dict.fromkeys(point.seconds for point in points):
-        rows.append([f"{seconds:g}", *(cells[seconds, learner] for learner in learners)])
-    return rows
+    learners = list(dict.fromkeys(point.learner for point in points))
+    rows: dict[float, list[str]] = {}
+    for point in points:
+        rows.setdefault(point.seconds, [f"{point.seconds:g}"]).append(f"{point.correlation:.3f} ({point.sparsity:.0%})")
+    return [["Seconds", *(LEARNERS[learner] for learner in learners)], *rows.values()]
 
 
 def predictions(fitted: Fitted, test: Epochs) -> Array:

@@ -14,11 +14,12 @@ from bci_rt.study.epochs import Epochs
 
 _TOLERANCE = 0.01  # in mean cosine, that a recommended model may give up for being sparser
 _USABLE = ("Default", "REW-NPLS", "PREW-NPLS", "APREW-NPLS")  # the methods that the daemon can be set to
-_FACTS = {"name": "", "method": "", "penalty": "none", "mode": None, "strength": 0.0, "factors": 0, "sparsity": 0.0}
+FACTS = {"name": "", "method": "", "penalty": "none", "mode": None, "strength": 0.0, "factors": 0, "sparsity": 0.0}
+POINT_KEYS = ("learner", "seconds", "correlation", "cosine_mean", "rmse", "sparsity")  # in files: never rename one
 
 
 class Point(NamedTuple):
-    """Of a learning curve."""
+    """One point of a learning curve."""
 
     learner: str
     seconds: float  # of calibration
@@ -26,6 +27,9 @@ class Point(NamedTuple):
     cosine_mean: float
     rmse: float
     sparsity: float  # the share of the channels dropped
+
+    def stored(self) -> dict[str, Any]:
+        return dict(zip(POINT_KEYS, self, strict=True))
 
 
 @dataclass(frozen=True)
@@ -43,11 +47,7 @@ class Outcome:
             np.sqrt(np.mean((every[1:] - test.targets) ** 2, axis=(1, 2))),
         ]
         sparsity = estimator.mode_sparsity_[MODES.index(facts.get("mode") or "channel")]
-        return cls(_FACTS | facts | {"factors": factors, "sparsity": sparsity}, every[factors].copy(), np.array(curves))
-
-    @classmethod
-    def without_factors(cls, predicted: Array, **facts: Any) -> "Outcome":
-        return cls(_FACTS | facts, predicted, np.zeros((2, 0)))
+        return cls(FACTS | facts | {"factors": factors, "sparsity": sparsity}, every[factors].copy(), np.array(curves))
 
 
 def mean_correlation(predicted: Array, true: Array) -> float:
@@ -65,15 +65,15 @@ def compare(outcomes: list[Outcome], targets: Array, stretches: int) -> list[dic
     consecutive stretches.
     """
     rows: list[dict[str, Any]] = []
-    reference = None
     for outcome in outcomes:
         each = cosines(outcome.predicted, targets)
         means = np.array([part.mean() for part in np.array_split(each, stretches) if len(part)])
         row = outcome.facts | {f"cosine_{name}": value for name, value in spread(each).items()}
         row["correlation"] = mean_correlation(outcome.predicted, targets)
         row["rmse"] = rmse(outcome.predicted, targets)
-        if reference is None:
-            reference, row["p"], row["p_bonferroni"] = means, None, None
+        if not rows:
+            reference = means
+            row["p"] = row["p_bonferroni"] = None
         else:
             row["p"] = p = float(wilcoxon(means, reference).pvalue) if (means != reference).any() else 1.0
             row["p_bonferroni"] = min(1.0, p * (len(outcomes) - 1))
@@ -89,6 +89,5 @@ def recommend(rows: list[dict[str, Any]], outputs: int) -> dict[str, Any]:
     score = "cosine_mean" if outputs > 1 else "correlation"
     usable = [row for row in rows if row["method"] in _USABLE]
     best = max(row[score] for row in usable)
-    return max(
-        (row for row in usable if row[score] >= best - _TOLERANCE), key=lambda row: (row["sparsity"], row[score])
-    )
+    good = [row for row in usable if row[score] >= best - _TOLERANCE]
+    return max(good, key=lambda row: (row["sparsity"], row[score]))

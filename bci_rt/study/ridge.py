@@ -1,4 +1,4 @@
-"""The simplest rival: ridge regression on standardised epochs, with a cross-validated strength."""
+"""The simplest baseline: ridge regression on standardised epochs, with a cross-validated strength."""
 
 import math
 from collections.abc import Iterator

@@ -16,9 +16,9 @@ from bci_rt.errors import BadInput, suggestion
 from bci_rt.recordings.playlist import Playlist
 from bci_rt.settings import Settings
 from bci_rt.study.epochs import Epochs, Progress, extract_epochs, split_epochs
-from bci_rt.study.outcome import Outcome, Point, compare, recommend
-from bci_rt.study.rivals import AUTOMATIC, BASELINES, DEFAULT, RIDGE, WITH_CURVE, run_rival
-from bci_rt.study.sweep import NO_PENALTY, Choice, Sweep
+from bci_rt.study.methods import AUTOMATIC, BASELINES, DEFAULT, RIDGE, WITH_CURVE, Data, run_method
+from bci_rt.study.outcome import POINT_KEYS, Outcome, Point, compare, recommend
+from bci_rt.study.sweep import Choice, Sweep
 from bci_rt.study.workspace import Workspace
 
 _STRETCH_SECONDS, _FEWEST_STRETCHES = 10, 10
@@ -29,7 +29,7 @@ class Plan:
     choices: list[Choice]
     train: float = 0.7
     limb: str | None = None
-    rivals: tuple[str, ...] = (AUTOMATIC, *BASELINES, DEFAULT, RIDGE)
+    methods: tuple[str, ...] = (AUTOMATIC, *BASELINES, DEFAULT, RIDGE)  # that the grid is compared with
 
 
 @dataclass(frozen=True)
@@ -68,39 +68,20 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
         raise BadInput("A study compares the decoding of a continuous target. Give one with --target.")
     if (limb := plan.limb or limbs[0]) not in limbs:
         raise BadInput(f"--limb: there is no limb {limb}. {suggestion(limb, limbs)}")
-    recordings = [
-        {
-            "name": each.path.name,
-            "seconds": each.length / each.rate,
-            "check": zlib.crc32(each.read(0, min(1000, each.length)).tobytes()),
-        }
-        for each in playlist.recordings
-    ]
-    model_settings = settings.model.model_dump(mode="json", exclude={"prior"})  # each method has its own prior
-    rivals = [method for method in plan.rivals if method not in (DEFAULT, RIDGE)]  # any folder may gain these two
-    workspace = Workspace(
-        folder,
-        {
-            "recordings": recordings,
-            "labels": playlist.label_checksum(),
-            "channels or features": [layout.model_dump(mode="json", exclude={"source", "targets"}), playlist.excluded],
-            "settings": [model_settings, settings.safety.artefact_ratio, settings.source.unit],
-            "candidates": [plan.choices, rivals],
-            "parts": [plan.train, limb],
-        },
-    )
+    workspace = Workspace(folder, _identity(playlist, settings, plan, limb))
     saved = workspace.load("epochs")
-    epochs = (
-        Epochs(**saved[1], bins=layout.features.bins) if saved else extract_epochs(playlist, settings, limb, progress)
-    )
+    if saved:
+        epochs = Epochs(saved.arrays["frames"], saved.arrays["ends"], saved.arrays["targets"], layout.features.bins)
+    else:
+        epochs = extract_epochs(playlist, settings, limb, progress)
     train, test = split_epochs(epochs, playlist.ticks_per_file, plan.train)
     if not test.targets.any() or not np.ptp(train.targets, axis=0).any():
         raise BadInput("The target is constant in the calibration or zero in the test. Choose another --target.")
     if not saved:
-        workspace.save("epochs", {}, {name: getattr(epochs, name) for name in ("frames", "ends", "targets")})
+        workspace.save("epochs", {}, {"frames": epochs.frames, "ends": epochs.ends, "targets": epochs.targets})
     block = max(1, round(settings.model.block_seconds / layout.step))
-    outcomes = _sweep(workspace, plan, train, test, settings, block, progress)
-    outcomes += _rivals(workspace, plan.rivals, train, test, settings, block, layout.step, progress)
+    data = Data(train, test, settings.model, block, layout.step)
+    outcomes = _sweep(workspace, plan.choices, data, progress) + _other_methods(workspace, plan.methods, data, progress)
     by_method = {outcome.facts["method"]: outcome for outcome in outcomes}
     learning = [point for method in WITH_CURVE if method in by_method for point in by_method[method].learning]
     stretches = max(_FEWEST_STRETCHES, round(len(test) * layout.step / _STRETCH_SECONDS))
@@ -109,7 +90,7 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
     summary = {
         "format": "bci-rt study",
         "format_version": 1,
-        "recordings": [each["name"] for each in recordings],
+        "recordings": [each.path.name for each in playlist.recordings],
         "limb": limb,
         "channels": len(layout.channels),
         "step": layout.step,
@@ -119,58 +100,62 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
         "recommended": best["name"],
         "settings": _pasteable(best, settings),
         "models": rows,
-        "curves": [point._asdict() for point in learning],
+        "curves": [point.stored() for point in learning],
     }
     return Results(summary, outcomes, test, learning)
 
 
-def _sweep(
-    workspace: Workspace, plan: Plan, train: Epochs, test: Epochs, settings: Settings, block: int, progress: Progress
-) -> list[Outcome]:
-    sweep, done = Sweep(plan.choices, settings.model.max_factors, settings.model.forgetting), 0
+def _identity(playlist: Playlist, settings: Settings, plan: Plan, limb: str) -> dict[str, Any]:
+    """Return all that the results depend on. A study resumes only if none of it has changed."""
+    recordings = []
+    for each in playlist.recordings:
+        check = zlib.crc32(each.read(0, min(1000, each.length)).tobytes())
+        recordings.append({"name": each.path.name, "seconds": each.length / each.rate, "check": check})
+    layout = playlist.model.layout.model_dump(mode="json", exclude={"source", "targets"})
+    model_settings = settings.model.model_dump(mode="json", exclude={"prior"})  # each method has its own prior
+    methods = [method for method in plan.methods if method not in (DEFAULT, RIDGE)]  # older folders lack these two
+    return {
+        "recordings": recordings,
+        "labels": playlist.label_checksum(),
+        "channels or features": [layout, playlist.excluded],
+        "settings": [model_settings, settings.safety.artefact_ratio, settings.source.unit],
+        "candidates": [plan.choices, methods],
+        "parts": [plan.train, limb],
+    }
+
+
+def _sweep(workspace: Workspace, choices: list[Choice], data: Data, progress: Progress) -> list[Outcome]:
+    sweep = Sweep(choices, data.settings.max_factors, data.settings.forgetting)
+    done = 0
     if saved := workspace.load("sweep"):
-        done = saved[0]["blocks"]
-        sweep.set_state(saved[1])
-    blocks, outcomes = math.ceil(len(train) / block), list[Outcome]()
+        done = saved.header["blocks"]
+        sweep.set_state(saved.arrays)
     with threadpool_limits(1):
-        for number, (x, y) in enumerate(train[done * block :].blocks(block), done):
-            progress("calibrating the grid", number, blocks)
+        for number, (x, y) in enumerate(data.train[done * data.block :].blocks(data.block), done):
+            progress("calibrating the grid", number, math.ceil(len(data.train) / data.block))
             workspace.save("sweep", {"blocks": number + 1}, sweep.partial_fit(x, y).get_state())
-    for choice in sweep.each():
-        progress("testing the grid", len(outcomes), len(plan.choices))
-        facts = {"name": "No penalty", "method": "REW-NPLS"}
-        if choice != NO_PENALTY:
-            name = f"{choice.penalty.upper()} {choice.strength:g} by {choice.mode}"
-            facts = {"name": name, "method": "PREW-NPLS", **choice._asdict()}
-        outcomes.append(Outcome.of(sweep, test, sweep.n_factors_, **facts))
+    outcomes: list[Outcome] = []
+    for penalty, mode, strength in sweep.each():
+        progress("testing the grid", len(outcomes), len(choices))
+        facts: dict[str, Any] = {"name": "No penalty", "method": "REW-NPLS"}
+        if strength:
+            name = f"{penalty.upper()} {strength:g} by {mode}"
+            facts = {"name": name, "method": "PREW-NPLS", "penalty": penalty, "mode": mode, "strength": strength}
+        outcomes.append(Outcome.of(sweep, data.test, sweep.n_factors_, **facts))
     return outcomes
 
 
-def _rivals(
-    workspace: Workspace,
-    methods: tuple[str, ...],
-    train: Epochs,
-    test: Epochs,
-    settings: Settings,
-    block: int,
-    step: float,
-    progress: Progress,
-) -> list[Outcome]:
-    stored = {method: _load_outcome(workspace, method) for method in methods}
-    outcomes = {method: outcome for method, outcome in stored.items() if outcome}
-    missing = [method for method in methods if method not in outcomes]
-    tasks = [delayed(run_rival)(method, train, test, settings.model, block, step) for method in missing]
+def _other_methods(workspace: Workspace, methods: tuple[str, ...], data: Data, progress: Progress) -> list[Outcome]:
+    outcomes = {method: outcome for method in methods if (outcome := _load_outcome(workspace, method))}
+    tasks = [delayed(run_method)(method, data) for method in methods if method not in outcomes]
     progress("other methods", len(outcomes), len(methods))
     for outcome in Parallel(return_as="generator_unordered")(tasks):
-        outcomes[outcome.facts["method"]] = outcome
-        _save_outcome(workspace, outcome)
+        method = outcome.facts["method"]
+        outcomes[method] = outcome
+        header = outcome.facts | {"learning": [point.stored() for point in outcome.learning]}
+        workspace.save(method, header, {"predicted": outcome.predicted, "curves": outcome.curves})
         progress("other methods", len(outcomes), len(methods))
     return [outcomes[method] for method in methods]
-
-
-def _save_outcome(workspace: Workspace, outcome: Outcome) -> None:
-    header = outcome.facts | {"learning": [point._asdict() for point in outcome.learning]}
-    workspace.save(outcome.facts["method"], header, {"predicted": outcome.predicted, "curves": outcome.curves})
 
 
 def _load_outcome(workspace: Workspace, method: str) -> Outcome | None:
@@ -179,7 +164,7 @@ def _load_outcome(workspace: Workspace, method: str) -> Outcome | None:
     if not saved:
         return None
     facts, arrays = saved
-    learning = tuple(Point(**point) for point in facts.pop("learning", []))
+    learning = tuple(Point(*(point[key] for key in POINT_KEYS)) for point in facts.pop("learning", []))
     if method in WITH_CURVE and not learning:
         return None
     return Outcome(facts, arrays["predicted"], arrays["curves"], learning)

@@ -1,5 +1,6 @@
 """Many penalties on one set of moments."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
@@ -47,7 +48,7 @@ class Sweep(REWNPLS):
         self.choices = choices
 
     def each(self) -> Iterator[Choice]:
-        """Become each choice's model in turn, at its validated factor count."""
+        """Yield each choice in turn. Meanwhile the estimator is that choice's model, at its validated factor count."""
         for index, choice in enumerate(self.choices):
             self._publish(index, self._validation.best_count(index, len(self._factors[index])))
             yield choice
@@ -60,7 +61,8 @@ class Sweep(REWNPLS):
 
     def _extract(self, problem: Problem, starts: list[Array]) -> list[Factors]:
         count = len(starts)
-        groups = np.array_split(np.arange(count), min(count, max(effective_n_jobs(None), -(-count // _PER_PASS))))
+        passes = max(effective_n_jobs(None), math.ceil(count / _PER_PASS))
+        groups = np.array_split(np.arange(count), min(count, passes))
         tasks = (delayed(_group)(problem, [self._candidates[i] for i in g], [starts[i] for i in g]) for g in groups)
         return list(chain.from_iterable(Parallel(mmap_mode="c")(tasks)))
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
@@ -11,21 +11,24 @@ from bci_rt.files import atomic_write
 from bci_rt.model.archive import read_archive, write_archive
 
 FORMAT, FORMAT_VERSION = "bci-rt study step", 1
-Step = tuple[dict[str, Any], dict[str, Array]]
+
+
+class Step(NamedTuple):
+    header: dict[str, Any]
+    arrays: dict[str, Array]
 
 
 class Workspace:
     def __init__(self, folder: Path, plan: dict[str, Any]) -> None:
-        """`plan` is all that the results depend on. A folder holds one plan, and is never taken over."""
+        """`plan` is all that the results depend on. A folder that holds another plan, or other files, is refused."""
         self.folder, self._work = folder, folder / "work"
-        plan = json.loads(json.dumps(plan))
+        self._plan = plan = json.loads(json.dumps(plan))
         earlier = self.load("plan")
-        if earlier and (changed := [key for key in plan if earlier[0].get(key) != plan[key]]):
+        if earlier and (changed := [key for key in plan if earlier.header.get(key) != plan[key]]):
             raise BadInput(f"{folder} holds a study with other {' and '.join(changed)}. Choose another --out.")
-        if not earlier:
-            if folder.is_file() or (folder.exists() and any(path != self._work for path in folder.iterdir())):
-                raise BadInput(f"{folder} exists and is not a study. Choose another --out.")
-            self._plan = plan
+        in_use = folder.is_file() or (folder.exists() and any(path != self._work for path in folder.iterdir()))
+        if in_use and not earlier:
+            raise BadInput(f"{folder} exists and is not a study. Choose another --out.")
 
     def load(self, name: str) -> Step | None:
         return _load(self.folder, name)
@@ -39,9 +42,9 @@ class Workspace:
 
 
 def settings_kept(folder: Path) -> list[str]:
-    """Return the overrides that a study goes on with: one that began without decimation stays without."""
+    """Return the overrides that a resumed study needs: one that began without decimation goes on without it."""
     plan = _load(folder, "plan")
-    if plan and "decimation" not in plan[0]["channels or features"][0]["features"]:
+    if plan and "decimation" not in plan.header["channels or features"][0]["features"]:
         return ["features.decimation=1"]
     return []
 
@@ -51,4 +54,4 @@ def _load(folder: Path, name: str) -> Step | None:
     if not path.exists():
         return None
     with path.open("rb") as file, read_archive(file, FORMAT, FORMAT_VERSION, str(path)) as step:
-        return step
+        return Step(*step)

@@ -40,7 +40,7 @@ def study() -> Rows:
         before = alone([choices[0], *choices[::24]])[1:]
         with workers(1, None):
             whole = timed(
-                lambda *given: run_study(*given, Plan(choices, rivals=()), Path(folder) / "s", lambda *_: None)
+                lambda *given: run_study(*given, Plan(choices, methods=()), Path(folder) / "s", lambda *_: None)
             )
         separate = 78 * np.mean(before + alone(choices[12::24]))
     yield "The 78-model grid on 100 s of signal, one core", f"{whole:.0f} s: {whole / separate:.2f} of {separate:.0f} s"

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from bci_rt.reports.curve_plot import draw_curves
 from bci_rt.reports.page import plot_style
+from bci_rt.reports.study_report import draw_curves
 from bci_rt.settings import Settings
 from bci_rt.study.curves import LEARNERS, learning_curve
 from bci_rt.study.epochs import Epochs, extract_epochs, split_epochs

@@ -15,7 +15,7 @@ from bci_rt.recordings.playlist import Playlist, Wanted
 from bci_rt.settings import Settings, load_settings
 from bci_rt.simulation.planted import plant
 from bci_rt.study.epochs import extract_epochs, split_epochs
-from bci_rt.study.rivals import AUTOMATIC
+from bci_rt.study.methods import AUTOMATIC
 from bci_rt.study.run import Plan, run_study
 from bci_rt.study.sweep import grid
 
@@ -46,7 +46,7 @@ def replays(data: Path) -> Iterator[str]:
 
 def penalties(data: Path) -> Iterator[str]:
     settings = load_settings(None, ["model.max_factors=60"])
-    plan = Plan(grid(["l1"], ["channel"], STRENGTHS), rivals=(AUTOMATIC,))  # all without the prior
+    plan = Plan(grid(["l1"], ["channel"], STRENGTHS), methods=(AUTOMATIC,))  # all without the prior
     yield "Planted in real ECoG. Mean cosine (share of the channels dropped)"
     for depth in (STRONG, WEAK):
         for seed, playlist in zip(SEEDS, playlists(data, settings, depth, SEEDS), strict=True):

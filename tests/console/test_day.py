@@ -49,7 +49,7 @@ def test_the_day(lsl, tmp_path, cli):
         expect(page.locator("#checks .bad")).to_contain_text("E9 is flat")
         expect(page.locator("#fitness")).to_have_text("Not ready to arm")
         expect(page.locator("#others .odd title")).to_contain_text("E9")
-        expect(page.locator("#scale")).to_contain_text("µV a row")
+        expect(page.locator("#scale")).to_contain_text("µV per row")
         assert not clipped(page)
         page.click("[data-shows=decoder]")
         page.locator(".electrode").last.click()

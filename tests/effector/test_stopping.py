@@ -1,5 +1,6 @@
 """The ways in which a stop could be lost between a client and the daemon."""
 
+import asyncio
 import socket
 import struct
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import time
 from contextlib import closing
 
+import aiohttp
 import psutil
 import pytest
 import zmq
@@ -79,6 +81,22 @@ def test_a_daemon_that_its_console_could_not_stop_does_not_start_and_the_remedy_
     with closing(Server(str(tmp_path / "keys"))) as server:
         server.bind(zmq.ROUTER, daemon.control, "")
         assert is_reachable(daemon.control, operator)
+
+
+def test_the_consoles_stop_needs_no_key_file(lsl, tmp_path):
+    async def stop():
+        async with aiohttp.ClientSession() as session, session.ws_connect(f"{daemon.console}/stop") as page:
+            await page.send_str("stop")
+            return await page.receive_json()
+
+    operator, other = (add_client(tmp_path / "keys", name) for name in ("operator", "other"))
+    with Daemon(tmp_path, "--arm", tap_keys=other, effector__keys=str(tmp_path / "keys")) as daemon:
+        daemon.until(lambda status: status["console"])
+        assert asyncio.run(stop()) == {"stopped": True}
+        daemon.arm()
+        operator.rename(tmp_path / "moved")
+        assert asyncio.run(stop()) == {"stopped": True}
+        assert daemon.ctl("status")["reason"] == "stopped by the operator"
 
 
 @pytest.fixture

@@ -73,7 +73,7 @@ def test_each_learner_is_calibrated_once_whatever_the_prior_setting(study, monke
     monkeypatch.setattr(curves, "make_estimator", noted)
     first = study("--json").json
     assert sorted(priors) == ["auto", "none"]
-    monkeypatch.setattr(run, "run_rival", None)
+    monkeypatch.setattr(run, "run_method", None)
     assert study("--json", "--set=model.prior=none").json == first
 
 
