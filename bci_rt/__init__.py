@@ -6,6 +6,7 @@ from typing import Any
 # Loaded on first use, so that the command line and an effector's client start without scikit-learn.
 _HOMES = {
     "Effector": "bci_rt.effector.client",
+    "Loop": "bci_rt.loop.loop",
     "Model": "bci_rt.model.model",
     "IterativeNPLS": "bci_rt.pls.batch",
     "NPLS": "bci_rt.pls.batch",

@@ -1,6 +1,6 @@
 """The array type, arrays by their stored keys, and the check that arrays will fit in memory."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -30,6 +30,14 @@ class Stored:
     def from_arrays(cls, state: Mapping[str, Array], prefix: str = "") -> Self:
         """Make a new one, of a class whose constructor takes its arrays and nothing else."""
         return cls(**{key: state[prefix + key] for key in cls.KEYS})
+
+
+def runs(numbers: Iterable[int]) -> list[tuple[int, int]]:
+    """Return the first and last of each run of consecutive numbers."""
+    present = set(numbers)
+    firsts = sorted(number for number in present if number - 1 not in present)
+    lasts = sorted(number for number in present if number + 1 not in present)
+    return list(zip(firsts, lasts, strict=True))
 
 
 def require_memory(needed: int, what: str, remedy: str) -> None:

@@ -23,6 +23,7 @@ SECTIONS = {
     "growth": update.growth,
     "scaling": update.scaling,
     "accuracy": update.accuracy,
+    "loop": offline.loop,
     "study": offline.study,
     "streaming": offline.streaming,
     "sessions": sessions.sessions,

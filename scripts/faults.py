@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measure the figures in docs/safety.md: a signal planted in real ECoG, under an ordinary day's faults.
+"""Measure the figures in docs/measurements.md: a signal planted in real ECoG, under an ordinary day's faults.
 
 Each seed calibrates on the first five minutes of the NeuroTycho recording, and is tested frozen on its last 30 %.
 It prints each figure's mean, and its range over the seeds. It takes about two minutes a seed.
@@ -15,15 +15,11 @@ import numpy as np
 from joblib import Parallel, delayed
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bci_rt import Model, read_recording
+from bci_rt import Loop, Model, read_recording
 from bci_rt.arrays import Array
 from bci_rt.decoding.first_pipeline import FirstPipeline
-from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.decoding.scores import cosines, pearson
-from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint
-from bci_rt.learning.learner import Learner
-from bci_rt.model.layout import Layout
-from bci_rt.model.values import Label
+from bci_rt.effector.publisher import as_fields
 from bci_rt.offline.replay import replay
 from bci_rt.recordings.playlist import Playlist, Wanted
 from bci_rt.settings import Settings, SimulationSettings
@@ -55,32 +51,37 @@ class Run:
         )
 
 
-def play(pipeline: Pipeline, signal: Array, labels: Array | None = None, learner: Learner | None = None) -> Run:
-    pipeline.safety.arm()
+def run_of(commands: list[dict]) -> Run:
+    vectors = (np.array([command[name]["hand"] for command in commands]) for name in ("output", "delta"))
+    return Run(np.array([command["status"] == "active" for command in commands]), *vectors)
+
+
+def play(loop: Loop, signal: Array, labels: Array | None = None) -> Run:
+    loop.ctl("arm")
     commands = []
-    for number, samples in enumerate(signal[: len(signal) // TICK * TICK].reshape(-1, TICK, signal.shape[1])):
-        pipeline.label = None if labels is None else Label("hand", tuple(labels[number].tolist()))
-        (tick,) = pipeline.push(samples, np.zeros(TICK))
-        commands.append(tick.command)
-        if learner and tick.observation:
-            learner.add(tick.observation)
-            if learner.ready:
-                pipeline.configure(learner.update(), adapting=True)
-    vectors = (np.array([getattr(command, name)["hand"] for command in commands]) for name in ("output", "delta"))
-    return Run(np.array([command.status == "active" for command in commands]), *vectors)
+    for number in range(len(signal) // TICK):
+        if labels is not None:
+            loop.send_feedback("hand", [0, 0, 0], labels[number])
+        commands += loop.push(signal[number * TICK : (number + 1) * TICK])
+    return run_of(commands)
 
 
-def calibrate(signal: Array, labels: Array, channels: Array) -> Learner:
-    model = Model.untrained(Layout.of(tuple(map(str, channels)), RATE, SETTINGS.features), {"hand": 3}, False)
-    learner = Learner(model, SETTINGS.model)
-    play(Pipeline(model, SETTINGS), signal[: CALIBRATION * TICK, channels], labels, learner)
-    return learner
+def calibrate(signal: Array, labels: Array, channels: Array) -> Loop:
+    loop = Loop(RATE, [f"E{channel}" for channel in channels], set=["storage.history_mb=0"])
+    play(loop, signal[: CALIBRATION * TICK, channels], labels)
+    return loop
 
 
-def frozen(model: Model, signal: Array, kind: type[Pipeline] = Pipeline, excluded: tuple[str, ...] = ()) -> Run:
-    pipeline = kind(model, SETTINGS)
-    pipeline.configure(model, False, excluded)
-    return play(pipeline, signal)
+def frozen(model: Model, signal: Array, *settings: str) -> Run:
+    return play(Loop(RATE, model.layout.channels, model=model, set=settings), signal)
+
+
+def unconditioned(model: Model, signal: Array) -> Run:
+    """The baseline: the pipeline of version 1 sessions, which has no guards."""
+    pipeline = FirstPipeline(model, SETTINGS)
+    pipeline.configure(model, adapting=False)
+    pipeline.safety.arm()
+    return run_of([as_fields(tick.command) for tick in pipeline.push(signal, np.zeros(len(signal)))])
 
 
 def replayed(model: Model, signal: Array, labels: Array) -> float:
@@ -92,19 +93,19 @@ def replayed(model: Model, signal: Array, labels: Array) -> float:
         return replay(playlist, SETTINGS, 0, [])[1]["cosine"]["mean"]
 
 
-def resumed(learner: Learner, signal: Array, labels: Array) -> float:
+def resumed(loop: Loop, signal: Array, labels: Array) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        save_checkpoint(Path(folder) / "c.npz", learner)
-        again, _ = load_checkpoint(Path(folder) / "c.npz", SETTINGS.model)
-    return play(Pipeline(again.model, SETTINGS), signal[: 100 * RATE], labels, again).cosine(labels)
+        loop.save_checkpoint(Path(folder) / "c.npz")
+        again = Loop(RATE, loop.model.layout.channels, resume=Path(folder) / "c.npz", set=["storage.history_mb=0"])
+    return play(again, signal[: 100 * RATE], labels).cosine(labels)
 
 
 def figures(data: Path, depth: float, seed: int) -> Figures:
     recording = read_recording(data).signal.astype(np.float32)
     signal, movement, _ = plant(recording, RATE, depth, seed)
     labels, start, everything = movement[TICK - 1 :: TICK], int(0.7 * len(signal) / TICK), np.arange(signal.shape[1])
-    learner = calibrate(signal, labels, everything)
-    model, test, truth = learner.model, signal[start * TICK :], labels[start:]
+    loop = calibrate(signal, labels, everything)
+    model, test, truth = loop.model, signal[start * TICK :], labels[start:]
     ranking = np.argsort(-model.experts["hand"].influence()[-1])
 
     def spoilt(ticks: int | None = None, **faults: object) -> Array:
@@ -112,25 +113,25 @@ def figures(data: Path, depth: float, seed: int) -> Figures:
         part = test[: ticks and ticks * TICK]
         return np.concatenate([spoil(piece) for piece in np.array_split(part, len(part) // RATE)])
 
-    sound, unguarded = frozen(model, test), frozen(model, test, FirstPipeline)
+    sound, unguarded = frozen(model, test), unconditioned(model, test)
     yield "Clean: cosine", sound.cosine(truth)
     yield "  with no conditioning", unguarded.cosine(truth)
     yield "  ticks held, %", 100 * (1 - sound.active.mean())
     yield "  with no conditioning, %", 100 * (1 - unguarded.active.mean())
-    on_resuming = resumed(learner, test, truth)
+    on_resuming = resumed(loop, test, truth)
     for name, faults in (("Gains differ by 20 %", {"gain_spread": 0.2}), ("All gains at 0.6", {"gain": 0.6})):
         run = frozen(model, changed := spoilt(**faults))
         yield f"{name}: cosine, less the clean one", run.cosine(truth) - sound.cosine(truth)
         yield (
             f"  {name}: with no conditioning",
-            frozen(model, changed, FirstPipeline).cosine(truth) - sound.cosine(truth),
+            unconditioned(model, changed).cosine(truth) - sound.cosine(truth),
         )
         yield (
             f"  {name}: 5 s of movement begin at, s",
             sliding_window_view(run.active, WINDOW).all(axis=1).argmax() / 10,
         )
         yield f"  {name}: through replay --model", replayed(model, changed, truth) - replayed(model, test, truth)
-        yield f"  {name}: over 100 s after resuming", resumed(learner, changed, truth) - on_resuming
+        yield f"  {name}: over 100 s after resuming", resumed(loop, changed, truth) - on_resuming
     for share in (0.01, 0.05):
         run = frozen(model, spoilt(packet_loss=share))
         yield f"{share:.0%} of the packets lost: ticks active, %", 100 * run.active.mean()
@@ -144,7 +145,7 @@ def figures(data: Path, depth: float, seed: int) -> Figures:
         yield f"  held, %, {name}", 100 * (1 - run.active[ONSET:].mean())
 
     without = np.delete(everything, ranking[0])
-    run = frozen(model, test, excluded=(str(ranking[0]),))
+    run = frozen(model, test, f"source.exclude=E{ranking[0]}")
     yield "The most influential electrode excluded: ticks active, %", 100 * run.active.mean()
     if run.active.any():
         yield "  cosine", run.cosine(truth)
@@ -156,7 +157,7 @@ def figures(data: Path, depth: float, seed: int) -> Figures:
         part = plant(recording, RATE, depth, seed, movement=course)[0][(start - ticks - 100) * TICK :][
             : (ticks + 400) * TICK
         ]
-        run, plain = frozen(model, part), frozen(model, part, FirstPipeline)
+        run, plain = frozen(model, part), unconditioned(model, part)
         after = slice(ticks + 100, ticks + 200)
         shift = (run.deltas - plain.deltas)[after][(run.active & plain.active)[after]].mean(axis=0)
         yield f"{name}: shift over the next 10 s against no conditioning", float(np.linalg.norm(shift) / LIMIT)

@@ -6,6 +6,9 @@ import numpy as np
 
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.learning.learner import Learner
+from bci_rt.loop.core import Core
+from bci_rt.loop.orders import Orders
+from bci_rt.loop.start import Start
 from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
 from bci_rt.model.values import Label
@@ -33,6 +36,11 @@ def armed(model, settings, adapting=True, excluded=()):
     pipeline.configure(model, adapting, excluded)
     pipeline.safety.arm()
     return pipeline
+
+
+def core_for(model, settings, adapting=True, excluded=()):
+    """The core, armed, for tests that set each tick's label themselves."""
+    return Core(Start(settings, Orders(None, adapting, list(excluded), 0)), model, "live", None)
 
 
 def play(pipeline, samples, target=None):
@@ -78,3 +86,12 @@ def write_npz(path, seconds=30, **more):
     samples, target = tuned(seconds)
     np.savez(path, **({"signal": samples, "rate": RATE, "channels": LABELS, "move": target} | more))
     return path
+
+
+def teach_loop(loop, samples, target):
+    """Push samples through a `Loop`, with feedback for every tick. Return the commands."""
+    commands = []
+    for start in range(0, len(samples), RATE // 10):
+        loop.send_feedback("hand", [0, 0, 0], target[start + RATE // 10 - 1])
+        commands += loop.push(samples[start : start + RATE // 10])
+    return commands

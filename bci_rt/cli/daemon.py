@@ -24,6 +24,7 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run the daemon, until Ctrl-C."""
+    from bci_rt.loop.start import Start
     from bci_rt.lsl import load_lsl
     from bci_rt.service.supervisor import Supervisor
     from bci_rt.sources.lsl import open_lsl, origin_in_reach
@@ -58,11 +59,8 @@ def run(
         participant = calibration.participant
         if resume_from and not simulated and calibration.origin not in (None, "live"):
             notice(f"That calibration is {calibration.origin}. Never carry it on with a participant.")
-    frozen = load_model(model) if model else None
-    checkpoint = calibration.checkpoint if calibration else None
-    with Supervisor(
-        settings, open_stream, SERVER, arm, frozen, checkpoint, participant=participant, origin=origin
-    ) as daemon:
+    start = Start.of(settings, load_model(model) if model else None, calibration and calibration.checkpoint, arm)
+    with Supervisor(start, open_stream, SERVER, participant=participant, origin=origin) as daemon:
         daemon.serve()
     if as_json:
         print_json(daemon.status().model_dump())

@@ -52,11 +52,12 @@ def demo(
                 loop.run(scoring, adapting=False, watch=watch)
                 scores = loop.rehearsal.scores()
             else:
+                from bci_rt.loop.start import Start
                 from bci_rt.service.supervisor import Supervisor
                 from bci_rt.simulation.rig import live_demo
                 from bci_rt.simulation.source import SimulatedStream
 
-                with Supervisor(settings, SimulatedStream, SERVER, arm=True, log_level="warning") as daemon:
+                with Supervisor(Start.of(settings, arm=True), SimulatedStream, SERVER, log_level="warning") as daemon:
                     notice(f"The console is at {daemon.address}")
                     if not no_browser:
                         _open_browser(daemon.address)

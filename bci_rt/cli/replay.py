@@ -1,7 +1,6 @@
 """`replay`."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -64,12 +63,10 @@ def replay(
     )
     settings, playlist = given.open_playlist(recordings, config, overrides, target, states, idle, model)
 
-    from bci_rt.learning import checkpoint
-    from bci_rt.learning.trainer import Trainer
-    from bci_rt.loop.limits import notices
+    from bci_rt.loop.status import notices
     from bci_rt.model.provenance import Provenance
     from bci_rt.offline.command_table import command_table
-    from bci_rt.offline.replay import Watcher
+    from bci_rt.offline.replay import Watcher, offline_core
     from bci_rt.offline.replay import replay as play
     from bci_rt.service.pacing import paced_publisher
     from bci_rt.storage.catalogue import Session, provenance_of, require_alike
@@ -79,12 +76,10 @@ def replay(
     provenance = provenance_of(sessions)
     if save_checkpoint:
         require_alike(sessions)
-    if playlist.model.version:
-        trainer, session = None, provenance or playlist.model.provenance or Provenance()
-        for text in notices(playlist.model, session, settings, settings.safety):
-            notice(f"Note: {text}.")
-    else:
-        trainer = Trainer.beginning(replace(playlist.model, provenance=provenance), settings)
+    session = provenance or playlist.model.provenance or Provenance()
+    for text in notices(playlist.model, session, settings, settings.safety):
+        notice(f"Note: {text}.")
+    core = offline_core(playlist, settings, provenance)
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar())
         watchers: list[Watcher] = [
@@ -94,11 +89,11 @@ def replay(
             watchers.append(stack.enter_context(command_table(out, playlist.model)))
         if speed:
             watchers.append(stack.enter_context(paced_publisher(settings, playlist.model, speed, notice)))
-        final, result = play(playlist, settings, share, watchers, trainer)
+        final, result = play(playlist, settings, share, watchers, core)
         if save_model:
             final.save(save_model)
-        if save_checkpoint and trainer:
-            checkpoint.save_checkpoint(save_checkpoint, trainer.learner, **(provenance or Provenance()).model_dump())
+        if save_checkpoint:
+            core.learning.save(save_checkpoint)
     if save_checkpoint and share < 1:
         notice(f"The checkpoint has the first {share:.0%} of the recordings. With --train 1 it has all.")
     notice(playlist.inputs)
@@ -112,6 +107,8 @@ def _print(result: dict[str, Any], as_json: bool) -> None:
             f"{held} of {result['ticks']} ticks were held, most of them after: {next(iter(result['held']))}. "
             "A bad channel can be left out with --set source.exclude=NAME."
         )
+    if result["failed_updates"]:
+        notice(f"{result['failed_updates']} updates failed. Each time, the model before stayed in use.")
     if result["labels_dropped"]:
         notice(f"{result['labels_dropped']} labels lay far beyond all before them, and were not learned.")
     if as_json:

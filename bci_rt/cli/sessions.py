@@ -98,8 +98,7 @@ def rebuild(
     require_new(out)
     chosen = _sessions_at(folders, config, overrides)
     last = chosen[-1].folder
-    own_prior = [f"model.prior={session_settings(last).model.prior}"] if chosen[0].resumed else []
-    settings = settings_from([config or last / SETTINGS], overrides, own_prior)
+    settings = settings_from([config or last / SETTINGS], overrides)
     settings = settings.with_safety(session_settings(last).safety)  # where --config names no limits
     with progress_bar() as bar:
         result = rebuild_checkpoint(chosen, settings, _stretches(bad or [], chosen), afresh, out, notice, bar)

@@ -14,6 +14,8 @@ Vectors = Vector | Annotated[dict[str, Vector], Field(max_length=32)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Kind = Literal["watched", "assisted", "unassisted", "test"]  # of a trial. A test is unassisted, with a frozen model
+FRESH_SECONDS = 0.3  # for which feedback labels the signal
+NOTE, ORDER = "note", "order from the operator"  # the events that requests leave in the log
 MAX_NOTE = 2000  # letters
 ARGUMENTS = {  # of each request
     "status": (),

@@ -42,7 +42,7 @@ class RecordingStatus(BaseModel):
 
 
 class DecodingStatus(BaseModel):
-    """The part that the application process knows."""
+    """The part that the decoding knows."""
 
     status: values.Status = "hold"
     reason: str = ""
@@ -60,6 +60,7 @@ class DecodingStatus(BaseModel):
     tick_ms: dict[str, float] | None = None
     data_age_ms: float | None = None
     feedback: FeedbackStatus = FeedbackStatus()
+    notices: list[str] = []
 
 
 class Status(DecodingStatus):
@@ -74,7 +75,6 @@ class Status(DecodingStatus):
     participant: str | None = None
     provenance: Provenance | None = None  # of the model in use
     step_ms: int = 100
-    notices: list[str] = []
     seconds_learned: float = 0.0
     factors: int = 0
     strength: float = 0.0

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -22,22 +22,26 @@ _FREE_TO_CHANGE = {"forgetting", "block_seconds", "max_channels"}
 
 
 def save_checkpoint(path: Path, learner: "Learner", **notes: Any) -> None:
-    """Replace the checkpoint at `path`. `notes` are kept beside it, as JSON."""
+    with atomic_write(path) as file:
+        write_checkpoint(file, learner, **notes)
+
+
+def write_checkpoint(file: BinaryIO, learner: "Learner", **notes: Any) -> None:
+    """`notes` are kept in its header, as JSON."""
     header = {"settings": learner.settings.model_dump(mode="json"), "notes": notes}
     arrays = {"model": np.frombuffer(learner.model.to_bytes(), np.uint8), **learner.get_state()}
     if learner.fallback_model:
         arrays["better"] = np.frombuffer(learner.fallback_model.to_bytes(), np.uint8)
-    with atomic_write(path) as file:
-        write_archive(file, FORMAT, FORMAT_VERSION, header, arrays)
+    write_archive(file, FORMAT, FORMAT_VERSION, header, arrays)
 
 
 def load_checkpoint(
-    path: Path, settings: ModelSettings | None, guarded: bool = True
+    source: Path | BinaryIO, settings: ModelSettings | None, guarded: bool = True
 ) -> tuple["Learner", dict[str, Any]]:
     """Return the learner as it was saved, and the notes. Without `settings`, it goes on with its own."""
     from bci_rt.learning.learner import Learner  # brings in scikit-learn, which `checkpoint_model` can spare
 
-    with _opened(path, settings) as saved:
+    with _opened(source, settings) as saved:
         learner = Learner(saved.model, saved.settings, guarded)
         learner.set_state(saved.arrays)
         learner.fallback_model = saved.fallback_model
@@ -59,9 +63,10 @@ class _Saved(NamedTuple):
 
 
 @contextmanager
-def _opened(path: Path, settings: ModelSettings | None) -> Iterator[_Saved]:
+def _opened(source: Path | BinaryIO, settings: ModelSettings | None) -> Iterator[_Saved]:
+    path = source if isinstance(source, Path) else getattr(source, "name", "The checkpoint")
     try:
-        file = path.open("rb")
+        file = source.open("rb") if isinstance(source, Path) else source
     except OSError as error:
         raise BadInput(f"Cannot read the checkpoint {path}: {error.strerror}. Check the path.") from None
     with file, read_archive(file, FORMAT, FORMAT_VERSION, str(path)) as (header, arrays):

@@ -1,10 +1,34 @@
-"""The limits that a model brings into a session that is already running, and what does not fit."""
+"""Changing the speed limit and the gain while a session runs."""
 
 from typing import Any
 
+from bci_rt.effector.messages import Request
+from bci_rt.errors import BadInput, suggestion
 from bci_rt.model.model import Model
-from bci_rt.model.provenance import Provenance
 from bci_rt.settings import SafetySettings, Settings
+
+
+def limits_asked_for(request: Request, settings: Settings, in_force: SafetySettings) -> dict[str, Any]:
+    """Return the speed limit and gain that a request asks for. No limit may be above that of the settings."""
+    if (request.max_speed and request.speed_share) or not (request.max_speed or request.speed_share or request.gain):
+        raise BadInput("limit needs gain, or one of max_speed and speed_share.")
+    ceiling = {limb: settings.safety.speed_limit(limb) for limb in settings.task.limbs}
+    speeds = {limb: in_force.speed_limit(limb) for limb in ceiling}
+    if request.speed_share:
+        speeds = {limb: request.speed_share * most for limb, most in ceiling.items()}
+    elif isinstance(request.max_speed, dict):
+        speeds |= request.max_speed
+    elif request.max_speed:
+        speeds = dict.fromkeys(ceiling, request.max_speed)
+    for limb, speed in speeds.items():
+        if limb not in ceiling:
+            raise BadInput(f"The daemon drives no limb {limb}. {suggestion(limb, ceiling)}")
+        if speed > ceiling[limb]:
+            raise BadInput(
+                f"The settings limit {limb} to {ceiling[limb]:g} a second, and {speed:g} is beyond that. "
+                "Give less, or raise safety.max_speed and restart the daemon."
+            )
+    return {"max_speed": _one_if_alike(speeds), "gain": request.gain or in_force.gain}
 
 
 def limits_after_loading(model: Model, settings: Settings, in_force: SafetySettings) -> dict[str, Any]:
@@ -12,33 +36,9 @@ def limits_after_loading(model: Model, settings: Settings, in_force: SafetySetti
     brought = settings.with_safety(model.safety).safety
     speeds = {limb: min(brought.speed_limit(limb), in_force.speed_limit(limb)) for limb in model.limbs}
     gain = min(brought.gain, in_force.gain) if brought.gain != settings.safety.gain else in_force.gain
-    return {"max_speed": one_if_alike(speeds), "gain": gain}
+    return {"max_speed": _one_if_alike(speeds), "gain": gain}
 
 
-def one_if_alike(speeds: dict[str, float]) -> float | dict[str, float]:
+def _one_if_alike(speeds: dict[str, float]) -> float | dict[str, float]:
     distinct = set(speeds.values())
     return distinct.pop() if len(distinct) == 1 else speeds
-
-
-def notices(model: Model, session: Provenance, settings: Settings, in_force: SafetySettings) -> list[str]:
-    """Return all that the operator should know before a model moves anything in a session."""
-    if not model.version:
-        return model.notices()
-    mismatches = (model.provenance or Provenance()).mismatches(session)
-    return [*mismatches, *_on_limits(model, settings, in_force), *model.notices()]
-
-
-def _on_limits(model: Model, settings: Settings, in_force: SafetySettings) -> list[str]:
-    if model.safety is None:
-        if "max_speed" in settings.safety.model_fields_set:
-            return []
-        return ["this calibration kept no speed limit, so the default applies; set safety.max_speed"]
-    found = []
-    for limb in model.limbs:
-        own, present = model.safety.speed_limit(limb), in_force.speed_limit(limb)
-        if model.limbs[limb] and present > own:
-            found.append(f"the model was calibrated with {limb} limited to {own:g}, but the limit is {present:g}")
-    for key, value in settings.with_safety(model.safety).safety:
-        if key not in ("max_speed", "gain") and value != getattr(in_force, key):
-            found.append(f"the model was calibrated with safety.{key} = {value}; to have that, restart with --model")
-    return found

@@ -4,11 +4,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bci_rt.model.values import Phase
+from bci_rt.settings import SafetySettings, Settings
 
 
 @dataclass(frozen=True)
 class Orders:
-    """The state that the operator wants the application process to be in."""
+    """The state that the operator wants the decoder to be in."""
 
     stopped: str | None  # the reason; None is armed
     adapting: bool
@@ -20,3 +21,7 @@ class Orders:
     paused: bool = False
     phase: Phase | None = None
     rewind: list[int] | None = None  # a number that no other rewind has, and the version
+
+    def safety(self, settings: Settings) -> SafetySettings:
+        """Return the limits in force."""
+        return settings.safety.model_copy(update=self.limits)

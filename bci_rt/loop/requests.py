@@ -1,58 +1,121 @@
-"""What a request changes in the orders, or why it is refused."""
+"""The core's third part: what each of the operator's requests does, or why it is refused."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from bci_rt.effector.messages import Request
-from bci_rt.errors import BadInput, suggestion
-from bci_rt.loop.limits import one_if_alike
+from bci_rt.effector.messages import NOTE, ORDER, Request
+from bci_rt.errors import BadInput
+from bci_rt.files import require_new
+from bci_rt.loop.limits import limits_after_loading, limits_asked_for
+from bci_rt.loop.logger import Logger
 from bci_rt.loop.orders import Orders
+from bci_rt.model.model import Model
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import find
+from bci_rt.storage.model_facts import load_model
+
+_NEEDED = {  # the argument that a request cannot do without
+    "adapt": ("on", "on = true or false"),
+    "pause": ("on", "on = true or false"),
+    "phase": ("phase", "phase = watch, assist or test"),
+    "save": ("path", "a path"),
+    "load": ("path", "a path"),
+    "rewind": ("version", "the version of a model"),
+}
 
 
-def switched(request: Request) -> bool:
-    if request.on is None:
-        raise BadInput(f"{request.op} needs on = true or false.")
-    return request.on
+class Operator:
+    """Owns the orders. It gives each change of them to `publish`, with the model that is to take over, if any.
 
+    `save`, `load` and `rewind` wait for the disk or the learner. So `handle` only checks them, and the driver then
+    calls `save`, or `read` and `loaded`, or `Learning.rewind` and `rewound`.
+    """
 
-def phase_changes(request: Request) -> dict[str, Any]:
-    """The test is the model frozen. Learning that is turned on after it goes on as if left alone."""
-    if request.phase is None:
-        raise BadInput("phase needs phase = watch, assist or test.")
-    if request.phase == "test":
-        return {"adapting": False, "phase": None}
-    return {"adapting": True, "phase": request.phase}
+    def __init__(
+        self, settings: Settings, orders: Orders, publish: Callable[[Orders, bytes | None], None], log: Logger
+    ) -> None:
+        self.orders = orders
+        self._settings, self._publish, self._log = settings, publish, log
 
+    def order(self, model: bytes | None = None, **changes: Any) -> None:
+        loaded = self.orders.loaded + 1 if model else self.orders.loaded
+        self.orders = replace(self.orders, serial=self.orders.serial + 1, loaded=loaded, **changes)
+        self._publish(self.orders, model)
 
-def exclusions(request: Request, orders: Orders, labels: tuple[str, ...]) -> list[str]:
-    named = {labels[index] for index in find(request.channels, labels, request.op)}
-    before = set(orders.excluded)
-    after = before | named if request.op == "exclude" else before - named
-    if after >= set(labels):
-        raise BadInput("That would leave no channel. To halt the effector, use stop.")
-    return sorted(after)
+    def handle(self, request: Request, in_use: Callable[[], Model]) -> None:
+        argument, words = _NEEDED.get(request.op, ("op", ""))
+        if getattr(request, argument) in (None, ""):
+            raise BadInput(f"{request.op} needs {words}.")
+        if request.op == "note":
+            self._note(request)
+        changes = self._changes(request, in_use)
+        if any(getattr(self.orders, name) != value for name, value in changes.items()):
+            self.order(**changes)
+            self._log.info(ORDER, op=request.op, **changes)
 
+    def save(self, model: Model, path: str) -> None:
+        if not model.version:
+            raise BadInput("Nothing has been learned yet, so there is no model to save. Calibrate first.")
+        require_new(Path(path))
+        model.save(path)
+        self._log.info(ORDER, op="save", path=path)
 
-def limits(request: Request, orders: Orders, settings: Settings) -> dict[str, Any]:
-    """Return the speed limit and gain that are asked for. No limit may be above that of the settings."""
-    if (request.max_speed is None) == (request.speed_share is None) and (request.max_speed or not request.gain):
-        raise BadInput("limit needs gain, or one of max_speed and speed_share.")
-    ceiling = {limb: settings.safety.speed_limit(limb) for limb in settings.task.limbs}
-    in_force = settings.safety.model_copy(update=orders.limits)
-    speeds = {limb: in_force.speed_limit(limb) for limb in ceiling}
-    if request.speed_share:
-        speeds = {limb: request.speed_share * most for limb, most in ceiling.items()}
-    elif isinstance(request.max_speed, dict):
-        speeds |= request.max_speed
-    elif request.max_speed:
-        speeds = dict.fromkeys(ceiling, request.max_speed)
-    for limb, speed in speeds.items():
-        if limb not in ceiling:
-            raise BadInput(f"The daemon drives no limb {limb}. {suggestion(limb, ceiling)}")
-        if speed > ceiling[limb]:
+    def read(self, path: str, in_use: Model, of_version: Callable[[int], Model | None]) -> Model:
+        """Read a model from a file, or by its version from this session, and check that it can take over."""
+        model = of_version(int(path)) if path.isdecimal() else load_model(Path(path))
+        if model is None:
+            raise BadInput(f"This session has used no model {int(path)}. Give another version, or a file.")
+        model.require_task(in_use.limbs, in_use.gated)
+        if differing := model.layout.differences(in_use.layout):
             raise BadInput(
-                f"The settings limit {limb} to {ceiling[limb]:g} a second, and {speed:g} is beyond that. "
-                "Give less, or raise safety.max_speed and restart the daemon."
+                f"{path} differs from this session in its {' and '.join(differing)}. "
+                "To use it, restart the daemon with --model."
             )
-    return {"max_speed": one_if_alike(speeds), "gain": request.gain or in_force.gain}
+        return model
+
+    def loaded(self, model: Model, path: str) -> None:
+        """Learning goes off, or its next model would undo the load."""
+        limits = limits_after_loading(model, self._settings, self.orders.safety(self._settings))
+        self.order(model.to_bytes(), adapting=False, limits=limits)
+        self._log.info(ORDER, op="load", path=path, limits=limits)
+
+    def rewound(self, version: int, content: bytes) -> None:
+        """The model goes the way of one that is loaded, so that it takes over with learning off too."""
+        self.order(content)
+        self._log.info(ORDER, op="rewind", version=version)
+
+    def _changes(self, request: Request, in_use: Callable[[], Model]) -> dict[str, Any]:
+        match request.op:
+            case "arm":
+                return {"stopped": None, "arms": self.orders.arms + 1}
+            case "stop":
+                return {"stopped": "stopped by the operator"}
+            case "adapt":
+                return {"adapting": request.on}
+            case "pause":
+                return {"paused": request.on}
+            case "phase" if request.phase == "test":  # learning that is turned on after it goes on as if left alone
+                return {"adapting": False, "phase": None}
+            case "phase":
+                return {"adapting": True, "phase": request.phase}
+            case "limit":
+                return {"limits": limits_asked_for(request, self._settings, self.orders.safety(self._settings))}
+            case "exclude" | "include":
+                return {"excluded": self._excluded(request, in_use().layout.channels)}
+        return {}
+
+    def _excluded(self, request: Request, labels: tuple[str, ...]) -> list[str]:
+        named = {labels[index] for index in find(request.channels, labels, request.op)}
+        before = set(self.orders.excluded)
+        after = before | named if request.op == "exclude" else before - named
+        if after >= set(labels):
+            raise BadInput("That would leave no channel. To halt the effector, use stop.")
+        return sorted(after)
+
+    def _note(self, request: Request) -> None:
+        if not (request.text.strip() or request.bad_seconds):
+            raise BadInput("A note needs some text.")
+        stretch = {"bad_seconds": request.bad_seconds} if request.bad_seconds else {}
+        self._log.info(NOTE, text=request.text or "marked by the operator", **stretch)

@@ -1,26 +1,28 @@
 """A checkpoint made anew from the recordings of sessions."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from bci_rt.errors import BadInput
-from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint
-from bci_rt.learning.trainer import Trainer
+from bci_rt.learning.checkpoint import checkpoint_model
+from bci_rt.loop.core import Core
+from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
-from bci_rt.offline.replay import recorded_labels, replay
+from bci_rt.offline.replay import offline_core, play, recorded_labels, require_updates
 from bci_rt.recordings.event_names import is_bad
 from bci_rt.recordings.playlist import Playlist
-from bci_rt.recordings.readers import read_recording
+from bci_rt.recordings.readers.session import recording_of
 from bci_rt.recordings.readers.session_file import SessionFile
 from bci_rt.recordings.readers.session_marks import learning_steps, lineage
 from bci_rt.recordings.recording import Annotation, Recording
 from bci_rt.settings import Settings
 from bci_rt.storage.catalogue import Session, provenance_of, require_alike
-from bci_rt.storage.model_facts import with_facts
-from bci_rt.storage.session import RECORDING, RESUMED, for_recording
+from bci_rt.storage.session import RECORDING, RESUMED, for_recording, stored_model
 
+Progress = Callable[[str, float, float], None]
 Stretches = Sequence[tuple[float, float]]  # from and to, in seconds of a session's signal
 
 
@@ -31,52 +33,86 @@ def rebuild(
     afresh: bool,
     out: Path,
     tell: Callable[[str], None],
-    progress: Callable[[str, float, float], None],
+    progress: Progress,
 ) -> dict[str, Any]:
     """Learn all that the sessions had their learning on for, but for what was undone or is marked as bad."""
-    for empty in [session for session in sessions if not SessionFile(session.folder / RECORDING).length]:
-        tell(f"{empty.folder} holds no signal, and is passed over.")
-        sessions = [session for session in sessions if session is not empty]
+    files = {session.folder: SessionFile(session.folder / RECORDING) for session in sessions}
+    for folder in [folder for folder, file in files.items() if not file.length]:
+        tell(f"{folder} holds no signal, and is passed over.")
+    sessions = [session for session in sessions if files[session.folder].length]
     if not sessions:
         raise BadInput("There is no signal to learn from. Name a session in which the source was connected.")
     require_alike(sessions)
-    first, start = (0, None) if afresh else _starting_point(sessions)
+    first, start = (0, None) if afresh else _starting_point(sessions, files)
     if any(session.folder in bad for session in sessions[:first]):
         raise BadInput(f"{start} already holds what --bad names. Add --afresh to learn the recordings alone.")
     if start:
         tell(f"Starting from {start}, which holds all that was learned before it. --afresh starts from nothing.")
-    recordings = [_marked(read_recording(each.folder), bad.get(each.folder, ())) for each in sessions[first:]]
+    folders = [session.folder for session in sessions[first:]]
+    recordings = [_marked(recording_of(files[each], each / RECORDING), bad.get(each, ())) for each in folders]
     settings = for_recording(settings, sessions[first].folder, recordings[0].channels)
-    provenance = provenance_of(sessions) or Provenance()
-    trainer = Trainer(load_checkpoint(start, settings.model)[0]) if start else None
-    if start and trainer and (earlier := with_facts(trainer.learner.model, start).provenance):
-        provenance = earlier.followed_by(provenance)
-    playlist = Playlist(recordings, settings, recorded_labels(settings), trainer.learner.model if trainer else None)
+    model = None
+    if start:
+        model, learning = checkpoint_model(start, settings.model)
+        settings = settings.model_copy(update={"model": learning})
+    elif not afresh and (given := _given_model(sessions, recordings[0].switches[-1].given, settings)):
+        model = Model.untrained(given.layout, given.limbs, given.gated)
+    playlist = Playlist(recordings, settings, recorded_labels(settings), model)
     for note in playlist.notes:
         tell(note)
-    trainer = trainer or Trainer.beginning(playlist.model, settings)
-    trainer.learner.model = replace(trainer.learner.model, safety=settings.safety, provenance=provenance)
-    replay(
-        playlist, settings, 1, [lambda tick, *_: progress("learning", tick.command.seq, len(playlist))], trainer, True
-    )
-    facts = provenance.model_dump()
-    save_checkpoint(out, trainer.learner, **facts)
+    core = offline_core(playlist, settings, provenance_of(sessions), start)
+    _learn(core, playlist, [] if afresh else sessions, progress)
+    core.learning.save(out)
+    learner = core.learning.learner
     left_out = [
         {"session": recording.path.parent.name, "from": round(begin, 1), "to": round(end, 1), "why": text}
         for recording in recordings
         for begin, end, text in sorted(recording.annotations)
         if is_bad(text) and end - begin >= 1
     ]
-    return {"checkpoint": str(out), **facts, **trainer.learner.model.summary(), "left_out": left_out}
+    facts = (core.learning.provenance or Provenance()).model_dump()
+    return {
+        "checkpoint": str(out),
+        **facts,
+        **(learner.fallback_model or learner.model).summary(),
+        "left_out": left_out,
+    }
 
 
-def _starting_point(sessions: Sequence[Session]) -> tuple[int, Path | None]:
+def _learn(core: Core, playlist: Playlist, sessions: Sequence[Session], progress: Progress) -> None:
+    """A model that the operator chose in one of the `sessions` stays in use until the learner's is about as good."""
+    last_given = ""
+    for number, recorded in enumerate(playlist):
+        progress("learning", number, len(playlist))
+        if recorded.given != last_given:
+            last_given, given = recorded.given, _given_model(sessions, recorded.given, core.settings)
+            if given and given.limbs == core.model.limbs and not given.layout.differences(core.model.layout):
+                core.decoding.adopt(given.to_bytes())
+        tick = play(core, recorded, adapting=True)
+        core.learn(None if recorded.frozen else tick.observation, flush=number + 1 == len(playlist))
+    require_updates(core.learner_status)
+    if not core.learning.learner.model.version:
+        raise BadInput("Nothing was learned in these sessions. Name one that had learning on, and feedback.")
+
+
+def _given_model(sessions: Sequence[Session], name: str, settings: Settings) -> Model | None:
+    """Return the trained model with this digest, unless the settings ask for other features than it has."""
+    for session in sessions:
+        if content := stored_model(session.folder, name):
+            with suppress(BadInput):
+                model = Model.from_bytes(content)
+                model.layout.require_features(settings.features)
+                return model if model.version else None
+    return None
+
+
+def _starting_point(sessions: Sequence[Session], files: Mapping[Path, SessionFile]) -> tuple[int, Path | None]:
     """Return the first session to learn from, and the checkpoint before it.
 
     A session that rewound to before its own start has undone part of those before it, and so takes their place.
     """
     for index, session in reversed(list(enumerate(sessions))):
-        for step in lineage(learning_steps(SessionFile(session.folder / RECORDING)))[:1]:
+        for step in lineage(learning_steps(files[session.folder]))[:1]:
             if "start" in step:
                 return index, session.folder / step["start"]
     return 0, sessions[0].folder / RESUMED if sessions[0].resumed else None

@@ -16,7 +16,9 @@ from bci_rt.decoding.pipeline import Observation, Pipeline
 from bci_rt.effector.publisher import as_fields
 from bci_rt.errors import BadInput
 from bci_rt.learning.learner import Learner
+from bci_rt.learning.trainer import Trainer
 from bci_rt.loop.inputs import SHUTTING_DOWN, Driver, placeholder
+from bci_rt.loop.learning import first_learner
 from bci_rt.model.archive import digest
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
@@ -24,8 +26,16 @@ from bci_rt.model.values import Command
 from bci_rt.recordings.readers.session_file import SHIFT, SessionFile
 from bci_rt.recordings.readers.session_marks import learning_steps
 from bci_rt.settings import Settings
-from bci_rt.storage.history import first_learner
-from bci_rt.storage.session import END, MODELS, RECORDING, RESUMED, read_manifest, session_settings, versions
+from bci_rt.storage.session import (
+    END,
+    MODELS,
+    RECORDING,
+    RESUMED,
+    read_manifest,
+    session_settings,
+    stored_model,
+    versions,
+)
 
 _SAMPLES_AT_ONCE = 10_000
 Progress = Callable[[str, int, int], None]
@@ -116,15 +126,15 @@ class _Check:
         """Follow the learning steps. After a restart or a rewind, a step's parent is not the step before."""
         steps = learning_steps(self._file)
         children = Counter(step["parent"] for step in steps)
-        states: dict[int, Learner] = {}
+        states: dict[int, Trainer] = {}
         for done, step in enumerate(steps):
             self._progress("models", done, len(steps))
             parent = step["parent"]
             children[parent] -= 1
             if parent is None:
-                learner = self._first_learner(step.get("start", RESUMED))
+                trainer = Trainer(self._first_learner(step.get("start", RESUMED)))
             elif parent in states:
-                learner = copy.deepcopy(states[parent]) if children[parent] else states.pop(parent)
+                trainer = copy.deepcopy(states[parent]) if children[parent] else states.pop(parent)
             else:
                 raise _Difference(f"The log lacks the learning step before model {step['version']}.")
             for seq in (seq for first, stop in step["frames"] for seq in range(first, stop)):
@@ -132,23 +142,24 @@ class _Check:
                     if step["version"] is None:  # the last frames, which no model has learned
                         break
                     raise _Difference(f"Model {step['version']} learned tick {seq}, which was not reproduced.")
-                learner.add(self._observations[seq])
+                trainer.add(self._observations[seq])
             if step["digest"]:
                 self.models_checked += 1
                 provenance = Provenance(**step["provenance"]) if "provenance" in step else None
-                if digest(learner.update(version=step["version"], provenance=provenance).to_bytes()) != step["digest"]:
+                if digest(trainer.update(step["version"], provenance)) != step["digest"]:
                     self.differences.append(f"Model {step['version']} comes out differently.")
             elif step["version"]:
                 with suppress(Exception):  # it failed in the session too
-                    learner.update(version=step["version"])
+                    trainer.update(step["version"], None)
             if children[step["step"]]:
-                states[step["step"]] = learner
+                states[step["step"]] = trainer
 
     def _first_learner(self, start: str) -> Learner:
         assert self._first_model is not None
-        if start != RESUMED and not (self._folder / start).exists():
+        path = self._folder / start
+        if start != RESUMED and not path.exists():
             raise _Difference(f"{start}, which a rewind went back to, is missing.")
-        return first_learner(self._folder / start, self._first_model, self._settings, not self._first_format)
+        return first_learner(path if path.exists() else None, self._first_model, self._settings, not self._first_format)
 
 
 def _same(command: Command, recorded: dict[str, Any]) -> bool:
@@ -162,7 +173,6 @@ def _same(command: Command, recorded: dict[str, Any]) -> bool:
 def _model(folder: Path, settings: Settings, name: str) -> Model:
     if not name:
         return placeholder(settings)
-    for path in (folder / MODELS).glob(f"model-*-{name}.npz"):
-        if digest(content := path.read_bytes()) == name:
-            return Model.from_bytes(content, str(path))
+    if content := stored_model(folder, name):
+        return Model.from_bytes(content, f"The model {name}")
     raise _Difference(f"The model {name}, which the session used, is missing from {MODELS}/ or has been changed.")

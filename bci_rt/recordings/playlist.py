@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.pipeline import Pipeline, Tick
 from bci_rt.errors import BadInput
 from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
@@ -22,7 +21,6 @@ from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from, in
 from bci_rt.text import canonical
 
 _TICKS_PER_READ = 50
-_MARKED_BAD = "a stretch that the recording marks as bad"
 
 
 @dataclass(frozen=True)
@@ -45,16 +43,7 @@ class RecordedTick:
     marked_bad: bool
     excluded: list[str]
     frozen: bool  # the operator of a session had turned learning off
-
-    def play(self, pipeline: Pipeline) -> Tick:
-        if self.starts_run:
-            pipeline.restart("the start of a recording, or a gap in it")
-        pipeline.label = self.label
-        pipeline.hold = _MARKED_BAD if self.marked_bad else None
-        (tick,) = pipeline.push(self.samples, self.stamps)
-        if self.marked_bad:
-            pipeline.discard(_MARKED_BAD)
-        return tick
+    given: str  # the digest of the model that the operator of a session last chose, if any
 
 
 class Playlist:
@@ -99,6 +88,9 @@ class Playlist:
     def __iter__(self) -> Iterator[RecordedTick]:
         for file, (recording, ends) in enumerate(zip(self.recordings, self._ends, strict=True)):
             starts, own_run = _tick_starts(recording, ends)
+            # What a session began without, its operator may have included later. Its switches tell when.
+            at_start = {name for switches in recording.switches[:2] for name in switches.excluded}
+            always_excluded = [name for name in self.excluded[file] if name not in at_start]
             in_force = np.searchsorted([each.sample for each in recording.switches], ends, "right") - 1
             for first in range(0, len(ends), _TICKS_PER_READ):
                 ticks = range(first, min(first + _TICKS_PER_READ, len(ends)))
@@ -117,8 +109,9 @@ class Playlist:
                         label,
                         bool(starts_run),
                         marked_bad=bool(self._bad[file][tick]),
-                        excluded=[*self.excluded[file], *switches.excluded],
+                        excluded=[*always_excluded, *switches.excluded],
                         frozen=not switches.adapting,
+                        given=switches.given,
                     )
 
     def _left_out(self, recording: Recording, settings: Settings) -> list[str]:

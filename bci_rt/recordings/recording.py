@@ -36,6 +36,7 @@ class Switches(NamedTuple):
     sample: int = 0
     excluded: tuple[str, ...] = ()
     adapting: bool = True
+    given: str = ""  # the digest of the last model that came from the operator, and not from the learner
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from bci_rt.effector.messages import NOTE, ORDER
 from bci_rt.errors import listing
 from bci_rt.recordings.readers.session_file import Entry
-from bci_rt.recordings.readers.session_marks import NOTE, ORDER
 from bci_rt.storage.catalogue import CONNECTED
 
 _STAMPS = ("event", "timestamp", "level", "process", "exception", "fatal")

@@ -2,19 +2,16 @@
 
 import math
 import time
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import structlog
 
+from bci_rt.arrays import runs
 from bci_rt.errors import BadInput
-from bci_rt.learning.checkpoint import save_checkpoint
-from bci_rt.learning.learner import Learner
 from bci_rt.learning.regression import make_estimator
-from bci_rt.learning.trainer import Trainer
+from bci_rt.loop.learning import Learning
 from bci_rt.model.archive import digest, peek
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
@@ -24,11 +21,11 @@ from bci_rt.service.report import latest_report
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import MAX_BACKLOG, Shared, latest_progress
 from bci_rt.storage.catalogue import Session
-from bci_rt.storage.history import History, first_learner
-from bci_rt.storage.model_facts import with_facts
+from bci_rt.storage.history import History
 from bci_rt.storage.packing import unpack_observation
 from bci_rt.storage.rescue import rescue
-from bci_rt.storage.session import CHECKPOINT, HISTORY, RESUMED, REWOUND, is_session
+from bci_rt.storage.session import CHECKPOINT, HISTORY, REWOUND, is_session
+from bci_rt.storage.stores import Folder
 
 _POLL_SECONDS = 0.05
 _SAVING_SHARE = 0.1  # of the time, at most: with hundreds of channels a checkpoint has gigabytes
@@ -59,35 +56,30 @@ def _is_needed(shared: Shared) -> bool:
 
 
 class Adaptation:
-    """Each update is logged as a *step*: its parent, its frames and its result. That lets it be re-derived."""
+    """Runs the core's learning on the shared memory.
+
+    Each update is logged as a *step*: its parent, its frames and its result. That lets it be derived again.
+    """
 
     def __init__(self, shared: Shared) -> None:
         self._shared, folder, settings = shared, shared.folder, shared.settings
-        restarted = (folder / CHECKPOINT).exists()
-        start = folder / (CHECKPOINT if restarted else RESUMED)
-        first = Model.from_bytes(shared.in_use.get(0) or shared.in_use.latest())  # it fixes the session's layout
-        self._trainer = Trainer(first_learner(start, first, settings))
-        self.dtype = make_estimator(settings.model).precision(self._learner.model.layout.shape)
-        notes = peek(start)["notes"] if start.exists() else {}
-        own = notes if restarted else {}
-        self._inherited = with_facts(self._learner.model, start).provenance if start.exists() else None
-        self._date = Session.at(folder).provenance.date
+        session = Session.at(folder)
+        notes = peek(session.checkpoint)["notes"] if session.checkpoint else {}
+        own = notes if session.checkpoint == folder / CHECKPOINT else {}  # this process was restarted
+        self._date = session.provenance.date
         self._frames = Reader(shared.frames, own.get("next_frame", 0))
         self._step: int | None = own.get("step")
-        self._ranges: list[list[int]] = []  # of `seq`, added since that step
-        self._next_save, self._unsaved, self._failed = -math.inf, False, False
-        self._history = History(folder / HISTORY, settings.storage.history_mb)
-        self._history_error: str | None = None
-        self._progress = progress = latest_progress(shared.progress)
-        progress.published = max([progress.published, notes.get("published", 0), *self._history.versions()])
-        progress.rewind = min(progress.rewind, own.get("rewind", 0))  # one not both saved and reported is done again
+        self._ticks: list[int] = []  # the `seq` of the frames since that step
         self._rewound = own.get("rewound", False)
-        self._keep(partial(self._history.begin, self._learner))
+        self._next_save, self._unsaved = -math.inf, False
+        self._progress = progress = latest_progress(shared.progress)
+        progress.published = max(progress.published, notes.get("published", 0))
+        progress.rewind = min(progress.rewind, own.get("rewind", 0))  # one not both saved and reported is done again
+        first = Model.from_bytes(shared.in_use.get(0) or shared.in_use.latest())  # it fixes the session's layout
+        history = History(Folder(folder / HISTORY), settings.storage.history_mb)
+        self._learning = Learning(settings, first, session.checkpoint, history, progress, _log)
+        self.dtype = make_estimator(settings.model).precision(first.layout.shape)
         self._report()
-
-    @property
-    def _learner(self) -> Learner:
-        return self._trainer.learner
 
     def step(self) -> bool:
         """Take in the frames that wait, and learn all whole blocks in one update. Return whether it did."""
@@ -95,101 +87,26 @@ class Adaptation:
         rewind = (self._shared.orders.latest() or {}).get("rewind")
         if rewind and rewind[0] > self._progress.rewind:
             self._rewind(*rewind)
-        ready = self._learner.ready
+        ready = self._learning.learner.ready
         if ready:
             self._update()
         if self._unsaved and time.monotonic() >= self._next_save:
-            self.checkpoint()
+            self._checkpoint()
         self._report()
         return ready
 
-    def _update(self) -> None:
-        started, learner, progress = time.monotonic(), self._learner, self._progress
-        self._report()
-        in_use = Model.from_bytes(self._shared.in_use.latest())
-        version = 1 + max(learner.model.version, progress.published, in_use.version)
-        last_good, blocks, dropped_before = learner.model, learner.waiting // learner.block, learner.labels_dropped
-        provenance = self._provenance()
-        try:
-            model = learner.update(version=version, provenance=provenance)
-            content = model.to_bytes()
-            Model.from_bytes(content)  # what the application process could not read is never published
-        except Exception:
-            _log.exception("the update failed, and the last good model stays in use")
-            progress.failed_updates += 1
-            self._log_step(version, None)
-            self._history.interrupt()
-            learner.model, self._unsaved, self._failed = last_good, False, True
-            return
-        seconds, self._failed = round(time.monotonic() - started, 3), False
-        progress.published, progress.updates, progress.update_seconds = version, progress.updates + 1, seconds
-        self._report()  # first, so that no restart can use this version again
-        self._log_step(version, digest(content), provenance=provenance.model_dump())
-        if objection := self._trainer.objection(model, in_use):
-            progress.models_refused += 1
-            _log.warning("a new model is clearly worse, and does not take over", model=version, why=objection)
-        else:
-            self._shared.learned.put(content)
-            _log.info("model learned", **model.summary(), blocks=blocks, took=seconds)
-        if dropped := learner.labels_dropped - dropped_before:
-            progress.labels_dropped += dropped
-            _log.warning("labels far beyond all before them were dropped; check the tracker", labels=dropped)
-        self._keep(
-            partial(self._history.add_model, learner, seconds, session=self._shared.folder.name, step=self._step)
-        )
-
-    def _rewind(self, number: int, version: int) -> None:
-        """Take the learner back. The checkpoint follows at once, so that no restart can bring the rest back."""
-        folder, progress, origin = self._shared.folder, self._progress, {}
-        try:
-            learner, notes = self._history.recall(version, self._report)
-            model = learner.model
-            if notes.get("session") != folder.name:  # `--verify` will need it whole, and it takes today's settings
-                origin, notes = {"start": REWOUND.format(number)}, {}
-                save_checkpoint(folder / origin["start"], learner, **self._provenance().model_dump())
-                learner = first_learner(folder / origin["start"], model, self._shared.settings)
-        except (BadInput, OSError) as error:
-            progress.rewind, progress.rewind_error = number, str(error)
-            return
-        if self._ranges:
-            self._log_step(None, None)
-        self._trainer, self._step, self._failed = Trainer(learner), notes.get("step"), False
-        self._history.interrupt()
-        self._log_step(None, None, rewind=version, **origin)
-        progress.rewind, progress.rewind_error, progress.rewound_to = number, None, len(self._shared.learned)
-        self._shared.learned.put(model.to_bytes())
-        self._rewound = True
-        self._save()
-        _log.info("rewound", **model.summary())
-
-    def _keep(self, addition: Callable[[], None]) -> None:
-        """Add to the history. Learning goes on without it."""
-        try:
-            addition()
-            self._progress.oldest = min(self._history.versions(), default=None)
-        except OSError as error:
-            if error.strerror != self._history_error:
-                _log.warning("the history cannot be written, so a rewind will lack these models", why=error.strerror)
-            self._history_error = error.strerror
-
     def leave(self) -> None:
         self._take_frames()
-        self.checkpoint()
-        self._progress.abandoned = self._failed
+        self._checkpoint()
+        self._progress.abandoned = self._learning.failed
         if self._unsaved and (folder := rescue(self._shared.folder, self._write)):
             self._progress.rescued = str(folder)
         self._report()
 
-    def checkpoint(self) -> None:
-        """Save everything, an unfinished block included. A state whose last update failed replaces nothing."""
-        if self._failed:
-            return
-        if self._ranges and (self._unsaved or self._learner.unlearned):
-            self._log_step(None, None)
-        if self._unsaved:
-            self._save()
-
     def _take_frames(self) -> None:
+        report = latest_report(self._shared.report)
+        origin = report.origin if report.connected else None
+        self._learning.session = Provenance(participant=self._shared.participant, origin=origin, date=self._date)
         dropped = max(0, self._frames.behind - MAX_BACKLOG)
         self._frames.position += dropped
         for packed in self._frames:
@@ -197,19 +114,58 @@ class Adaptation:
                 dropped += 1
                 continue
             observation = unpack_observation(packed)
-            self._trainer.add(observation)
-            self._history.add_frame(packed)
-            if not self._ranges or self._ranges[-1][1] != observation.seq:
-                self._ranges.append([observation.seq, observation.seq])
-            self._ranges[-1][1] += 1
+            self._learning.add(observation)
+            self._ticks.append(observation.seq)
         if dropped:
             _log.warning("the learner fell too far behind, and dropped the oldest frames", frames=dropped)
             self._progress.frames_dropped += dropped
 
-    def _log_step(self, version: int | None, result: str | None, **more: Any) -> None:
+    def _update(self) -> None:
+        self._report()
+        update = self._learning.update(Model.from_bytes(self._shared.in_use.latest()))
+        self._report()  # before anything else, so that no restart can use this version again
+        if update.content is None:
+            self._log_step(update.version)
+            self._unsaved = False
+            return
+        provenance = self._learning.provenance or Provenance()
+        self._log_step(update.version, digest(update.content), provenance=provenance.model_dump())
+        if update.accepted:
+            self._shared.learned.put(update.content)
+        self._learning.remember(update, session=self._shared.folder.name, step=self._step)
+
+    def _rewind(self, number: int, version: int) -> None:
+        """The checkpoint follows at once, so that no restart can bring back what was undone."""
+        folder, progress = self._shared.folder, self._progress
+        try:
+            model, notes = self._learning.rewind(
+                version, folder.name, Folder(folder), REWOUND.format(number), self._report
+            )
+        except (BadInput, OSError) as error:
+            progress.rewind, progress.rewind_error = number, str(error)
+            return
+        if self._ticks:
+            self._log_step()
+        self._step = notes.get("step")
+        self._log_step(rewind=version, **({"start": notes["start"]} if "start" in notes else {}))
+        progress.rewind, progress.rewind_error, progress.rewound_to = number, None, len(self._shared.learned)
+        self._shared.learned.put(model.to_bytes())
+        self._rewound = True
+        self._save()
+
+    def _log_step(self, version: int | None = None, result: str | None = None, **more: Any) -> None:
         parent, self._step = self._step, len(self._shared.logs["adaptation"])
-        _log.debug(STEP, step=self._step, parent=parent, frames=self._ranges, version=version, digest=result, **more)
-        self._ranges, self._unsaved = [], True
+        frames = [[first, last + 1] for first, last in runs(self._ticks)]
+        _log.debug(STEP, step=self._step, parent=parent, frames=frames, version=version, digest=result, **more)
+        self._ticks, self._unsaved = [], True
+
+    def _checkpoint(self) -> None:
+        if self._learning.failed:
+            return
+        if self._ticks and (self._unsaved or self._learning.learner.unlearned):
+            self._log_step()
+        if self._unsaved:
+            self._save()
 
     def _save(self) -> None:
         started = time.monotonic()
@@ -225,19 +181,8 @@ class Adaptation:
 
     def _write(self, folder: Path) -> None:
         place = {"step": self._step, "next_frame": self._frames.position, "rewind": self._progress.rewind}
-        past = {"published": self._progress.published, "rewound": self._rewound}
-        save_checkpoint(folder / CHECKPOINT, self._learner, **place, **past, **self._provenance().model_dump())
-
-    def _provenance(self) -> Provenance:
-        """Return that of the calibration, with this session in it."""
-        model, report = self._learner.model, latest_report(self._shared.report)
-        earlier = (model.provenance or self._inherited) if model.version else None
-        origin = report.origin if report.connected else None
-        session = Provenance(participant=self._shared.participant, origin=origin, date=self._date)
-        return (earlier or Provenance()).followed_by(session)
+        self._learning.save(folder / CHECKPOINT, **place, published=self._progress.published, rewound=self._rewound)
 
     def _report(self) -> None:
-        progress, learner = self._progress, self._learner
-        progress.next_frame, progress.epochs_waiting = self._frames.position, learner.waiting
-        progress.version, progress.calibrated = learner.model.version, bool(learner.model.version)
-        self._shared.progress.put(progress.model_dump())
+        self._progress.next_frame = self._frames.position
+        self._shared.progress.put(self._progress.model_dump())

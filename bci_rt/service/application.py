@@ -1,10 +1,13 @@
 """The application process: samples in, one command per tick out. It never waits for anything else."""
 
 import gc
+import math
 import time
+from collections import deque
 from contextlib import closing
 from functools import partial
 from itertools import pairwise
+from statistics import median_high
 from typing import Any
 
 import numpy as np
@@ -18,25 +21,26 @@ from bci_rt.effector.sockets import Server
 from bci_rt.errors import BadInput
 from bci_rt.features.decimation import Decimator
 from bci_rt.guards.bad_channels import BadChannelDetector
-from bci_rt.loop.inputs import SHUTTING_DOWN, Driver, placeholder
+from bci_rt.loop.decoding import Decoding
+from bci_rt.loop.inputs import SHUTTING_DOWN, placeholder
+from bci_rt.loop.monitor import Monitor
 from bci_rt.loop.orders import Orders
-from bci_rt.model.archive import digest
 from bci_rt.model.model import Model
-from bci_rt.model.values import PAUSED, Command, Origin
+from bci_rt.model.values import PAUSED, Command
 from bci_rt.service.child import Leaving
 from bci_rt.service.link import Link
 from bci_rt.service.listener import Listener
-from bci_rt.service.report import Reporter
+from bci_rt.service.report import latest_report
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Shared
 from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
-from bci_rt.sources.channels import ChannelMap, choose_layout, inputs_in_words, require_known
+from bci_rt.sources.channels import ChannelMap, inputs_in_words, require_known, untrained_for
 from bci_rt.sources.filling import room_for, spread, spread_stamps
 from bci_rt.sources.live import Stream
 from bci_rt.sources.live_clock import LiveClock
 from bci_rt.sources.timing import Flow
 from bci_rt.storage.catalogue import CONNECTED
-from bci_rt.storage.packing import pack_label, pack_observation
+from bci_rt.storage.packing import pack_observation
 from bci_rt.storage.session import declared_origin
 
 _PASS_SECONDS = 0.02  # the longest wait for samples, between looks at feedback and orders
@@ -56,32 +60,37 @@ def run(shared: Shared, leaving: Leaving) -> None:
 
 
 class Application:
+    """Runs the core's decoding on a live stream, and adds what needs a clock."""
+
     def __init__(self, shared: Shared, server: Server) -> None:
         self._shared, self._settings = shared, shared.settings
         self._warm_up()
         self._link = Link(partial(shared.open_stream, self._settings), _SILENCE_SECONDS)
         self._publisher = Publisher(server, self._settings, shared.folder.name, self._settings.task.limbs)
         self._listener = Listener(server, self._settings, time.monotonic())
-        self._reporter = Reporter(shared.report)
+        self._monitor = Monitor(_log)
+        self._tick_ms: deque[float] = deque(maxlen=100)
+        self._map: ChannelMap | None = None
         self._new_orders, self._new_models = Reader(shared.orders), Reader(shared.learned, len(shared.learned))
-        self._orders = Orders(**self._new_orders.newest())
+        orders = Orders(**self._new_orders.newest())
+        self._decoding = Decoding(self._settings, orders, self._record)
 
         # The first start takes the operator's model, if any. A restart takes up where the last one ended.
-        self._model, self._digest = placeholder(self._settings), ""
-        self._driver = Driver(self._settings, lambda _: self._model)
-        earlier = self._reporter.earlier
-        newly_loaded = self._orders.loaded > earlier.loaded
-        if content := (shared.loaded if newly_loaded else shared.in_use).latest():
-            self._adopt(content)
+        earlier = latest_report(shared.report)
         self._connected = earlier.connected
-        self._map: ChannelMap | None = None
+        content = (shared.loaded if orders.loaded > earlier.loaded else shared.in_use).latest()
         origin = earlier.origin if earlier.connected else declared_origin(self._settings)
-        self._start(self._reporter.next_seq(self._model.layout.step), self._orders.stopped, origin)
+        step = Model.from_bytes(content).layout.step if content else self._step
+        self._decoding.start(self._announced(content), origin, orders.stopped, earlier.next_seq(step))
         self._due, self._pulse = time.monotonic(), Pulse()
 
     @property
     def _pipeline(self) -> Pipeline:
-        return self._driver.pipeline
+        return self._decoding.pipeline
+
+    @property
+    def _step(self) -> float:
+        return self._decoding.model.layout.step
 
     def step(self) -> None:
         """One pass. What a command depends on comes first, and housekeeping after it has gone out."""
@@ -94,17 +103,15 @@ class Application:
             self._decode(*chunk, now)
             self._clock.refit()
         if now >= self._due:
-            step = self._model.layout.step
-            self._due = max(self._due + step, now + step / 2)
+            self._due = max(self._due + self._step, now + self._step / 2)
             earlier = None if self._pipeline.hold == PAUSED else self._pipeline.hold
-            self._apply("wait", reason=self._outer_hold() or earlier or "the source sends no samples")
+            self._wait(self._decoding.hold(self._link.problem or earlier or "the source sends no samples"))
 
         if feedback := self._listener.listen(now):
             self._shared.journal.put(["feedback", now, feedback.model_dump(exclude_defaults=True)])
         # Taking a model over costs milliseconds, and just after a command the next is furthest away.
-        if self._pipeline.seq != seq and (content := self._new_models.newest()) and self._orders.adapting:
-            self._adopt(content)
-            self._configure()
+        if self._pipeline.seq != seq and (content := self._new_models.newest()) and self._decoding.orders.adapting:
+            self._decoding.adopt(self._announced(content))
         if stream := self._link.accept():
             self._connect(stream)
             self._pulse.missed()  # setting up for many channels takes its time, and nothing moves yet
@@ -112,22 +119,24 @@ class Application:
             self._link.stream.observe(self._listener.label(now))
 
     def leave(self) -> None:
-        self._apply("stop", reason=SHUTTING_DOWN)
-        self._apply("wait", reason="")
+        self._decoding.apply("stop", reason=SHUTTING_DOWN)
+        self._wait("")
 
     def _stop_if_stalled(self, now: float) -> None:
         """A stop could not have got through meanwhile, and an `arm` that waited may be meant no longer."""
         stalled, unsupervised = self._pulse.missed(), now - (self._shared.heartbeat.latest() or now) > STALL_SECONDS
         if self._pipeline.safety.stopped is None and (stalled or unsupervised):
-            self._apply("stop", reason=STALLED if stalled else "the supervisor did not answer, so no stop could arrive")
+            self._decoding.apply(
+                "stop", reason=STALLED if stalled else "the supervisor did not answer, so no stop could arrive"
+            )
 
-    def _outer_hold(self) -> str | None:
-        """A pause goes first, since the task tells it by the reason."""
-        return PAUSED if self._orders.paused else self._link.problem
+    def _obey(self, orders: Orders) -> None:
+        loaded = self._shared.loaded.latest() if orders.loaded > self._decoding.orders.loaded else None
+        self._decoding.obey(orders, self._announced(loaded))
 
     def _decode(self, raw: Array, stamped: Array, now: float) -> None:
         assert self._map is not None
-        rate = self._model.layout.rate
+        rate = self._decoding.model.layout.rate
         received, gaps = self._clock.follow(stamped)
         places, long_gaps = room_for(len(received), *gaps, rate)
         samples, stamps, breaks = self._map(raw), received, long_gaps.tolist()
@@ -136,98 +145,82 @@ class Application:
         if breaks or self._clock.starting:
             self._flow.restart()
         late = self._flow.fault(len(received), received[-1], now, filled)
-        hold, label = self._outer_hold() or late, self._listener.label(now)
-        if (hold, label) != (self._pipeline.hold, self._pipeline.label):
-            self._apply("conditions", hold=hold, label=pack_label(label))
+        self._decoding.prepare(self._listener.label(now), self._link.problem or late)
         for start, stop in pairwise(sorted({0, *breaks, len(stamps)})):
             if start in breaks:
-                self._apply("restart", cause="a gap or jump in the source's timestamps")
+                self._decoding.apply("restart", cause="a gap or jump in the source's timestamps")
             piece, times = samples[start:stop], stamps[start:stop]
             self._shared.journal.put(["samples", now + (times[-1] - stamps[-1]), piece.tobytes(), times.tobytes()])
-            for tick in self._pipeline.push(piece, times):
+            for tick in self._decoding.push(piece, times):
                 self._send(tick.command, arrived=now)
-                self._due = now + self._model.layout.step + _GRACE_SECONDS
+                self._due = now + self._step + _GRACE_SECONDS
                 if tick.observation:
                     self._shared.frames.put(pack_observation(tick.observation))
 
+    def _wait(self, reason: str | None) -> None:
+        if command := self._decoding.apply("wait", reason=reason):
+            self._send(command)
+
     def _send(self, command: Command, arrived: float | None = None) -> None:
-        self._publisher.send(command, self._model.layout.features.step_ms)
+        self._publisher.send(command, self._decoding.model.layout.features.step_ms)
         now = time.monotonic()
         self._shared.journal.put(["commands", now, as_fields(command)])
         if arrived is not None:
-            self._reporter.time_tick(now - arrived, self._flow.age)
-        self._reporter.report(command, self._pipeline, self._orders, self._link, self._listener, now)
+            self._tick_ms.append(1000 * (now - arrived))
+        self._monitor.follow(command, self._pipeline, now, receiving=self._link.stream is not None)
+        self._report(now)
 
-    def _apply(self, op: str, **arguments: Any) -> None:
-        entry = {"op": op, **arguments}
+    def _report(self, now: float) -> None:
+        orders, status = self._decoding.orders, self._monitor.status(self._pipeline)
+        status.feedback = self._listener.status(now)
+        if self._tick_ms:
+            status.tick_ms = {"median": median_high(self._tick_ms), "max": max(self._tick_ms)}
+        if self._link.stream and self._map:
+            status.source = self._link.stream.name
+            status.data_age_ms = 1000 * self._flow.age if math.isfinite(self._flow.age) else None
+            status.notices = [self._map.notice] if self._map.notice else []
+        own = {"clock": now, "serial": orders.serial, "loaded": orders.loaded, "connected": self._connected}
+        self._shared.report.put(status.model_dump() | own)
+
+    def _record(self, entry: dict[str, Any]) -> None:
         self._shared.journal.put(["inputs", time.monotonic(), entry])
-        if command := self._driver.apply(entry):
-            self._send(command)
 
-    def _start(self, seq: int, stopped: str | None, origin: Origin) -> None:
-        self._apply("start", model=self._digest, seq=seq, limbs=self._model.limbs)
-        self._apply("origin", origin=origin)
-        if self._orders.limits:
-            self._apply("limits", limits=self._orders.limits)
-        if stopped is None:
-            self._apply("arm")
-        else:
-            self._apply("stop", reason=stopped)
-        self._configure()
-
-    def _obey(self, orders: Orders) -> None:
-        if orders.stopped is not None:
-            self._apply("stop", reason=orders.stopped)
-        elif orders.arms > self._orders.arms:
-            self._apply("arm")
-        if orders.limits != self._orders.limits:
-            self._apply("limits", limits=orders.limits)
-        if orders.loaded > self._orders.loaded:
-            self._adopt(self._shared.loaded.latest())
-        self._orders = orders
-        self._configure()
-
-    def _configure(self) -> None:
-        self._apply("configure", model=self._digest, adapting=self._orders.adapting, excluded=self._orders.excluded)
-
-    def _adopt(self, content: bytes) -> None:
-        self._model, self._digest = Model.from_bytes(content), digest(content)
-        self._shared.in_use.put(content)
+    def _announced(self, content: Any) -> Any:
+        """Share a model's file, if any, before the journal names it."""
+        if content:
+            self._shared.in_use.put(content)
+        return content
 
     def _connect(self, stream: Stream) -> None:
         """Check a stream against the session's layout, which the first stream sets unless a model has."""
-        settings = self._settings
-        if not self._digest:
-            layout = choose_layout(stream.channels, stream.rate, settings)
-            model = Model.untrained(layout, settings.task.limbs, settings.task.gated)
+        settings, decoding = self._settings, self._decoding
+        if not decoding.digest:
+            model = untrained_for(stream.channels, stream.rate, settings)
             self._shared.make_room(model)
-            if dropped := layout.bands_dropped(settings.features):
+            if dropped := model.layout.bands_dropped(settings.features):
                 _log.warning(dropped)
-            self._adopt(model.to_bytes())
-            self._start(self._pipeline.seq, self._pipeline.safety.stopped, self._pipeline.origin)
+            old = self._pipeline
+            decoding.start(self._announced(model.to_bytes()), old.origin, old.safety.stopped, old.seq)
         if not self._connected:
             labels = [channel.label for channel in stream.channels]
-            require_known(settings.source.exclude, [*self._model.layout.channels, *labels])
+            require_known(settings.source.exclude, [*decoding.model.layout.channels, *labels])
         origin = self._pipeline.origin if self._connected else self._shared.origin
         if origin and stream.origin != origin:
             self._link.drop(f"the stream is {stream.origin}, but this session is {origin}; restart the daemon for it")
             return
         try:
             self._map = ChannelMap(
-                stream.channels, stream.rate, self._model, settings.source, self._orders.excluded, self._map
+                stream.channels, stream.rate, decoding.model, settings.source, decoding.orders.excluded, self._map
             )
         except BadInput as error:
             self._link.drop(str(error))
             return
         self._clock = LiveClock(stream.rate, settings.source.jitter_ms / 1000)
-        self._flow, self._connected = Flow(stream.rate, self._model.layout.step), True
-        self._apply("origin", origin=stream.origin, source=stream.name)
-        self._apply("restart", cause="connecting to the source")
+        self._flow, self._connected = Flow(stream.rate, decoding.model.layout.step), True
+        decoding.connect(stream.origin, stream.name)
         _log.info(CONNECTED, name=stream.name, origin=stream.origin, channels=len(stream.channels), rate=stream.rate)
-        inputs = set(self._model.layout.channels) - set(self._orders.excluded)
+        inputs = set(decoding.model.layout.channels) - set(decoding.orders.excluded)
         _log.info(inputs_in_words(stream.channels, inputs, settings.source))
-        if self._map.notice:
-            _log.warning(self._map.notice)
 
     def _warm_up(self) -> None:
         """Compile every kernel and finish every import before the first command."""

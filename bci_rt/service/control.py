@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import structlog
@@ -15,12 +15,10 @@ from bci_rt.effector.control import REWIND_SECONDS
 from bci_rt.effector.messages import Request, parse
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
-from bci_rt.loop import requests
-from bci_rt.loop.limits import limits_after_loading
 from bci_rt.loop.orders import Orders
-from bci_rt.recordings.readers.session_marks import NOTE, ORDER
+from bci_rt.loop.requests import Operator
+from bci_rt.model.model import Model
 from bci_rt.service.model_files import ModelFiles
-from bci_rt.service.report import latest_report
 from bci_rt.service.shared import Shared, latest_progress
 from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
 
@@ -41,38 +39,48 @@ class _Waiting:
 
 
 class Control:
-    """Owns the orders. The socket is a ROUTER, which to a REQ client is a REP that can serve many at once."""
+    """Brings requests to the core's `Operator`, from a ROUTER socket, which can serve many REQ clients at once."""
 
     def __init__(self, socket: zmq.Socket, shared: Shared, orders: Orders, status: Callable[[], Status]):
         self._socket, self._shared, self._status = socket, shared, status
-        self._disk, self._files = ThreadPoolExecutor(1), ModelFiles(shared)
+        self._disk, self._files = ThreadPoolExecutor(1), ModelFiles(shared.folder)
         self._waiting: list[_Waiting] = []
-        self.orders, self.rejected = orders, 0
+        self.operator, self.rejected = Operator(shared.settings, orders, self._publish, _log), 0
         self._pulse, self._no_arm_until = Pulse(), 0.0
-        self.order()
+        self.operator.order()
+
+    @property
+    def orders(self) -> Orders:
+        return self.operator.orders
 
     def begin(self) -> None:
         """Start to watch for stalls: from here on, `step` is called many times a second."""
         self._pulse = Pulse()
 
-    def order(self, **changes: Any) -> None:
-        self.orders = replace(self.orders, serial=self.orders.serial + 1, **changes)
-        self._shared.orders.put(asdict(self.orders))
-
     def step(self, timeout: float) -> None:
         self._socket.poll(5 if self._waiting else round(1000 * timeout))
         if self._pulse.missed():
             self._no_arm_until = time.monotonic() + STALL_SECONDS
-            self.order(stopped=self.orders.stopped or STALLED)
+            self.operator.order(stopped=self.orders.stopped or STALLED)
         # Of an arm and a stop that have waited together, nobody knows which came first. The stop wins.
         for waiting, request in sorted(self._receive(), key=lambda each: each[1].op == "stop"):
             self._take(waiting, request)
         if self._waiting:
-            confirmed = latest_report(self._shared.report).serial
+            confirmed = (self._shared.report.latest() or {}).get("serial", 0)
             self._waiting = [waiting for waiting in self._waiting if not self._settle(waiting, confirmed)]
 
     def close(self) -> None:
         self._disk.shutdown()
+
+    def _publish(self, orders: Orders, model: bytes | None) -> None:
+        if model:
+            self._shared.loaded.put(model)
+        self._shared.orders.put(asdict(orders))
+
+    def _in_use(self) -> Model:
+        if not (content := self._shared.in_use.latest()):
+            raise BadInput("No source has been connected yet. Start it, or start the daemon with --model.")
+        return Model.from_bytes(content)
 
     def _receive(self) -> Iterator[tuple[_Waiting, Request]]:
         """Yield the requests that have come, and refuse those that are malformed."""
@@ -92,7 +100,7 @@ class Control:
             if len(self._waiting) >= MAX_WAITING and request.op != "stop":
                 raise wire.Malformed("too many requests are waiting")
             if request.op == "describe":
-                self._reply(waiting, {"ok": True, **self._files.in_use().description()})
+                self._reply(waiting, {"ok": True, **self._in_use().description()})
                 return
             self._begin(waiting, request)
         except (wire.Malformed, BadInput) as error:
@@ -104,55 +112,29 @@ class Control:
             self._reply(waiting, {"ok": True, **self._status().model_dump()})
 
     def _begin(self, waiting: _Waiting, request: Request) -> None:
-        match request.op:
-            case "save" | "load":
-                if not request.path:
-                    raise BadInput(f"{request.op} needs a path.")
-                work = self._files.save if request.op == "save" else self._files.read
-                waiting.work, waiting.path = self._disk.submit(work, request.path), request.path
-            case "rewind":
-                self._begin_rewind(waiting, request.version)
-            case "note":
-                if not (request.text.strip() or request.bad_seconds):
-                    raise BadInput("A note needs some text.")
-                stretch = {"bad_seconds": request.bad_seconds} if request.bad_seconds else {}
-                _log.info(NOTE, text=request.text or "marked by the operator", **stretch)
-            case "status":
-                pass
-            case _:
-                self._change(waiting, request.op, **self._changes(request))
+        if request.op == "arm" and time.monotonic() < self._no_arm_until:
+            raise BadInput("The daemon has just stalled, so this arm may be old, and has expired. Arm again.")
+        self.operator.handle(request, self._in_use)
+        match request:
+            case Request(op="save", path=str(path)):
+                waiting.work = self._disk.submit(self.operator.save, self._in_use(), path)
+            case Request(op="load", path=str(path)):
+                waiting.work, waiting.path = self._disk.submit(self._read, path, self._in_use()), path
+            case Request(op="rewind"):
+                if any(other.rewind for other in self._waiting):
+                    raise BadInput("Another rewind is under way. Wait for it to end.")
+                self._in_use()
+                waiting.rewind, waiting.deadline = self.orders.serial + 1, time.monotonic() + REWIND_SECONDS
+                self.operator.order(rewind=[waiting.rewind, request.version])
+            case _ if request.op not in ("status", "note"):
+                self._await_effect(waiting)
 
-    def _changes(self, request: Request) -> dict[str, Any]:
-        match request.op:
-            case "arm":
-                if time.monotonic() < self._no_arm_until:
-                    raise BadInput("The daemon has just stalled, so this arm may be old, and has expired. Arm again.")
-                return {"stopped": None, "arms": self.orders.arms + 1}
-            case "stop":
-                return {"stopped": "stopped by the operator"}
-            case "adapt":
-                return {"adapting": requests.switched(request)}
-            case "pause":
-                return {"paused": requests.switched(request)}
-            case "phase":
-                return requests.phase_changes(request)
-            case "limit":
-                return {"limits": requests.limits(request, self.orders, self._shared.settings)}
-        return {"excluded": requests.exclusions(request, self.orders, self._files.in_use().layout.channels)}
+    def _read(self, path: str, in_use: Model) -> Model:
+        model = self.operator.read(path, in_use, self._files.of_version)
+        self._files.note_loaded(model)
+        return model
 
-    def _begin_rewind(self, waiting: _Waiting, version: int | None) -> None:
-        if version is None:
-            raise BadInput("rewind needs the version of a model.")
-        if any(other.rewind for other in self._waiting):
-            raise BadInput("Another rewind is under way. Wait for it to end.")
-        self._files.in_use()
-        waiting.rewind, waiting.deadline = self.orders.serial + 1, time.monotonic() + REWIND_SECONDS
-        self.order(rewind=[waiting.rewind, version])
-
-    def _change(self, waiting: _Waiting, op: str, details: dict[str, Any] | None = None, **changes: Any) -> None:
-        if any(getattr(self.orders, name) != value for name, value in changes.items()):
-            self.order(**changes)
-            _log.info(ORDER, op=op, **(details or changes))
+    def _await_effect(self, waiting: _Waiting) -> None:
         waiting.serial, waiting.deadline = self.orders.serial, time.monotonic() + _CONFIRM_SECONDS
 
     def _settle(self, waiting: _Waiting, confirmed: int) -> bool:
@@ -176,28 +158,21 @@ class Control:
             return False
         model, waiting.work = waiting.work.result(), None
         if model:
-            in_force = self._shared.settings.safety.model_copy(update=self.orders.limits)
-            limits = limits_after_loading(model, self._shared.settings, in_force)
-            self._shared.loaded.put(model.to_bytes())
-            # Learning goes off, or its next model would undo the load.
-            changes = {"loaded": len(self._shared.loaded), "adapting": False, "limits": limits}
-            self._change(waiting, "load", {"path": waiting.path, "limits": limits}, **changes)
-        else:
-            _log.info(ORDER, op="save", path=waiting.path)
+            self.operator.loaded(model, waiting.path)
+            self._await_effect(waiting)
         return True
 
     def _finish_rewind(self, waiting: _Waiting) -> bool:
-        """The model goes the way of one that is loaded, so that it takes over with learning off too."""
         progress, (_, version) = latest_progress(self._shared.progress), self.orders.rewind or (0, 0)
         done = progress.rewind == waiting.rewind
         if not done and time.monotonic() < waiting.deadline:
             return False
         if not done or progress.rewind_error:
-            self.order(rewind=None)
+            self.operator.order(rewind=None)
             raise BadInput(progress.rewind_error if done else "The learner does not answer. See the daemon's log.")
         waiting.rewind = 0
-        self._shared.loaded.put(self._shared.learned.get(progress.rewound_to) or self._shared.learned.latest())
-        self._change(waiting, "rewind", {"version": version}, loaded=len(self._shared.loaded))
+        self.operator.rewound(version, self._shared.learned.get(progress.rewound_to) or self._shared.learned.latest())
+        self._await_effect(waiting)
         if progress.checkpoint_error:
             raise BadInput(
                 f"The learner is back at model {version}, but that is not on the disk: {progress.checkpoint_error}. "

@@ -9,7 +9,7 @@ import zmq
 
 from bci_rt.arrays import Array
 from bci_rt.effector import wire
-from bci_rt.effector.messages import Feedback, parse
+from bci_rt.effector.messages import FRESH_SECONDS, Feedback, parse
 from bci_rt.effector.sockets import Server
 from bci_rt.effector.status import FeedbackStatus
 from bci_rt.model.values import Label
@@ -19,7 +19,6 @@ from bci_rt.settings import IDLE, Settings
 from bci_rt.sources.live import SourceUnavailable
 from bci_rt.sources.lsl import LslStream, absence, only_stream, search
 
-FRESH_SECONDS = 0.3
 MAX_PER_PASS = 64  # messages; the application process makes at least 50 passes a second
 _COMPLAINT_SECONDS = 10
 _log = structlog.get_logger()

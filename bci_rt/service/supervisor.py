@@ -8,20 +8,18 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
 
 import structlog
 import zmq
 
 from bci_rt.effector.control import is_reachable
-from bci_rt.effector.keys import OPERATOR, client_folder
+from bci_rt.effector.keys import OPERATOR, operator_keys
 from bci_rt.effector.sockets import Server
 from bci_rt.effector.status import Status
 from bci_rt.errors import BadInput
-from bci_rt.learning.checkpoint import checkpoint_model
 from bci_rt.loop.inputs import SHUTTING_DOWN
-from bci_rt.loop.limits import notices
-from bci_rt.loop.orders import Orders
+from bci_rt.loop.start import Start
+from bci_rt.loop.status import status_of
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
 from bci_rt.service.child import REFUSED, Child
@@ -32,10 +30,8 @@ from bci_rt.service.report import latest_report
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Shared, latest_progress
 from bci_rt.service.stalls import Watchdog
-from bci_rt.settings import EffectorSettings, SafetySettings, Settings
-from bci_rt.sources.channels import excluded_from
+from bci_rt.settings import EffectorSettings, Settings
 from bci_rt.sources.live import Stream
-from bci_rt.storage.model_facts import with_facts
 from bci_rt.storage.rescue import rescue
 from bci_rt.storage.resuming import forget_old_histories
 from bci_rt.storage.session import create_session, declared_origin
@@ -54,41 +50,19 @@ class Supervisor:
 
     def __init__(
         self,
-        settings: Settings,
+        start: Start,
         open_stream: Callable[[Settings], Stream],
         console: str,
-        arm: bool = False,
-        model: Model | None = None,
-        checkpoint: Path | None = None,
         log_level: str = "info",
         participant: str | None = None,
         origin: str | None = None,
     ) -> None:
-        """`console` names the module that serves the page.
-
-        With `model`, start frozen on it. With `checkpoint`, carry that calibration on. With `origin`, take
-        no source of another.
-        """
-        self._settings, self._open_stream, self._log_level = settings, open_stream, log_level
-        self._checkpoint, self._console = checkpoint, console
-        self._first, self._participant, self._origin = model, participant, origin
-        if checkpoint:
-            model_of_checkpoint, learning = checkpoint_model(checkpoint, settings.model)
-            self._first = with_facts(model_of_checkpoint, checkpoint)
-            self._settings = settings = settings.model_copy(update={"model": learning})
-        excluded = []
-        if self._first:
-            if not {"limbs", "idle"} & settings.task.model_fields_set:
-                self._settings = settings = settings.with_task(self._first.limbs, self._first.gated)
-            self._first.require_task(settings.task.limbs, settings.task.gated)
-            self._first.layout.require_features(settings.features)
-            self._settings = settings = settings.with_safety(self._first.safety)
-            excluded = excluded_from(self._first.layout, settings.source.exclude)
-        self._orders = Orders(None if arm else "not armed yet", model is None, excluded, int(bool(self._first)))
-        self._summary: dict[str, Any] = {"step_ms": settings.features.step_ms}  # of the model in use
-        self._model: Model | None = None
-        self._notices: list[str] = []
-        self._size = 1.0  # of its updates, against one of 64 channels
+        """`console` names the module that serves the page. With `origin`, it takes no source of another."""
+        self._start, self._settings = start, start.settings
+        self._open_stream, self._console, self._log_level = open_stream, console, log_level
+        self._participant, self._origin = participant, origin
+        self._model: Model | None = None  # in use
+        self._notices: list[str] = []  # that have been logged
         self.interrupted = self._learner_killed = False
 
     def __enter__(self) -> "Supervisor":
@@ -101,15 +75,15 @@ class Supervisor:
                 server.bind(zmq.PULL, effector.feedback, "effector.feedback").close()
             listener = stack.enter_context(_listen(self._settings.console.port))
             self.address = f"http://127.0.0.1:{listener.getsockname()[1]}/"
-            self.folder = create_session(self._settings, self._checkpoint, self._participant)
+            self.folder = create_session(self._settings, self._start.checkpoint, self._participant)
             forget_old_histories(self.folder)
             shared = self._shared = Shared(
                 self._settings, self.folder, self._open_stream, self._participant, self._origin
             )
             log_to(shared.logs["supervisor"], "supervisor")
-            if self._first:
-                shared.make_room(self._first)
-                shared.loaded.put(self._first.to_bytes())
+            if self._start.model:
+                shared.make_room(self._start.model)
+                shared.loaded.put(self._start.model.to_bytes())
             for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
                 if signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP:  # honour nohup
                     stack.callback(signal.signal, number, signal.signal(number, self._interrupt))
@@ -117,10 +91,10 @@ class Supervisor:
             stack.enter_context(repeating(lambda: print_events(events, self._log_level), 0.1))
             stack.callback(self._finish_session)
             stack.enter_context(repeating(self._recorder.step, 0.25))
-            self._control = stack.enter_context(closing(Control(socket, shared, self._orders, self.status)))
+            self._control = stack.enter_context(closing(Control(socket, shared, self._start.orders, self.status)))
             _log.info("session started", folder=str(self.folder), control=effector.control, console=self.address)
             _log.info("limits", **self._settings.safety.model_dump(exclude_none=True))
-            if self._checkpoint and self._settings.model.prior == "none":
+            if self._start.checkpoint and self._settings.model.prior == "none":
                 _log.warning(
                     'this calibration carries on with model.prior = "none"; a new one with "auto" learns faster'
                 )
@@ -130,7 +104,7 @@ class Supervisor:
             stack.callback(self._children[-1].finish, patience=5)
             stack.callback(self._finish_learner)
             stack.callback(self._application.finish, patience=5)
-            stack.callback(self._control.order, stopped=SHUTTING_DOWN)
+            stack.callback(self._control.operator.order, stopped=SHUTTING_DOWN)
             self._stack = stack.pop_all()
         return self
 
@@ -145,7 +119,7 @@ class Supervisor:
             started, reports = time.monotonic(), len(shared.report)
             shared.heartbeat.put(started)
             self._control.step(timeout=0.05)
-            self._note_model()
+            self._log_notices()
             for child in self._children:
                 self._keep_alive(child)
             # Only time that this loop has seen pass counts, or waking from suspend would look like a hang.
@@ -155,68 +129,49 @@ class Supervisor:
                 _log.error("the application process hangs, and is being killed")
                 self._application.process.kill()
                 silent = 0
-            if watchdog.hangs(self._adaptation.process.pid, len(shared.progress), elapsed, self._size):
+            size = (math.prod(self._model.layout.shape) / _USUAL_FEATURES) ** 2 if self._model else 1.0
+            if watchdog.hangs(self._adaptation.process.pid, len(shared.progress), elapsed, size):
                 _log.error("the adaptation process hangs, and is being killed")
                 self._adaptation.process.kill()
                 watchdog = Watchdog()
 
     def status(self) -> Status:
         shared, orders = self._shared, self._control.orders
-        self._note_model()
+        if content := self._models.newest():
+            self._model = Model.from_bytes(content)
         report, progress = latest_report(shared.report), latest_progress(shared.progress)
         responding = time.monotonic() - report.clock < _SILENT_SECONDS + self._settings.features.step_ms / 1000
+        session = Provenance(participant=self._participant, origin=report.origin if report.connected else None)
         if not responding:
             report.hold = _WAITING
         if not report.connected:
             report.origin = declared_origin(self._settings)
-        if orders.stopped is not None:
-            report.status, report.reason = "stopped", orders.stopped
-        elif report.status == "stopped" and report.serial < orders.serial:
-            report.status, report.reason = "hold", _WAITING  # it has yet to hear of an `arm`
-        elif report.status != "stopped" and not responding:
+        unaware_of_arm = report.status == "stopped" and report.serial < orders.serial
+        if unaware_of_arm or (report.status != "stopped" and not responding):
             report.status, report.reason = "hold", _WAITING
         progress.backlog_frames = len(shared.frames) - progress.next_frame
-        return Status(
-            **(self._summary | dict(report)),
+        return status_of(
+            self._settings,
+            orders,
+            self._model,
+            session,
+            report,
+            progress,
             responding=responding,
-            adapting=orders.adapting,
-            excluded=orders.excluded,
-            safety=self._limits(),
-            notices=self._notices,
-            speed_ceiling=self._settings.safety.max_speed,
-            task=self._settings.task,
-            phase=orders.phase,
-            paused=orders.paused,
-            participant=self._participant,
-            provenance=self._model.provenance if self._model else None,
             session=self.folder.name,
             folder=str(self.folder),
             console=self.address,
             pids={child.name: child.process.pid for child in self._children},
             restarts={child.name: child.starts - 1 for child in self._children},
-            learner=progress,
             recording=self._recorder.status(),
             requests_rejected=self._control.rejected,
         )
 
-    def _limits(self) -> SafetySettings:
-        return self._settings.safety.model_copy(update=self._control.orders.limits)
-
-    def _note_model(self) -> None:
-        if content := self._models.newest():
-            self._model = Model.from_bytes(content)
-            layout = self._model.layout
-            self._summary = self._model.summary()
-            self._summary |= {"channels": len(layout.channels), "rate": layout.rate, "step_ms": layout.features.step_ms}
-            self._size = (math.prod(layout.shape) / _USUAL_FEATURES) ** 2
-        if self._model:
-            report = latest_report(self._shared.report)
-            origin = report.origin if report.connected else None
-            session = Provenance(participant=self._participant, origin=origin)
-            earlier, self._notices = self._notices, notices(self._model, session, self._settings, self._limits())
-            for text in self._notices:
-                if text not in earlier:
-                    _log.warning(text)
+    def _log_notices(self) -> None:
+        earlier, self._notices = self._notices, self.status().notices
+        for text in self._notices:
+            if text not in earlier:
+                _log.warning(text)
 
     def _finish_session(self) -> None:
         """If the disk has not taken everything, keep the whole session elsewhere, and fail."""
@@ -247,12 +202,12 @@ class Supervisor:
             return
         if code == REFUSED:
             refusal = self._shared.logs[child.name].latest()["event"]
-            if child.starts == 1 and (child is self._application or self._orders.adapting):
+            if child.starts == 1 and (child is self._application or self._start.orders.adapting):
                 raise BadInput(refusal)
             if child is self._adaptation and self._control.orders.adapting:  # decoding can go on without it
-                self._control.order(adapting=False)
+                self._control.operator.order(adapting=False)
         if child is self._application:  # also undoes an `arm` that came while it was down
-            self._control.order(stopped="the application process was restarted")
+            self._control.operator.order(stopped="the application process was restarted")
         if time.monotonic() - child.started >= _RESTART_SECONDS:
             _log.error("restarting a process that ended", which=child.name, why=refusal if code == REFUSED else code)
             child.start()
@@ -263,7 +218,7 @@ class Supervisor:
 
 def _require_a_way_to_stop(effector: EffectorSettings) -> None:
     """Connect as the console and `ctl --config` will. A daemon that they cannot stop must not run."""
-    keys = client_folder(effector.keys) if effector.keys else None
+    keys = operator_keys(effector.keys)
     if is_reachable(effector.control, keys):
         return
     remedy = "Set effector.control to an IP address of this machine, such as tcp://127.0.0.1:5552."

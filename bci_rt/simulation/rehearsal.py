@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bci_rt.decoding.pipeline import Pipeline
-from bci_rt.model.model import Model
+from bci_rt.effector.client import plain_vectors
+from bci_rt.effector.messages import Feedback
+from bci_rt.loop.start import Start
+from bci_rt.model.provenance import Provenance
 from bci_rt.model.values import Label
 from bci_rt.settings import Settings
 from bci_rt.simulation.brain import Brain
-from bci_rt.sources.channels import Channel, ChannelMap, choose_layout
+from bci_rt.sources.channels import Channel, ChannelMap, untrained_for
 from bci_rt.task.reaching import Task
 
 _GLITCH = 9999
@@ -33,12 +35,9 @@ class Rehearsal(Task):
 
     def reported_label(self) -> Label:
         """Return the label that a daemon would make of the feedback."""
-        trial = self.avatar.trial
-        return (
-            Label(trial.limb, tuple((trial.target - _GLITCH).tolist()))
-            if self._glitches() and trial
-            else self.avatar.label()
-        )
+        feedback = self.feedback()
+        vectors = {key: plain_vectors(feedback[key]) for key in ("position", "target")}
+        return Feedback(state=feedback["state"], **vectors).label(self.limbs)
 
     def scores(self) -> dict[str, Any]:
         return {"data": "simulated", **super().scores()}
@@ -48,31 +47,26 @@ class Rehearsal(Task):
 
 
 class SimulatedLoop:
-    """The loop with no clock and no processes. Each model is in use from the tick after its block."""
+    """The simulated user on the core, with no clock and no processes."""
 
     def __init__(self, settings: Settings) -> None:
-        from bci_rt.learning.trainer import Trainer  # scikit-learn, which the real-time rig can spare
+        from bci_rt.loop.core import Core  # scikit-learn, which the real-time rig can spare
 
         self.rehearsal, self.brain = Rehearsal(settings), Brain(settings)
         channels = [Channel(label) for label in self.brain.channels]
-        layout = choose_layout(channels, self.brain.rate, settings)
-        model = Model.untrained(layout, settings.task.limbs, settings.task.gated)
+        model = untrained_for(channels, self.brain.rate, settings)
         self._map = ChannelMap(channels, self.brain.rate, model, settings.source, ())
-        self.pipeline, self.trainer = Pipeline(model, settings), Trainer.beginning(model, settings)
-        self.pipeline.origin = "simulated"
-        self.pipeline.safety.arm()
+        self.core = Core(Start.of(settings, arm=True), model, "simulated", Provenance(origin="simulated"))
 
     def run(self, seconds: float, adapting: bool, watch: Callable[[Task], None] = lambda _: None) -> None:
-        pipeline, rehearsal = self.pipeline, self.rehearsal
-        pipeline.configure(pipeline.model, adapting)
+        core, rehearsal, pipeline = self.core, self.rehearsal, self.core.decoding.pipeline
+        core.operator.order(adapting=adapting)
         for _ in range(round(seconds / pipeline.layout.step)):
-            pipeline.label = rehearsal.reported_label()
+            core.decoding.prepare(rehearsal.reported_label())
             self.brain.observe(rehearsal.avatar.label())
             samples = self._map(self.brain.samples(pipeline.ticker.missing))
-            (tick,) = pipeline.push(samples, np.full(len(samples), rehearsal.seconds))
+            (tick,) = core.decoding.push(samples, np.full(len(samples), rehearsal.seconds))
             rehearsal.obey(tick.command, pipeline.decoder.gate_scores)
-            self.trainer.add(tick.observation)
-            if adapting and self.trainer.learner.ready:
-                pipeline.configure(self.trainer.update(pipeline.model), adapting)
-                rehearsal.model = pipeline.model.summary()
+            if core.learn(tick.observation):
+                rehearsal.model = core.model.summary()
             watch(rehearsal)

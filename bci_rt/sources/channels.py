@@ -163,6 +163,11 @@ def choose_layout(channels: Sequence[Channel], rate: float, settings: Settings, 
     return Layout.of(names, rate, settings.features, None if origin == Source() else origin)
 
 
+def untrained_for(channels: Sequence[Channel], rate: float, settings: Settings) -> Model:
+    """Return the model that a new calibration on these channels begins with."""
+    return Model.untrained(choose_layout(channels, rate, settings), settings.task.limbs, settings.task.gated)
+
+
 def inputs_in_words(
     channels: Sequence[Channel], inputs: Collection[str], source: SourceSettings, targets: Iterable[str] = ()
 ) -> str:

@@ -3,12 +3,13 @@
 from typing import Any
 
 from bci_rt.effector.messages import Outcome
+from bci_rt.effector.tally import tally
 
 
 class Facts:
     def __init__(self) -> None:
         self._source: dict[str, str] = {}
-        self._trials: dict[str, list[int]] = {}  # hits and trials, by kind
+        self._outcomes: list[Outcome] = []
         self._counted_to = -1  # the tick. Trials are repeated, and those of two tasks at once would overlap
 
     def follow(self, stream: str, entry: dict[str, Any]) -> Outcome | None:
@@ -19,9 +20,9 @@ class Facts:
         if not last or not self._counted_to < last["first_seq"] <= last["last_seq"]:
             return None
         self._counted_to, outcome = last["last_seq"], Outcome.model_validate(last)
-        hits, count = self._trials.get(outcome.counts_as, (0, 0))
-        self._trials[outcome.counts_as] = [hits + outcome.hit, count + 1]
+        self._outcomes.append(outcome)
         return outcome
 
     def values(self) -> dict[str, Any]:
-        return self._source | {"trials": dict(self._trials)}
+        trials = {kind: [count["hits"], count["trials"]] for kind, count in tally(self._outcomes).items()}
+        return self._source | {"trials": trials}

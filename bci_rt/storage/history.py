@@ -6,23 +6,21 @@
 Versions only rise, also after a rewind, and whatever does not follow on from the version before has a snapshot.
 """
 
-import shutil
+import math
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import msgpack
 import numpy as np
 
+from bci_rt.arrays import runs
+from bci_rt.decoding.pipeline import Observation
 from bci_rt.errors import BadInput
-from bci_rt.files import atomic_write, sync
-from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint
+from bci_rt.learning.checkpoint import load_checkpoint, write_checkpoint
 from bci_rt.learning.learner import Learner
 from bci_rt.model.archive import digest, read_archive, write_archive
-from bci_rt.model.model import Model
-from bci_rt.settings import Settings
-from bci_rt.storage.packing import unpack_observation
+from bci_rt.storage.packing import pack_observation, unpack_observation
+from bci_rt.storage.stores import Store
 
 FORMAT, FORMAT_VERSION = "bci-rt frames", 1
 _SNAPSHOT, _FRAMES = ".npz", ".frames.npz"
@@ -33,23 +31,12 @@ _LONGEST_DETOUR = 2 / 3  # of the history, since all between two snapshots is fo
 _MOST_FRAMES = 6000  # in one step; without labels they could pile up for hours
 
 
-def first_learner(checkpoint: Path, model: Model, settings: Settings, guarded: bool = True) -> Learner:
-    """Return the learner that a session begins with: that of a checkpoint if it exists, or a new one like `model`."""
-    if checkpoint.exists():
-        learner, _ = load_checkpoint(checkpoint, settings.model, guarded)
-    else:
-        learner = Learner(Model.untrained(model.layout, model.limbs, model.gated), settings.model, guarded)
-    if guarded:
-        learner.model = learner.model.under(settings.safety)
-    return learner
-
-
 class History:
     """Keeps within `megabytes`: first with fewer snapshots of the distant past, and then by forgetting it."""
 
-    def __init__(self, folder: Path, megabytes: float) -> None:
-        self._folder, self._room = folder, megabytes * 1e6
-        self._frames: list[Any] | None = None  # since the last model; None if the next needs a snapshot
+    def __init__(self, store: Store, megabytes: float) -> None:
+        self._store, self._room = store, megabytes * 1e6
+        self._frames: list[Observation] | None = None  # since the last model; None if the next needs a snapshot
         self._redo_seconds = self._redo_bytes = 0.0
 
     def versions(self) -> list[int]:
@@ -65,19 +52,19 @@ class History:
         if learner.model.version not in self.versions():
             self._snapshot(learner, {})
 
-    def add_frame(self, packed: list[Any]) -> None:
+    def add_frame(self, observation: Observation) -> None:
         if self._frames is not None and len(self._frames) < _MOST_FRAMES:
-            self._frames.append(packed)
+            self._frames.append(observation)
         else:
             self.interrupt()
 
-    def add_model(self, learner: Learner, seconds: float, **notes: Any) -> None:
+    def add_model(self, learner: Learner, model_digest: str, seconds: float, **notes: Any) -> None:
         """Keep the update that has just been made, in so many seconds. Raises `OSError` if the disk refuses."""
         frames, self._frames = self._frames, None
         if frames is not None:
-            header = {"digest": digest(learner.model.to_bytes()), "notes": notes}
-            content = np.frombuffer(msgpack.packb(frames), np.uint8)
-            with atomic_write(self._path(learner.model.version, _FRAMES)) as file:
+            header = {"digest": model_digest, "notes": notes}
+            content = np.frombuffer(msgpack.packb(list(map(pack_observation, frames))), np.uint8)
+            with self._store.write(_name(learner.model.version, _FRAMES)) as file:
                 write_archive(file, FORMAT, FORMAT_VERSION, header, {"frames": content})
             self._redo_seconds += seconds
             self._redo_bytes += len(content)
@@ -95,7 +82,7 @@ class History:
             raise BadInput(
                 f"The calibration's history has no model {version}. {held}; storage.history_mb sets how far it reaches."
             )
-        learner, notes = load_checkpoint(self._path(snapshot, _SNAPSHOT), None)
+        learner, notes = load_checkpoint(self._store.open(_name(snapshot, _SNAPSHOT)), None)
         for each in versions[versions.index(snapshot) + 1 : versions.index(version) + 1]:
             working()
             header, frames = self._read_frames(each)
@@ -111,17 +98,16 @@ class History:
         return learner, notes
 
     def _read_frames(self, version: int) -> tuple[dict[str, Any], list[Any]]:
-        path = self._path(version, _FRAMES)
-        with path.open("rb") as file, read_archive(file, FORMAT, FORMAT_VERSION, str(path)) as (header, arrays):
+        name = _name(version, _FRAMES)
+        with self._store.open(name) as file, read_archive(file, FORMAT, FORMAT_VERSION, name) as (header, arrays):
             return header, msgpack.unpackb(arrays["frames"].tobytes())
 
     def _snapshot(self, learner: Learner, notes: dict[str, Any]) -> bool:
         """Return whether there was room for it."""
         if _FEWEST_SNAPSHOTS * sum(array.nbytes for array in learner.get_state().values()) >= self._room:
             return False
-        self._folder.mkdir(exist_ok=True)
-        sync(self._folder.parent)
-        save_checkpoint(self._path(learner.model.version, _SNAPSHOT), learner, **notes)
+        with self._store.write(_name(learner.model.version, _SNAPSHOT)) as file:
+            write_checkpoint(file, learner, **notes)
         self._redo_seconds = self._redo_bytes = 0.0
         return True
 
@@ -138,31 +124,28 @@ class History:
                 if version in frames and after - before <= _LONGEST_DETOUR * (order[-1] - order[0])
             }
             if min(detours.values(), default=2) <= 1:
-                self._path(min(detours, key=detours.__getitem__), _SNAPSHOT).unlink()
+                self._store.delete(_name(min(detours, key=detours.__getitem__), _SNAPSHOT))
             elif len(order) > 1:
                 self._forget_before(order[1])
             else:
-                shutil.rmtree(self._folder)
+                self._forget_before(math.inf)
                 self.interrupt()
 
-    def _forget_before(self, version: int) -> None:
+    def _forget_before(self, version: float) -> None:
         """The newest goes first, so that what a power cut leaves can still be followed."""
         for each in reversed([each for each in self.versions() if each < version]):
             for kind in (_FRAMES, _SNAPSHOT):
-                self._path(each, kind).unlink(missing_ok=True)
+                self._store.delete(_name(each, kind))
 
     def _stored(self, kind: str) -> dict[int, int]:
         """Return each version's size in bytes, in order."""
-        sizes = {}
-        for path in self._folder.glob(f"*{kind}"):
-            with suppress(ValueError):
-                sizes[int(path.name.removesuffix(kind))] = path.stat().st_size
-        return dict(sorted(sizes.items()))
+        stems = {name.removesuffix(kind): size for name, size in self._store.sizes().items()}
+        return dict(sorted((int(stem), size) for stem, size in stems.items() if stem.isdecimal()))
 
-    def _path(self, version: int, kind: str) -> Path:
-        return self._folder / f"{version:05d}{kind}"
+
+def _name(version: int, kind: str) -> str:
+    return f"{version:05d}{kind}"
 
 
 def _ranges(versions: list[int]) -> str:
-    runs = np.split(versions, 1 + np.flatnonzero(np.diff(versions) > 1))
-    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return ", ".join(f"{first} to {last}" if last > first else str(first) for first, last in runs(versions))

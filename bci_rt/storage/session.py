@@ -16,6 +16,7 @@ import psutil
 
 from bci_rt.errors import BadInput
 from bci_rt.files import atomic_write, make_folder, sync, sync_tree
+from bci_rt.model.archive import digest
 from bci_rt.model.values import Origin
 from bci_rt.settings import Settings, dump_settings, load_settings
 from bci_rt.text import canonical
@@ -126,5 +127,11 @@ def for_recording(settings: Settings, folder: Path, recorded: Collection[str]) -
     return settings.model_copy(update={"source": source, "features": features})
 
 
-def model_path(folder: Path, version: int, digest: str) -> Path:
-    return folder / MODELS / f"model-{version:05d}-{digest}.npz"
+def model_path(folder: Path, version: int, name: str) -> Path:
+    return folder / MODELS / f"model-{version:05d}-{name}.npz"
+
+
+def stored_model(folder: Path, name: str) -> bytes | None:
+    """Return the file of the model with this digest, if the session has it unchanged."""
+    contents = (path.read_bytes() for path in (folder / MODELS).glob(f"model-*-{name}.npz"))
+    return next((content for content in contents if digest(content) == name), None)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bci_rt.arrays import Array, require_memory
-from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.errors import BadInput
+from bci_rt.learning.label_filter import LabelOutlierFilter
+from bci_rt.offline.replay import offline_core, play
 from bci_rt.recordings.playlist import Playlist
 from bci_rt.settings import Settings
 
@@ -37,18 +38,14 @@ class Epochs:
 
 
 def extract_epochs(playlist: Playlist, settings: Settings, limb: str, progress: Progress) -> Epochs:
-    """Return every whole, clean epoch in which `limb` has a target."""
+    """Return every whole, clean epoch in which `limb` has a target that the learner would not drop as wild."""
     model, bins = playlist.model, playlist.model.layout.features.bins
     shape = (len(playlist), *model.layout.shape[1:])
     require_memory(4 * int(np.prod(shape)), "Holding the features", "Study fewer recordings at a time.")
     frames, live = np.zeros(shape, np.float32), np.zeros((len(playlist), shape[-1]), bool)
-    pipeline = Pipeline(model, settings.with_task(model.limbs, model.gated))
-    ends, targets, run, excluded = [], [], 0, None
+    core, ends, targets, run = offline_core(playlist, settings), [], [], 0
     for number, recorded in enumerate(playlist):
-        if recorded.excluded != excluded:
-            excluded = recorded.excluded
-            pipeline.configure(model, True, excluded)
-        observation = recorded.play(pipeline).observation
+        observation = play(core, recorded, adapting=True).observation
         run = run + 1 if observation else 0
         if observation:
             frames[number], live[number] = observation.frame, observation.levels > 0
@@ -58,7 +55,11 @@ def extract_epochs(playlist: Playlist, settings: Settings, limb: str, progress: 
         progress("features", number, len(playlist))
     for channel in np.flatnonzero(live.any(axis=0)):  # a channel that is left out rests at its first mean
         frames[~live[:, channel], :, channel] = frames[live[:, channel], :, channel][:1000].mean(axis=0)
-    return Epochs(frames, np.array(ends, int), np.array(targets), bins)
+    epochs = Epochs(frames, np.array(ends, int), np.array(targets), bins)
+    label_filter = LabelOutlierFilter(model.layout.step)
+    block = max(1, round(settings.model.block_seconds / model.layout.step))
+    blocks = np.split(epochs.targets, range(block, len(epochs), block))
+    return epochs[np.concatenate([label_filter.passes(each, skilled=False) for each in blocks])] if ends else epochs
 
 
 def split_epochs(epochs: Epochs, ticks_per_file: list[int], train: float) -> tuple[Epochs, Epochs]:

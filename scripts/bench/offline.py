@@ -1,4 +1,4 @@
-"""Replay and studies."""
+"""Loop, replay and studies."""
 
 import os
 import subprocess
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bci_rt import read_recording
+from bci_rt import Loop, read_recording
 from bci_rt.offline.replay import replay
 from bci_rt.recordings.playlist import Playlist, Wanted
 from bci_rt.settings import load_settings
@@ -19,6 +19,19 @@ from tests import writers
 from tests.amplifier import RATE, ecog, intention
 from tests.lab import CLI
 from tests.signals import calibrated, tuned
+
+
+def loop() -> Rows:
+    """Three minutes of 64 channels through `Loop` with default settings, learning from feedback at every tick."""
+    seconds = np.arange(180 * RATE) / RATE
+    samples, wishes = ecog(np.random.default_rng(0), seconds, 64), intention(seconds)
+    for _ in range(2):  # the first compiles the kernels
+        decoder, started = Loop(RATE, [f"E{number}" for number in range(64)]), time.process_time()
+        decoder.ctl("arm")
+        for start in range(0, len(samples), 59):
+            decoder.send_feedback("hand", [0, 0, 0], wishes[start])
+            decoder.push(samples[start : start + 59])
+    yield "Loop at 64 channels, learning", f"{180 / (time.process_time() - started):.1f} times real time"
 
 
 def study() -> Rows:

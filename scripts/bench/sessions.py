@@ -56,8 +56,8 @@ def _long_session(root: Path) -> Path:
     loop.run(60, adapting=False, watch=lambda task: commands.append(task.command))
     shared, task = Shared(settings, create_session(settings, None, "P01"), None), Rehearsal(settings)
     log_to(shared.logs["adaptation"], "adaptation")
-    save_checkpoint(shared.folder / CHECKPOINT, loop.trainer.learner)
-    shared.in_use.put((model := loop.pipeline.model).to_bytes())
+    save_checkpoint(shared.folder / CHECKPOINT, loop.core.learning.learner)
+    shared.in_use.put((model := loop.core.model).to_bytes())
     recorder, samples = Recorder(shared), loop.brain.samples(59).astype(np.float32).tobytes()
     began = time.monotonic() - 3600 * _HOURS
     for seq in range(_HOURS * 36_000):

@@ -46,7 +46,7 @@ def soak(hours: float, seed: int, overrides: list[str]) -> dict[str, Any]:
         faults, fault, adapting, sound = faults + 1, random_fault(chance), chance.random() < 0.1, brain.faults
         name = f"fault {faults}, {fault}" + (", while learning" if adapting else "")
         stretch(chance.uniform(30, 90), "", adapting)
-        ranking = np.argsort(-loop.pipeline.model.experts["hand"].influence()[-1])
+        ranking = np.argsort(-loop.core.model.experts["hand"].influence()[-1])
         onset = {"seed": chance.randrange(1 << 30), "faults_seconds": 2}  # it first measures the sound signal
         brain.faults = Faults(settings.simulation.model_copy(update=fault | onset), brain.rate, ranking)
         stretch(chance.uniform(10, 60), name, adapting)
@@ -61,6 +61,6 @@ def soak(hours: float, seed: int, overrides: list[str]) -> dict[str, Any]:
         "share active between faults": round(float((statuses[is_sound] == "active").mean()), 3),
         "worst at rest and away, between faults": found[is_sound].max(axis=0).round(2).tolist(),
         "the same in faults": found[~is_sound].max(axis=0).round(2).tolist(),
-        "labels dropped": loop.trainer.learner.labels_dropped,
+        "labels dropped": loop.core.learning.learner.labels_dropped,
         "success of the frozen trials": round(loop.rehearsal.scores()["success_rate"], 2),
     }

@@ -11,15 +11,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bci_rt import Model, read_recording
 from bci_rt.decoding.first_pipeline import FirstPipeline
-from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.decoding.scores import cosines
-from bci_rt.learning.trainer import Trainer
 from bci_rt.model.layout import Layout
 from bci_rt.model.values import Label
 from bci_rt.settings import SimulationSettings, load_settings
 from bci_rt.simulation.brain import Brain
 from bci_rt.simulation.faults import Faults
 from bci_rt.simulation.planted import plant
+from tests.signals import core_for
 
 RATE, TICK, LIMIT = 500, 50, 0.01
 SETTINGS = load_settings(
@@ -46,20 +45,20 @@ def recorded(then=(), seconds=0):
     return np.vstack(parts), wanted
 
 
-def run(model, samples, wanted=None, trainer=None, excluded=(), settings=SETTINGS, tick=TICK, kind=Pipeline):
-    pipeline, commands, named = kind(model, settings), [], Counter()
-    pipeline.configure(model, trainer is not None, excluded)
-    pipeline.safety.arm()
+def run(model, samples, wanted=None, excluded=(), settings=SETTINGS, tick=TICK, kind=None):
+    """Learn if there are `wanted` labels. Another `kind` of pipeline is run frozen."""
+    core, commands, named = core_for(model, settings, wanted is not None, excluded), [], Counter()
+    pipeline = kind(model, settings) if kind else core.decoding.pipeline
+    if kind:
+        pipeline.configure(model, False, excluded)
+        pipeline.safety.arm()
     for number, piece in enumerate(np.split(samples, len(samples) // tick)):
-        if trainer:
+        if wanted is not None:
             pipeline.label = Label("hand", tuple(wanted[number].tolist()))
         (result,) = pipeline.push(piece, np.zeros(tick))
         commands.append(result.command)
         named.update(pipeline.preprocessor.channel_status.left_out().keys())
-        if trainer:
-            trainer.add(result.observation)
-            if trainer.learner.ready:
-                pipeline.configure(trainer.update(pipeline.model), True, excluded)
+        core.learn(result.observation)
     return SimpleNamespace(
         active=np.array([command.status == "active" for command in commands]),
         deltas=np.array([command.delta["hand"] for command in commands]),
@@ -71,7 +70,7 @@ def run(model, samples, wanted=None, trainer=None, excluded=(), settings=SETTING
 
 def calibrate(samples, wanted, excluded=(), names=NAMES, rate=RATE):
     model = Model.untrained(Layout.of(tuple(names), rate, SETTINGS.features), {"hand": 3}, False)
-    learned = run(model, samples, wanted, Trainer.beginning(model, SETTINGS), excluded, tick=rate // 10)
+    learned = run(model, samples, wanted, excluded, tick=rate // 10)
     learned.model = Model.from_bytes(learned.pipeline.model.to_bytes())
     return learned
 

@@ -8,24 +8,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bci_rt.learning.label_filter import LabelOutlierFilter
-from bci_rt.learning.trainer import Trainer
 from bci_rt.learning.validator import ModelValidator
 from bci_rt.model.values import Label
-from tests.signals import accuracy, armed, calibrated, play, tuned, untrained
+from tests.signals import accuracy, armed, calibrated, core_for, play, tuned, untrained
 
 
 def taught(relabel, seconds=60, in_use=None):
     settings, _ = calibrated()
     blank = untrained(settings)
-    trainer, model = Trainer.beginning(blank, settings), in_use or blank
+    core = core_for(in_use or blank, settings)
     for number, tick in enumerate(play(armed(blank, settings), *tuned(seconds))):
         if tick.observation:
             target = relabel(number, np.array(tick.observation.label.target))
-            trainer.add(replace(tick.observation, label=Label("hand", tuple(target.tolist()))))
-        if trainer.learner.ready:
-            model = trainer.update(model)
+            core.learn(replace(tick.observation, label=Label("hand", tuple(target.tolist()))))
     samples, target = tuned(20, seed=1)
-    return trainer, model, accuracy(play(armed(model, settings), samples), target)
+    return core.learning, core.model, accuracy(play(armed(core.model, settings), samples), target)
 
 
 @pytest.mark.parametrize(
@@ -38,14 +35,14 @@ def taught(relabel, seconds=60, in_use=None):
     ],
 )
 def test_wild_labels_are_dropped_and_counted(ticks, spoil):
-    trainer, _, score = taught(lambda number, target: spoil(target) if number in ticks else target)
-    assert trainer.learner.labels_dropped == len(ticks)
+    learning, _, score = taught(lambda number, target: spoil(target) if number in ticks else target)
+    assert learning.learner.labels_dropped == len(ticks)
     assert score > taught(lambda _, target: target)[2] - 0.02
 
 
 def test_a_larger_workspace_is_learned():
-    trainer, model, score = taught(lambda number, target: target * (10 if number >= 200 else 1))
-    assert trainer.learner.labels_dropped <= 40
+    learning, model, score = taught(lambda number, target: target * (10 if number >= 200 else 1))
+    assert learning.learner.labels_dropped <= 40
     assert model.reach("hand") > 15
     assert score > 0.9
 
@@ -63,13 +60,13 @@ def test_labels_of_one_size_all_pass_in_any_unit(lengths, unit, skilled):
 def test_the_first_models_of_a_new_calibration_leave_a_good_one_in_use():
     _, good = calibrated()
     noise = np.random.default_rng(0)
-    trainer, model, _ = taught(lambda _, target: target + noise.normal(0, 0.1, 3), seconds=7, in_use=good)
-    assert (trainer.models_refused, model) == (1, good)
+    learning, model, _ = taught(lambda _, target: target + noise.normal(0, 0.1, 3), seconds=7, in_use=good)
+    assert (learning.status.models_refused, model.to_bytes()) == (1, good.to_bytes())
 
 
 def test_after_a_real_change_the_new_model_takes_over():
-    trainer, model, score = taught(lambda _, target: -target, seconds=30, in_use=calibrated()[1])
-    assert model is trainer.learner.model
+    learning, model, score = taught(lambda _, target: -target, seconds=30, in_use=calibrated()[1])
+    assert model.to_bytes() == learning.learner.model.to_bytes()
     assert score < -0.9
 
 

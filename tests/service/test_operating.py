@@ -73,8 +73,8 @@ def test_a_replay_says_so_keeps_the_speed_limit_by_the_clock_and_obeys_stop(tmp_
 def test_the_demo_keeps_off_the_ports_that_its_settings_file_names(tmp_path, cli, monkeypatch):
     seen = []
 
-    def supervisor(settings, *_, **__):
-        seen.append(settings.effector)
+    def supervisor(start, *_, **__):
+        seen.append(start.settings.effector)
         raise BadInput("That is all.")
 
     monkeypatch.setattr("bci_rt.service.supervisor.Supervisor", supervisor)

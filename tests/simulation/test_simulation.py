@@ -124,7 +124,9 @@ def test_a_rehearsal_with_an_ordinary_days_faults_still_reaches_its_targets():
     )
     loop.run(60, adapting=True)
     loop.run(90, adapting=False)
-    assert loop.trainer.learner.labels_dropped > 0
-    assert loop.pipeline.model.profile.rested
-    assert loop.pipeline.preprocessor.conditioner.bridge.lost_share == pytest.approx(0.02 * 90 / 150, rel=0.3)
+    assert loop.core.learning.learner.labels_dropped > 0
+    assert loop.core.model.profile.rested
+    assert loop.core.decoding.pipeline.preprocessor.conditioner.bridge.lost_share == pytest.approx(
+        0.02 * 90 / 150, rel=0.3
+    )
     assert loop.rehearsal.scores()["success_rate"] > 0.7

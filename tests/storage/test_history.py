@@ -137,21 +137,22 @@ def test_with_no_room_or_a_damaged_history_a_rewind_is_refused_and_nothing_chang
 def test_a_model_that_comes_out_differently_is_refused(tmp_path, monkeypatch):
     lab, update = Lab(tmp_path), Learner.update
     lab.learn(range(3))
-    monkeypatch.setattr(Learner, "update", lambda self, **more: replace(update(self, **more), seconds=1))
+    monkeypatch.setattr(Learner, "update", lambda *given, **more: replace(update(*given, **more), seconds=1))
     assert "Rewind to 1, which is stored whole" in lab.rewind(3)
 
 
 def test_load_takes_the_sessions_own_model_after_another_days_of_that_version(tmp_path):
     lab = Lab(tmp_path)
-    files, recorder = ModelFiles(lab.shared), Recorder(lab.shared)
+    files, recorder = ModelFiles(lab.shared.folder), Recorder(lab.shared)
     lab.learn(range(2))
     lab.shared.in_use.put(lab.made[2])
     recorder.step()
-    replace(calibrated("features.bins=2")[1], version=2).save(tmp_path / "other.npz")
-    lab.shared.in_use.put(files.read(str(tmp_path / "other.npz")).to_bytes())
+    other = replace(calibrated("features.bins=2")[1], version=2)
+    files.note_loaded(other)
+    lab.shared.in_use.put(other.to_bytes())
     recorder.step()
     assert len(list((lab.shared.folder / "models").iterdir())) == 3
-    assert files.read("2").to_bytes() == lab.made[2]
+    assert files.of_version(2).to_bytes() == lab.made[2]
 
 
 def test_a_rewind_under_way_holds_up_no_stop_and_a_refused_one_is_withdrawn(tmp_path):

@@ -1,20 +1,24 @@
 """The recording that the daemon writes."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from bci_rt.errors import BadInput
 from bci_rt.recordings.readers.options import Options
-from bci_rt.recordings.readers.session_file import SessionFile
+from bci_rt.recordings.readers.session_file import Entry, SessionFile
 from bci_rt.recordings.readers.session_marks import operators_marks
 from bci_rt.recordings.recording import Annotation, Recording, Series, Switches
 from bci_rt.sources.channels import Channel
 
 
 def read(path: Path, options: Options) -> Recording:
+    return recording_of(SessionFile(path), path)
+
+
+def recording_of(session: SessionFile, path: Path) -> Recording:
     """The session's time is its sample count. `target` and `state` are the labels that the daemon used."""
-    session = SessionFile(path)
     if not (signal := session.signal):
         raise BadInput(f"{path} holds no signal: no source was connected in that session.")
     inputs = [entry for entry in session.entries("inputs") if entry["sample"] < session.length]
@@ -41,11 +45,6 @@ def read(path: Path, options: Options) -> Recording:
         "target": lambda: Series(times, np.array(targets, float).reshape(len(times), -1), held=True),
         "state": lambda: Series(times, np.array([[state] for state, _ in labels]), held=True),
     }
-    switches = (
-        Switches(entry["sample"], tuple(entry["excluded"]), entry["adapting"])
-        for entry in inputs
-        if entry["op"] == "configure"
-    )
     return Recording(
         path,
         "bci-rt session",
@@ -57,5 +56,17 @@ def read(path: Path, options: Options) -> Recording:
         series=series,
         annotations=(*held, *operators_marks(session)),
         notes=tuple(session.notes),
-        switches=(Switches(), *switches),
+        switches=tuple(_switches(inputs)),
     )
+
+
+def _switches(inputs: list[Entry]) -> Iterator[Switches]:
+    """A model that takes over while learning is off was chosen by the operator."""
+    in_use = given = ""
+    yield Switches()
+    for entry in inputs:
+        if entry["op"] == "configure":
+            if entry["model"] != in_use and not entry["adapting"]:
+                given = entry["model"]
+            in_use = entry["model"]
+            yield Switches(entry["sample"], tuple(entry["excluded"]), entry["adapting"], given)

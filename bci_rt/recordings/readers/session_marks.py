@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bci_rt.arrays import runs
+from bci_rt.effector.messages import NOTE
 from bci_rt.recordings.readers.session_file import Entry, SessionFile
 from bci_rt.recordings.recording import Annotation
 
 STEP = "learning step"  # the event from which a model can be re-derived
-NOTE, ORDER = "note", "order from the operator"
 UNDONE = "bad: undone by a rewind"
 
 
@@ -41,9 +42,8 @@ def _undone(file: SessionFile) -> Iterator[Annotation]:
     steps = learning_steps(file)
     if not any("rewind" in step for step in steps) or not len(file.command_clocks):
         return
-    ticks = np.array(sorted(_ticks(steps) - _ticks(lineage(steps))))
-    for run in np.split(ticks, 1 + np.flatnonzero(np.diff(ticks) > 1)) if len(ticks) else ():
-        start, stop = file.seconds_at(np.interp(run[[0, -1]], *file.command_clocks.T)).tolist()
+    for run in runs(_ticks(steps) - _ticks(lineage(steps))):
+        start, stop = file.seconds_at(np.interp(run, *file.command_clocks.T)).tolist()
         yield Annotation(start, stop, UNDONE)
 
 

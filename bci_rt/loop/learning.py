@@ -1,0 +1,160 @@
+"""The core's learning part: frames to accepted models, with a history to go back in."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+from bci_rt.decoding.pipeline import Observation
+from bci_rt.effector.status import LearnerStatus
+from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint, write_checkpoint
+from bci_rt.learning.learner import Learner
+from bci_rt.learning.trainer import Trainer
+from bci_rt.loop.logger import Logger
+from bci_rt.model.archive import digest
+from bci_rt.model.model import Model
+from bci_rt.model.provenance import Provenance
+from bci_rt.settings import Settings
+from bci_rt.storage.history import History
+from bci_rt.storage.model_facts import with_facts
+from bci_rt.storage.stores import Store
+
+
+def first_learner(
+    checkpoint: Path | BinaryIO | None, model: Model, settings: Settings, guarded: bool = True
+) -> Learner:
+    """Return the learner that a session begins with: that of a checkpoint, or a new one for the layout of `model`."""
+    if checkpoint:
+        learner, _ = load_checkpoint(checkpoint, settings.model, guarded)
+    else:
+        learner = Learner(Model.untrained(model.layout, model.limbs, model.gated), settings.model, guarded)
+    if guarded:
+        learner.model = learner.model.under(settings.safety)
+    return learner
+
+
+class Update(NamedTuple):
+    version: int
+    content: bytes | None = None  # the new model's file; None if the update failed
+    accepted: bool = False  # whether it may take over
+
+
+class Learning:
+    """Counts what it does in `status`. Its driver keeps `session` up to date."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        model: Model,
+        checkpoint: Path | None,
+        history: History,
+        status: LearnerStatus,
+        log: Logger,
+    ) -> None:
+        self._settings, self._history, self._log = settings, history, log
+        self._trainer = Trainer(first_learner(checkpoint, model, settings))
+        self._inherited = with_facts(self.learner.model, checkpoint).provenance if checkpoint else None
+        self._history_error: str | None = None
+        self.status = status
+        self.session: Provenance | None = None  # of the signal that it is given
+        self.failed = False  # whether the last update did. Such a state must replace no checkpoint
+        with self._writing_history():
+            status.published = max([status.published, *history.versions()])
+            history.begin(self.learner)
+        self._count()
+
+    @property
+    def learner(self) -> Learner:
+        return self._trainer.learner
+
+    @property
+    def provenance(self) -> Provenance | None:
+        """That of the calibration, with this session in it."""
+        model = self.learner.model
+        earlier = (model.provenance or self._inherited) if model.version else None
+        return earlier.followed_by(self.session) if earlier and self.session else earlier or self.session
+
+    def add(self, observation: Observation) -> None:
+        self._trainer.add(observation)
+        self._history.add_frame(observation)
+        self.status.epochs_waiting = self.learner.waiting
+
+    def update(self, in_use: Model, flush: bool = False) -> Update:
+        """Learn all whole blocks that wait, and with `flush` the rest too. Follow it with `remember`."""
+        learner, status, started = self.learner, self.status, time.perf_counter()
+        version = 1 + max(learner.model.version, status.published, in_use.version)
+        blocks, dropped_before = learner.waiting // learner.block, learner.labels_dropped
+        try:
+            content = self._trainer.update(version, self.provenance, flush)
+        except Exception:
+            self._log.exception("the update failed, and the last good model stays in use")
+            status.failed_updates += 1
+            self.failed = True
+            self._history.interrupt()
+            self._count()
+            return Update(version)
+        self.failed = False
+        status.published, status.update_seconds = version, round(time.perf_counter() - started, 3)
+        status.updates += 1
+        self._count()
+        if objection := self._trainer.objection(in_use):
+            status.models_refused += 1
+            self._log.warning("a new model is clearly worse, and does not take over", model=version, why=objection)
+        else:
+            self._log.info("model learned", **learner.model.summary(), blocks=blocks, took=status.update_seconds)
+        if dropped := learner.labels_dropped - dropped_before:
+            status.labels_dropped += dropped
+            self._log.warning("labels far beyond all before them were dropped; check the tracker", labels=dropped)
+        return Update(version, content, accepted=not objection)
+
+    def remember(self, update: Update, **notes: Any) -> None:
+        """Add an update to the history. That waits for the disk, so hand the model over first."""
+        if update.content:
+            with self._writing_history():
+                self._history.add_model(self.learner, digest(update.content), self.status.update_seconds or 0, **notes)
+
+    def rewind(
+        self, version: int, session: str, files: Store, name: str, working: Callable[[], None] = lambda: None
+    ) -> tuple[Model, dict[str, Any]]:
+        """Take the learner back to just after a model. Return that model, and the notes that `remember` was given.
+
+        A learner from before this `session` takes today's settings. It is first kept as `name` in `files`, and
+        the only note is then that `start`.
+        """
+        learner, notes = self._history.recall(version, working)
+        model = learner.model
+        if notes.get("session") != session:
+            with files.write(name) as file:
+                write_checkpoint(file, learner, **self._facts())
+            with files.open(name) as file:
+                learner = first_learner(file, model, self._settings)
+            notes = {"start": name}
+        self._trainer, self.failed = Trainer(learner), False
+        self._history.interrupt()
+        self._count()
+        self._log.info("rewound", **model.summary())
+        return model, notes
+
+    def save(self, path: Path, **notes: Any) -> None:
+        """Write a checkpoint of everything, an unfinished block included."""
+        save_checkpoint(path, self.learner, **notes, **self._facts())
+
+    def _facts(self) -> dict[str, Any]:
+        return (self.provenance or Provenance()).model_dump()
+
+    def _count(self) -> None:
+        self.status.version = self.learner.model.version
+        self.status.calibrated = self.status.version > 0
+        self.status.epochs_waiting = self.learner.waiting
+
+    @contextmanager
+    def _writing_history(self) -> Iterator[None]:
+        """Learning goes on without a history."""
+        try:
+            yield
+            self.status.oldest = min(self._history.versions(), default=None)
+        except OSError as error:
+            if error.strerror != self._history_error:
+                self._log.warning("the history cannot be written, so a rewind will lack models", why=error.strerror)
+            self._history_error = error.strerror
