@@ -178,7 +178,7 @@ class Application:
         if self._link.stream and self._map:
             status.source = self._link.stream.name
             status.data_age_ms = 1000 * self._flow.age if math.isfinite(self._flow.age) else None
-            status.notices = [self._map.notice] if self._map.notice else []
+            status.notices = [f"about the source: {text}" for text in (self._map.notice, *self._clock.findings) if text]
         own = {"clock": now, "serial": orders.serial, "loaded": orders.loaded, "connected": self._connected}
         self._shared.report.put(status.model_dump() | own)
 

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import structlog
 
 from bci_rt.arrays import Array
 from bci_rt.sources.clock import JITTER_SECONDS, Clock, Gaps, unix_unit
@@ -16,7 +15,6 @@ _STARTING_CHUNKS = 8
 _SETTLING_SECONDS = 2  # until then, too few packets have been seen to tell their jitter
 _REFIT_SECONDS = 1
 _JITTER_MEMORY = 0.97  # from one fit to the next
-_log = structlog.get_logger()
 
 
 class LiveClock:
@@ -77,7 +75,6 @@ class LiveClock:
         self.clock = self._without_hindsight(clock, np.diff(stamps) * clock.unit, settled)
         if settled and len(findings := clock.findings(self._rate)) > len(self.findings):
             self.findings = findings
-            _log.warning(f"About the source: {' '.join(findings)}")
 
     def _without_hindsight(self, clock: Clock, steps: Array, settled: bool) -> Clock:
         """A delay cannot be told from a loss until it has passed, so allow for the longest that has been seen."""
