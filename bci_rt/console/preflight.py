@@ -104,7 +104,7 @@ def _session(status: Status) -> Iterator[Check]:
     if not status.model and not status.adapting:
         yield Check("doubtful", "There is no model and learning is off, so nothing will move.")
     for text in status.notices:
-        yield Check("doubtful", f"{text[:1].upper()}{text[1:]}.")
+        yield Check("doubtful", f"{text[:1].upper()}{text[1:].removesuffix('.')}.")
 
 
 def _disk(status: Status, free_bytes: float) -> Check:
