@@ -126,7 +126,7 @@ class Pipeline:
         """Assistance follows the label, so it needs one that the learner would accept."""
         if not self.adapting or self.label is None or not self.model.expects(self.label):
             return 0.0
-        return self._task.assistance * self._task.assistance_left(self.model.seconds)
+        return self._task.assistance_after(self.model.seconds)
 
     def _command(self, hold: str | None, decoded: bool) -> Command:
         state, probabilities, output = self.decoder.decode() if decoded else self.decoder.rest()

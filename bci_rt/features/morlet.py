@@ -60,10 +60,15 @@ class FilterBank:
             table[:, delay] /= 2
         per_tick = rate * settings.step_ms / 1000
         self._past = 2 * int(self._delays.max()) + _GROUP
-        self._history = _aligned(np.zeros((self._past + math.ceil(per_tick) + _GROUP + _LANES, channels)))
-        self._origin = np.full(channels, np.nan)
+        self._length = self._past + math.ceil(per_tick) + _GROUP + _LANES  # of the history, in samples
         self._sqrt, self._shortest_tick = settings.compression == "sqrt", math.floor(per_tick)
         self._bands, self._channels = np.arange(len(wavelets)), np.arange(channels)
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the past."""
+        self._history = _aligned(np.zeros((self._length, len(self._channels))))
+        self._origin = np.full(len(self._channels), np.nan)
 
     def settling_ticks(self, memory: int = 0) -> int:
         """Return how many frames show the filters filling, behind another filter that remembers `memory` samples."""
@@ -83,11 +88,6 @@ class FilterBank:
         else:
             self.restart()
         return bool(joins)
-
-    def restart(self) -> None:
-        """Forget the past."""
-        self._history = _aligned(np.zeros((len(self._history), len(self._channels))))
-        self._origin = np.full(len(self._channels), np.nan)
 
     def frame(self, signal: Array) -> Array:
         """Return the frame of one tick (n, channels). Entries that are not selected are zero."""

@@ -12,16 +12,16 @@ from bci_rt.model.gate import Emission, Gate, follow
 from bci_rt.model.readout import Readout
 
 _TRANSITION_FLOOR = 0.1  # added to every count, so that no switch is impossible
-_MEMORY = 0.98  # per update; a block holds few switches, so this looks further back than the factors do
+_MEMORY = 0.98  # per update; a block holds few switches, so this memory is longer than that of the factors
 _TEMPERATURES = np.geomspace(2, 0.02, 15)
-_TEMPERATURE_PER_BIN = 0.26  # overlapping epochs are not independent. Less switches sooner, and errs more often
+_TEMPERATURE_PER_BIN = 0.26  # epochs overlap. A lower value switches sooner, and is wrong more often
 _DRIFT_RATES = np.array([0, 0.002, 0.006])
 _DRIFT_LIMIT = 3  # deviations of a score
 _ALIKE, _UNCORRELATED = 0.3, 0.1  # how far the states' means and the covariance are pulled to the simplest guess
 
 
 class HmmLearner(Stored, ABC):
-    """Counts transitions, and filters unseen epochs with some candidates."""
+    """Counts transitions, and validates some candidate gates on epochs that were not yet learned."""
 
     KEYS: ClassVar[tuple[str, ...]] = ("transitions", "beliefs", "losses")
 
@@ -40,7 +40,7 @@ class HmmLearner(Stored, ABC):
         return np.maximum(readout.mean, 0), counts / counts.sum(axis=1, keepdims=True)
 
     def _validate(self, candidates: Gate, drifts: Array, scores: Array, truths: Array) -> Array:
-        """Add each candidate's squared error, and return their drifts. Only the whole filter shows what is best."""
+        """Run each candidate's HMM over the scores, add up its squared error, and return the new drifts."""
         self.losses *= _MEMORY
         for row, truth in zip(scores, truths, strict=True):
             self.beliefs, drifts = follow(candidates, self.beliefs, drifts, row)
@@ -88,17 +88,16 @@ class EmissionLearner(HmmLearner):
             candidates = replace(gate, emission=self._emission(prior, _DRIFT_RATES[:, None], 1.0, 1.0))
             self.drifts = self._validate(candidates, self.drifts, prior + unseen.unscaled, unseen.targets)
         rate = np.asarray(_DRIFT_RATES[self.losses.argmin()])
-        return replace(gate, emission=self._emission(prior, rate, regression.output_scale, regression.confidence))
+        estimator = regression.estimator
+        return replace(gate, emission=self._emission(prior, rate, estimator.output_scale_, estimator.confidence_))
 
     def _emission(self, prior: Array, rate: Array, scale: float, confidence: float) -> Emission:
         """Return the emission of scores that have been multiplied by `scale`."""
         states = len(prior)
         labels, shared, scores = self.sums[:states, :states], self.sums[:states, states:], self.sums[states:, states:]
         if not labels.any() or not scores.any():  # no switch has been seen yet
-            return Emission(
-                np.zeros((states, states)), np.zeros((states, states)), np.zeros_like(rate), np.zeros(states)
-            )
-        # The simplest guess: every state raises its own score, and by as much.
+            return Emission(np.zeros_like(labels), np.zeros_like(labels), np.zeros_like(rate), np.zeros(states))
+        # The simplest guess: every state raises its own score, and all by the same amount.
         guess = max(0.0, shared.trace() / labels.trace()) * (np.eye(states) - prior)
         pull = _ALIKE * labels.trace() / states
         means = np.linalg.solve(labels + pull * np.eye(states), shared + pull * guess)

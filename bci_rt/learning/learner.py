@@ -22,8 +22,8 @@ _GATE_MS = 700  # the HMM adds up the evidence, so older bins would bring only d
 _THREADS = ThreadpoolController()  # after scipy's BLAS is loaded
 
 
-class Tally(Stored):
-    """What the labelled frames add up to."""
+class FrameTotals(Stored):
+    """Counts and running means of the labelled frames."""
 
     KEYS = ("epochs", "waiting", "live", "seen", "frame", "log_level")
 
@@ -75,7 +75,7 @@ class Learner:
             "Learning from {} bins x {} bands x {} channels".format(*layout.shape),
             "Use fewer channels (source.channels), bands (features.bands_hz) or bins (features.bins).",
         )
-        self._tally = Tally(*layout.shape[1:])
+        self._totals = FrameTotals(*layout.shape[1:])
         self._window: deque[Array] = deque(maxlen=layout.features.bins)
         self._next_seq = -1
         self._previous_state: int | None = None
@@ -83,7 +83,7 @@ class Learner:
     @property
     def waiting(self) -> int:
         """How many labelled epochs have come in beyond the blocks that have been learned."""
-        return int(self._tally.waiting)
+        return int(self._totals.waiting)
 
     @property
     def ready(self) -> bool:
@@ -104,13 +104,13 @@ class Learner:
             self._window.clear()
             self._previous_state = None
         self._next_seq = observation.seq + 1
-        # Where nothing stands in for a channel it rests at its mean, so its moments are sound if it comes back.
+        # A channel that is neither live nor interpolated gets its mean, so that its moments stay valid.
         given = (observation.levels > 0) | (observation.frame > 0)
-        self._window.append(np.where(given, observation.frame, self._tally.frame.astype(np.float32)))
+        self._window.append(np.where(given, observation.frame, self._totals.frame.astype(np.float32)))
         if label is None or len(self._window) < self.model.layout.features.bins:
             self._previous_state = None
             return
-        self._tally.add(observation)
+        self._totals.add(observation)
         if self._profiler and observation.channel_stats is not None:
             self._profiler.add(observation.frame, observation.channel_stats, observation.levels > 0)
             self._profiler.rested |= not any(label.target)
@@ -129,12 +129,12 @@ class Learner:
 
     def update(self, flush: bool = False, version: int | None = None, provenance: Provenance | None = None) -> Model:
         """Learn every whole block that waits in one go, and with `flush` the rest too. Return the new model."""
-        tally, old = self._tally, self.model
+        totals, old = self._totals, self.model
         blocks, rest = divmod(self.waiting, self.block)
-        tally.waiting = np.asarray(0 if flush else rest)
+        totals.waiting = np.asarray(0 if flush else rest)
         with _THREADS.limit(limits=1):  # leaves a core for decoding, and makes results repeatable
             for regression in self._regressions().values():
-                regression.learn(~tally.live, flush)
+                regression.learn(~totals.live, flush)
             allowed = self._allowed_channels()
             experts = {limb: expert.readout_within(allowed) for limb, expert in self.experts.items()}
             gate = None
@@ -145,9 +145,9 @@ class Learner:
             old.layout,
             old.limbs,
             old.gated,
-            levels=np.where(tally.seen > 0, np.exp(tally.log_level), 0),
+            levels=np.where(totals.seen > 0, np.exp(totals.log_level), 0),
             version=old.version + 1 if version is None else version,
-            seconds=int(tally.epochs) * old.layout.step,
+            seconds=int(totals.epochs) * old.layout.step,
             experts={limb: readout for limb, readout in experts.items() if readout},
             gate=gate,
             profile=profile,
@@ -163,7 +163,7 @@ class Learner:
         return self._profiler.profile(reach, self.settings.forgetting) if self._profiler else None
 
     def _allowed_channels(self) -> Array:
-        """Each regression keeps to `max_channels`, but so must all together. The most influential stay."""
+        """Return the most influential channels, since all regressions together must keep to `max_channels`."""
         influence = np.zeros(len(self.model.layout.channels))
         for regression in self._regressions().values():
             influence += regression.readout.influence()[-1] if regression.readout else 0
@@ -176,12 +176,10 @@ class Learner:
     def get_state(self) -> dict[str, Array]:
         """Return all that has been learned or waits to be, as plain arrays (not copies)."""
         parts = {name: regression.get_state() for name, regression in self._regressions().items()}
-        parts["totals"] = self._tally.arrays() | self._hmm.arrays()
+        parts["totals"] = self._totals.arrays() | self._hmm.arrays()
         parts["profile"] = self._profiler.get_state() if self._profiler else {}
-        parts["run"] = {
-            "window": np.array(self._window),
-            "place": np.array([self._next_seq, -1 if self._previous_state is None else self._previous_state]),
-        }
+        previous = -1 if self._previous_state is None else self._previous_state
+        parts["run"] = {"window": np.array(self._window), "place": np.array([self._next_seq, previous])}
         return {f"{part}/{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
 
     def set_state(self, state: Mapping[str, Array]) -> None:
@@ -194,7 +192,7 @@ class Learner:
             expert.set_state(part(f"expert{index}"), self.model.experts.get(limb))
         if self.gate:
             self.gate.set_state(part("gate"), self.model.gate.readout if self.model.gate else None)
-        self._tally.restore(state, "totals/")
+        self._totals.restore(state, "totals/")
         self._hmm.restore(state, "totals/")
         if self._profiler and part("profile"):
             self._profiler.set_state(part("profile"))

@@ -6,20 +6,19 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.features.baseline import COMMON_MODE_GAIN, OWN_LEVEL, WANDER_TICKS, Baseline
-from bci_rt.model.profile import FEW_FRAMES, Profile, log_features
+from bci_rt.model.profile import FEW_FRAMES, TINY, Profile, log_features
 
 _PATTERNS, _KEPT = 48, 64  # that a profile has at most, and that are carried from block to block
 _FRAMES_PER_PATTERN, _ENTRIES_PER_PATTERN = 12, 6
 _FEWEST = 2 * WANDER_TICKS  # frames
 _LEAST_NOISE = 0.3  # of an entry's whole deviation
-_TINY = 1e-20
 
 
-class Running:
+class RunningMoments:
     """The mean and variance of each entry of an array, from values of which some are missing."""
 
     def __init__(self, *shape: int) -> None:
-        self.sums = np.zeros((3, *shape))  # of the powers 0, 1 and 2
+        self.sums = np.zeros((3, *shape))  # the count, the sum, and the sum of squares
 
     def add(self, values: Array, present: Array, forgetting: float) -> None:
         present = np.broadcast_to(present, values.shape)
@@ -28,22 +27,21 @@ class Running:
 
     @property
     def mean(self) -> Array:
-        return self.sums[1] / np.maximum(self.sums[0], _TINY)
+        count, total, _ = self.sums
+        return total / np.maximum(count, TINY)
 
     @property
     def deviation(self) -> Array:
-        count = self.sums[0]
-        return np.sqrt((self.sums[2] - count * self.mean**2).clip(0) / np.maximum(count - 1, 1))
+        count, _, squares = self.sums
+        return np.sqrt((squares - count * self.mean**2).clip(0) / np.maximum(count - 1, 1))
 
 
 class Profiler:
-    """The patterns are principal components, of which each block updates a sketch."""
+    """The patterns are principal components. Each block updates a low-rank sketch of the frames, which gives them."""
 
     def __init__(self, bands: int, channels: int) -> None:
-        shapes = {"frames": (bands + 1, channels), "swing": ()} | dict.fromkeys(
-            ("raw", "scatter", "wander"), (3, channels)
-        )
-        self._running = {name: Running(*shape) for name, shape in shapes.items()}
+        self._running = {"frames": RunningMoments(bands + 1, channels), "swing": RunningMoments()}  # by stored key
+        self._running |= {key: RunningMoments(3, channels) for key in ("raw", "scatter", "wander")}
         self._sketch = np.zeros((0, (bands + 1) * channels), np.float32)
         self._frames: list[Array] = []
         self._channel_stats: list[Array] = []
@@ -65,8 +63,8 @@ class Profiler:
         known = running["wander"].sums[0, 0] > 1
         if counts.max() < _FEWEST or not known.any():
             return None
-        unseen = 1 + FEW_FRAMES / counts.max()  # a short calibration has not shown all the moods of a signal
-        wander, swing = (np.asarray(unseen * running[name].deviation) for name in ("wander", "swing"))
+        widening = 1 + FEW_FRAMES / counts.max()  # a short calibration understates how much the signal varies
+        wander, swing = (np.asarray(widening * running[name].deviation) for name in ("wander", "swing"))
         baseline = Baseline(known, running["raw"].mean, running["scatter"].deviation, wander, swing)
         most = min(_PATTERNS, counts.max() // _FRAMES_PER_PATTERN, known.sum() * len(counts) // _ENTRIES_PER_PATTERN)
         patterns = self._sketch[: int(most)].reshape(-1, *counts.shape) / np.sqrt(np.maximum(counts, 1))
@@ -94,11 +92,11 @@ class Profiler:
         shared[:, COMMON_MODE_GAIN] = 0
         running["scatter"].add(channel_stats - shared, live, forgetting)
 
-        def slowly(values: Array) -> Array:
+        def window_means(values: Array) -> Array:
             return values.reshape(-1, WANDER_TICKS, *values.shape[1:]).mean(axis=1)
 
-        running["wander"].add(slowly(channel_stats - shared), slowly(live) == 1, forgetting)
-        running["swing"].add(slowly(shared[:, OWN_LEVEL, 0]), np.asarray(True), forgetting)
+        running["wander"].add(window_means(channel_stats - shared), window_means(live) == 1, forgetting)
+        running["swing"].add(window_means(shared[:, OWN_LEVEL, 0]), np.asarray(True), forgetting)
 
     def get_state(self) -> dict[str, Array]:
         waiting = {"waiting_frames": np.array(self._frames), "waiting_signatures": np.array(self._channel_stats)}

@@ -14,7 +14,7 @@ from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.pls.recursive import REWNPLS, RNPLS, RecursivePLS
 from bci_rt.settings import MODES, ModelSettings
 
-_SKILLED = 0.5  # of confidence
+_SKILLED = 0.5  # the confidence above which a model counts as good
 _LARGEST_SCALE = 0.75  # of the least-squares coefficients
 
 
@@ -34,10 +34,10 @@ def make_estimator(settings: ModelSettings) -> RecursivePLS:
 
 
 class Unseen(NamedTuple):
-    """What the readout made of the last blocks, before it learned them."""
+    """What the estimator predicted for the last blocks, before it learned them."""
 
     predictions: Array
-    unscaled: Array  # the predictions less their mean, before the estimator's `output_scale_`
+    unscaled: Array  # the predictions minus their mean, before the estimator's `output_scale_`
     targets: Array
 
 
@@ -47,7 +47,7 @@ class Regression:
     def __init__(
         self, settings: ModelSettings, block: int, moves: bool = True, label_filter: LabelOutlierFilter | None = None
     ) -> None:
-        """If its output `moves` a limb, the readout is more cautious than the estimator."""
+        """If its output `moves` a limb, the readout is scaled down: see `_damping`."""
         self.label_filter = label_filter
         self.estimator = make_estimator(settings)
         self.epochs: list[Array] = []
@@ -56,14 +56,6 @@ class Regression:
         self.unseen: Unseen | None = None
         self._block, self._moves = block, moves
         self._largest_scale = _LARGEST_SCALE if moves and settings.has_prior else math.inf
-
-    @property
-    def confidence(self) -> float:
-        return self.estimator.confidence_
-
-    @property
-    def output_scale(self) -> float:
-        return self.estimator.output_scale_
 
     def add(self, epoch: Array, target: Array) -> None:
         self.epochs.append(epoch)
@@ -78,18 +70,18 @@ class Regression:
         x, y = np.array(self.epochs[:count]), np.array(self.targets[:count])
         del self.epochs[:count], self.targets[:count]
         if self.label_filter:
-            passed = self.label_filter.passes(y, skilled=bool(self.readout) and self.confidence > _SKILLED)
-            if not passed.all():
-                x, y, count = x[passed], y[passed], int(passed.sum())
-            if not count:
+            passed = self.label_filter.passes(y, skilled=bool(self.readout) and self.estimator.confidence_ > _SKILLED)
+            if not passed.any():
                 return
+            if not passed.all():
+                x, y = x[passed], y[passed]
         cosine = None
         if self.readout:
             predictions, mean = self.estimator.predict(x), self.estimator.moments_.y_mean
-            self.unseen = Unseen(predictions, (predictions - mean) / self.output_scale, y)
-            defined = cosines(self._caution(self.estimator) * (predictions - mean) + self.readout.mean, y)
+            self.unseen = Unseen(predictions, (predictions - mean) / self.estimator.output_scale_, y)
+            defined = cosines(self._damping(self.estimator) * (predictions - mean) + self.readout.mean, y)
             cosine = float(defined.mean()) if len(defined) else None
-        cuts = range(self._block, count, self._block)
+        cuts = range(self._block, len(x), self._block)
         self.estimator.partial_fit_blocks(zip(np.split(x, cuts), np.split(y, cuts), strict=True), ignore)
         self.readout = self._readout(self.estimator, cosine)
 
@@ -113,22 +105,21 @@ class Regression:
             self.label_filter.restore(state, "screen.")
         elif self.label_filter and readout:  # version 1 kept no label, but their moments tell how long they were
             moments = self.estimator.moments_
-            self.label_filter.reach = np.asarray(
-                2 * np.sqrt((moments.y_squares / moments.count + moments.y_mean**2).sum())
-            )
+            mean_square = (moments.y_squares / moments.count + moments.y_mean**2).sum()
+            self.label_filter.reach = np.asarray(2 * np.sqrt(mean_square))
 
     def _readout(self, estimator: RecursivePLS, cosine: float | None) -> Readout:
         moments = estimator.moments_
-        coefficients = (self._caution(estimator) * estimator.coef_).astype(np.float32)
+        coefficients = (self._damping(estimator) * estimator.coef_).astype(np.float32)
         offsets = np.einsum("otbc,tbc->oc", coefficients, moments.x_mean.reshape(moments.shape))
         if not np.isfinite(offsets).all():
             raise FloatingPointError("the update gave coefficients that are not finite")
         deviation = np.sqrt(moments.x_squares.reshape(moments.shape).mean(axis=0) / moments.count)
         fit = Fit(factors=estimator.n_factors_, strength=estimator.strength_, cosine=cosine)
         # A model that has found nothing must give zero, and not the labels' mean.
-        mean = moments.y_mean * (self._caution(estimator) * estimator.confidence_ if self._moves else 1.0)
+        mean = moments.y_mean * (self._damping(estimator) * estimator.confidence_ if self._moves else 1.0)
         return Readout(coefficients, offsets, mean, deviation.astype(np.float32), fit)
 
-    def _caution(self, estimator: RecursivePLS) -> float:
-        """A limb adds up its decoder's noise and follows it late, so at the least-squares scale it overshoots."""
+    def _damping(self, estimator: RecursivePLS) -> float:
+        """Return a factor for the output. A limb follows its decoder late, so at the full scale it would overshoot."""
         return min(1.0, self._largest_scale / estimator.output_scale_)

@@ -12,14 +12,14 @@ from bci_rt.model.readout import Readout
 
 _RECENT = 200  # frames
 _FEWEST = 30  # epochs
-_CLEARLY = 1.5  # times the squared error
+_CLEARLY = 1.5  # a new model is refused if its squared error is over this many times the old one's
 
 
 class ModelValidator:
     """Scores both models on the newest labelled epochs.
 
     The new one has just learned them, so it has the advantage, and after a real change it always wins. It loses
-    where its calibration is spoilt, or is far younger than that of the model in use.
+    if its calibration is spoilt, or has far less data than that of the model in use.
     """
 
     def __init__(self) -> None:
@@ -52,7 +52,7 @@ class ModelValidator:
 
 
 def _error(readout: Readout | None, frames: Array, targets: dict[int, tuple[float, ...]]) -> float:
-    """Return the squared error on the epochs that end at these frames. No readout leaves the limb still."""
+    """Return the squared error on the epochs that end at these frames. Without a readout, the output is zero."""
     ends, residual = np.array(list(targets)), np.array(list(targets.values()))
     if readout:
         residual -= readout.mean - readout.offsets.sum(axis=1)

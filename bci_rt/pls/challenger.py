@@ -1,4 +1,4 @@
-"""A few factors found with no prior at all, so that data which contradict the prior can overturn it.
+"""A few factors found with no prior at all, so that data which contradict the prior can correct it.
 
 A prior that learns from its own coefficients hardly finds a shape that it thinks unlikely, such as a weight on the
 oldest bin alone. The papers' factor loop has no such blind spot.
@@ -16,7 +16,7 @@ from bci_rt.pls.prior import Prior
 from bci_rt.pls.shrinkage import Scores
 
 _FACTORS = 4
-_HANDICAP = 2  # of log likelihood: the best of several counts wins now and then by chance
+_HANDICAP = 2  # taken off its log likelihood, since the best of several counts wins now and then by chance
 
 
 class Challenger:

@@ -107,9 +107,9 @@ def extract(problem: Problem, penalties: list[Penalty], starts: list[Array]) -> 
     """Run one factor loop per penalty, in step, so that they share each pass over XX."""
     loops = [factor_loop(problem, *candidate) for candidate in zip(penalties, starts, strict=True)]
     finished: dict[int, Factors] = {}
-    answers: dict[int, Array] = {}
+    answers: dict[int, Array] = {}  # XX w, by loop
     while True:
-        questions = {}
+        questions = {}  # the projectors of w, by loop
         for index, loop in enumerate(loops):
             if index not in finished:
                 try:

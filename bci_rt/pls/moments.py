@@ -12,7 +12,7 @@ from bci_rt.arrays import Array, Stored
 from bci_rt.pls.parafac import outer
 from bci_rt.pls.products import both_products
 
-_FEATURES_AT_ONCE = 4096  # in float64, however large an epoch is
+_FEATURES_AT_ONCE = 4096  # that are copied to float64, however large an epoch is
 _CONSTANT = 1e-12  # a deviation below this share of the mean is rounding error
 
 
@@ -70,9 +70,9 @@ class Moments(Stored, ABC):
         return outer(projectors) @ self.product(projectors, gain).T
 
     @staticmethod
-    @abstractmethod
     def entries(shape: tuple[int, ...]) -> int:
-        """Return how many numbers XX takes in this form."""
+        """Return how many numbers XX takes. A form that keeps no XX needs room for a block and its loadings."""
+        return 200 * math.prod(shape)
 
     @abstractmethod
     def product(self, projectors: list[Array], gain: Array) -> Array:

@@ -5,7 +5,7 @@ A factor's projectors, one per mode, lie end to end in one vector.
 
 import math
 from dataclasses import dataclass
-from functools import reduce
+from itertools import accumulate
 
 import numpy as np
 
@@ -25,21 +25,16 @@ class Penalty:
 
 def split(projectors: Array, shape: tuple[int, ...]) -> list[Array]:
     """Cut projectors (..., sum of shape) into one array per mode."""
-    parts, start = [], 0
-    for length in shape:
-        parts.append(projectors[..., start : start + length])
-        start += length
-    return parts
+    return np.split(projectors, list(accumulate(shape[:-1])), axis=-1)
 
 
 def outer(parts: list[Array]) -> Array:
     """Return the flattened outer product of each row's parts: (..., product of their lengths)."""
-    return reduce(
-        lambda right, left: (left[..., :, None] * right[..., None, :]).reshape(
-            *left.shape[:-1], left.shape[-1] * right.shape[-1]
-        ),
-        reversed(parts),
-    )
+    product = parts[-1]
+    for part in reversed(parts[:-1]):
+        length = part.shape[-1] * product.shape[-1]
+        product = (part[..., :, None] * product[..., None, :]).reshape(*part.shape[:-1], length)
+    return product
 
 
 def rank_one(tensor: Array, start: Array | None, penalty: Penalty, exempt: Array, tol: float, max_iter: int) -> Array:
@@ -114,7 +109,8 @@ def _alternate(
                 later[j] = 0.0
             for index in range(first, stop):
                 row, entry = source[(index - first) * size :], shrunk[index] / norm
-                moved, projectors[index] = max(moved, abs(entry - projectors[index])), entry
+                moved = max(moved, abs(entry - projectors[index]))
+                projectors[index] = entry
                 for j in range(size):
                     later[j] += entry * row[j]
             source, rest, later = later, later, rest

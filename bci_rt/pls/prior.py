@@ -1,4 +1,4 @@
-"""A Gaussian prior over the coefficients, with one covariance per mode, and the problem as it sees it.
+"""A Gaussian prior over the coefficients, with one covariance per mode, and the problem whitened by it.
 
 With S the square root of the prior's covariance, ridge regression on X S is the most probable model. So the
 factor loop runs unchanged on S XX S + ridge I and S XY. S acts on each mode alone, so a rank-one factor stays
@@ -85,7 +85,7 @@ class Prior:
         return replace(self, covariances=covariances)
 
     def towards(self, factors: Factors, share: float) -> Self:
-        """Mix in what factors that were found with no prior would teach a flat one."""
+        """Mix in the prior that a flat one would learn from these factors, which were found with no prior."""
         flat = [_unit(np.ones(len(each)) if each.ndim == 1 else np.eye(len(each))) for each in self.starts]
         taught = Prior(flat, flat).learned_from(factors, _LEARNED_WHEN_FLAT).covariances
         mixed = [(1 - share) * own + share * other for own, other in zip(self.covariances, taught, strict=True)]
@@ -105,7 +105,7 @@ class _Whitened:
 
 
 def _over_time(length: int) -> Array:
-    """Weights fade smoothly into the past. A little of any other shape lets the data say otherwise."""
+    """Weights fade smoothly into the past. A small share of any other shape lets the data overrule that."""
     age = np.arange(length)[::-1, None] / length
     fading = np.exp(-age / _DECAYS)
     fading /= np.linalg.norm(fading, axis=0)
@@ -114,7 +114,7 @@ def _over_time(length: int) -> Array:
 
 
 def _over_bands(length: int) -> Array:
-    """Neighbours have like weights, and more so further up. This is mild, since the mode may be no ladder."""
+    """Neighbouring bands have similar weights, more so at the top. This is mild, as the mode may have no order."""
     place = np.log(np.arange(length)[:, None] + 1.5)
     smooth = np.exp(-0.5 * ((place - place.T) / 0.4) ** 2)
     return _unit((1 - _SMOOTH_IN_BANDS) * np.eye(length) + _SMOOTH_IN_BANDS * smooth)

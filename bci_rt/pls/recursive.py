@@ -40,7 +40,7 @@ class RecursivePLS(TensorPLS):
     _validation: Validation
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Start afresh and learn block by block. A single block is halved, so that validation has a say."""
+        """Forget all, and learn block by block. A single block is halved, so that there is one to validate on."""
         X, y = self._first_block(X, y)
         self._start(X.shape[1:], y.shape[1:], self.block_size)
         size = self.block_size if len(X) > self.block_size else math.ceil(len(X) / 2)

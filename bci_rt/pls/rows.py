@@ -20,10 +20,6 @@ class RowMoments(Moments):
         super().__init__(shape, outputs, dtype)
         self.rows, self.y_rows = np.zeros((0, len(self.x_mean)), dtype), np.zeros((0, outputs))
 
-    @staticmethod
-    def entries(shape: tuple[int, ...]) -> int:
-        return 200 * math.prod(shape)  # for a block and its loadings; batch learning checks its own rows
-
     def _add_rows(self, rows: Array, y_rows: Array, forgetting: float) -> None:
         weight = math.sqrt(forgetting)
         self.rows = np.concatenate([weight * self.rows, rows]) if len(self.rows) else rows
@@ -46,16 +42,13 @@ class StreamedMoments(Moments):
 
     blocks: Callable[[], Iterable[Array]] | None = None  # of (n, features), for as long as fitting lasts
 
-    @staticmethod
-    def entries(shape: tuple[int, ...]) -> int:
-        return RowMoments.entries(shape)
-
     def _add_rows(self, rows: Array, y_rows: Array, forgetting: float) -> None:
         """The rows will be read again."""
 
     def product(self, projectors: list[Array], gain: Array) -> Array:
         assert self.blocks is not None
-        vectors, total = ((outer(projectors) * gain).astype(self.dtype), np.zeros((len(projectors[0]), len(gain))))
+        vectors = (outer(projectors) * gain).astype(self.dtype)
+        total = np.zeros(vectors.shape)
         for x in self.blocks():
             rows = self.centred(x)
             total += vectors @ rows.T @ rows

@@ -1,7 +1,7 @@
 """Choosing the ridge and the sparsity, and how far to trust the result, from blocks that were not yet learned.
 
 The best factor count grows with the data, so validation on older models lags behind it. The best ridge is the
-ratio of the noise to the prior's variance, which more data do not change, and so older blocks still speak for it.
+ratio of the noise to the prior's variance, which more data do not change, so older blocks still count for it.
 """
 
 from dataclasses import dataclass
@@ -10,17 +10,17 @@ from typing import Self
 import numpy as np
 
 from bci_rt.arrays import Array, Stored
+from bci_rt.pls.validation import MEMORY
 
 RIDGES = np.geomspace(2.0**-8, 2.0**10, 19)  # in epochs: at 15, the prior weighs as much as 15 independent ones
 CUTS = np.array([0, 0.003, 0.01, 0.02, 0.04, 0.08, 0.16])  # the dropped slices' share of the squared coefficients
 
-_USUAL_RIDGE, _RIDGE_SPREAD = 15, 1.0  # a log-normal guess, which the first blocks lean on
-_MEMORY = 0.95  # how much of the sums so far is carried to the next block
-_USUAL_CUT, _CUT_SPREAD = 3, 1.0  # the same, as an index
+_USUAL_RIDGE, _RIDGE_SPREAD = 15, 1.0  # a log-normal guess, which decides while there are few blocks
+_USUAL_CUT, _CUT_SPREAD = 3, 1.0  # a similar guess of the index into `CUTS`
 _WORTH_OF_SPARSITY = 0.04  # the share of the validated correlation that dropping every slice would be worth
-_LARGEST = 4  # deviations: an artefact counts for no more
+_LARGEST = 4  # deviations, to which values are clipped so that an artefact cannot dominate
 _CONVINCING = 1.5, 4.5  # standard errors above zero, at which trust in a correlation begins, and is whole
-_SCALES = 0.01, 4  # the least leaves a model its direction
+_SCALES = 0.01, 4  # the range of `scale`. It stays above zero, so that a model keeps its direction
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,10 @@ class Scores(Stored):
         """Add standardised predictions (*models, n, outputs) and targets. `overlap` epochs count as one."""
         predictions, targets = predictions.clip(-_LARGEST, _LARGEST), targets.clip(-_LARGEST, _LARGEST)
         return type(self)(
-            predicted=_MEMORY * self.predicted + (predictions**2).sum(axis=(-2, -1)),
-            shared=_MEMORY * self.shared + (predictions * targets).sum(axis=(-2, -1)),
-            wanted=np.asarray(_MEMORY * self.wanted + (targets**2).sum()),
-            values=np.asarray(_MEMORY * self.values + len(targets) * targets.any(axis=0).sum() / overlap),
+            predicted=MEMORY * self.predicted + (predictions**2).sum(axis=(-2, -1)),
+            shared=MEMORY * self.shared + (predictions * targets).sum(axis=(-2, -1)),
+            wanted=np.asarray(MEMORY * self.wanted + (targets**2).sum()),
+            values=np.asarray(MEMORY * self.values + len(targets) * targets.any(axis=0).sum() / overlap),
         )
 
     def correlations(self) -> Array:
@@ -81,10 +81,10 @@ class Shrinkage:
         shared, predicted = self._scores.shared[cut, self.ridge], self._scores.predicted[cut, self.ridge]
         return float(np.clip(self.confidence() * shared / predicted if predicted else 0.0, *_SCALES))
 
-    def _best(self, correlations: Array, surprise: Array) -> int:
-        """Weigh the evidence against a guess, from which each option lies `surprise` deviations away.
+    def _best(self, correlations: Array, distances: Array) -> int:
+        """Choose an option from the evidence and a guess. `distances` are from that guess, in its deviations.
 
-        The posterior's mean moves smoothly with the data, where the best score would jump with a few labels.
+        The posterior's mean moves smoothly with the data, whereas its maximum would jump with a few labels.
         """
-        belief = self._scores.evidence(correlations) - 0.5 * surprise**2
-        return round(np.average(np.arange(len(belief)), weights=np.exp(belief - belief.max())))
+        log_posterior = self._scores.evidence(correlations) - 0.5 * distances**2
+        return round(np.average(np.arange(len(log_posterior)), weights=np.exp(log_posterior - log_posterior.max())))

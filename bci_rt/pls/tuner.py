@@ -19,8 +19,8 @@ from bci_rt.pls.parafac import Penalty, outer, split
 from bci_rt.pls.prior import Prior
 from bci_rt.pls.shrinkage import CUTS, RIDGES, Scores, Shrinkage
 
-_FIRST_ROUNDS, _FIRST_FACTORS = 3, 15  # while young, the prior is found afresh: the last one rests on too little
-_YOUNG = 650  # epochs
+_FEW_EPOCHS = 650  # with fewer, the last prior is not reliable, and each update learns it from the start
+_FIRST_ROUNDS, _FIRST_FACTORS = 3, 15  # for learning it from the start
 _LEAST_GAIN = 5e-3  # see `Problem`
 _ROUGH_TOL = 1e-2  # for ALS: the next factors make up for what one misses
 
@@ -66,7 +66,7 @@ class Tuner(Stored):
             whitened = self.prior.whiten(replace(problem, max_factors=most), RIDGES[ridge] * variance)
             return extract(whitened, [penalty], [np.empty(0)])[0]
 
-        if moments.count < _YOUNG:
+        if moments.count < _FEW_EPOCHS:
             self.prior = replace(self.prior, covariances=self.prior.starts)
             for _ in range(_FIRST_ROUNDS):
                 self.prior = self.prior.learned_from(whitened_factors(free, min(_FIRST_FACTORS, problem.max_factors)))
@@ -75,7 +75,7 @@ class Tuner(Stored):
         # The prior learns from free factors, or else a slice that a penalty had once dropped would never return.
         unpenalised = whitened_factors(free)
         factors = unpenalised if penalty == free else whitened_factors(penalty)
-        published = self._vary(factors, problem, moments, RIDGES * variance) if len(factors) else self._clear(factors)
+        published = self._vary(factors, problem, moments, RIDGES * variance)
         self.prior = self.prior.learned_from(unpenalised)
         return published
 
@@ -93,13 +93,11 @@ class Tuner(Stored):
         self.challenger.factors = Factors.from_arrays(state, "tuner.challenger.")
         self.challenger.scores = Scores.from_arrays(state, "tuner.challenger.")
 
-    def _clear(self, nothing: Factors) -> Factors:
-        """X or Y is constant, so there is nothing to vary or to validate."""
-        self.projectors = nothing.projectors
-        return nothing
-
     def _vary(self, factors: Factors, problem: Problem, moments: Moments, ridges: Array) -> Factors:
         """Refit whitened factors at every cut and ridge, and return the variant that validation prefers."""
+        if not len(factors):  # X or Y is constant
+            self.projectors = factors.projectors
+            return factors
         self.projectors = np.hstack(self.prior.mapped_back(split(factors.projectors, self._shape)))
         self.masks, thresholds, dropped = self._cuts(factors)
         systems, sides = [], []
@@ -134,6 +132,6 @@ class Tuner(Stored):
 
 
 def _positive(gram: Array) -> Array:
-    """Undo what rounding has done to a matrix that has no negative eigenvalue."""
+    """Make a Gram matrix positive definite again, where rounding has given it negative eigenvalues."""
     values, vectors = np.linalg.eigh(gram)
     return vectors * np.maximum(values, 1e-12 * abs(values).max()) @ vectors.T

@@ -6,7 +6,7 @@ from bci_rt.arrays import Array, Stored
 
 MEMORY = 0.95  # gamma: how much of the errors so far is carried to the next block
 TOLERANCE = 0.01  # of validated correlation, that a sparser model may give up against the best
-PATIENCE = 3  # blocks in a row in which a change of candidate must be called for
+PATIENCE = 3  # blocks in a row in which another candidate must be better before it takes over
 
 
 class Validation(Stored):
@@ -17,7 +17,7 @@ class Validation(Stored):
     def __init__(self, candidates: int, max_factors: int) -> None:
         self.errors = np.zeros((candidates, max_factors + 1))  # column 0: predicting the mean
         self.choice = np.zeros((), int)
-        self.doubts = np.zeros((), int)
+        self.doubts = np.zeros((), int)  # blocks in a row in which another candidate was better
 
     def record(self, errors: list[Array]) -> None:
         """Add a block's squared errors: for each candidate, those of its models with 0 to F factors.

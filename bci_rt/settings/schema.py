@@ -151,10 +151,6 @@ class TaskSettings(Section):
         """The states that the decoder tells apart."""
         return (IDLE, *self.limbs) if self.gated else tuple(self.limbs)
 
-    def assistance_left(self, seconds_learned: float) -> float:
-        """Return the share of the first assistance that is left. It fades to 0 over `assistance_seconds`."""
-        return max(0.0, 1 - seconds_learned / self.assistance_seconds)
-
     def assistance_after(self, seconds_learned: float) -> float:
         """Assistance falls in a straight line, and is zero from `assistance_seconds` on."""
         return self.assistance * max(0.0, 1 - seconds_learned / self.assistance_seconds)

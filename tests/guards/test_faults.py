@@ -80,9 +80,9 @@ def cosine(result, wanted, start=0):
     return cosines(result.deltas[used], wanted[used]).mean()
 
 
-def pull(result, sound):
+def pull(result, clean):
     """The largest mean difference over 5 s, in speed limits. A hold is no difference."""
-    difference = (result.deltas - sound.deltas) * (result.active & sound.active)[:, None]
+    difference = (result.deltas - clean.deltas) * (result.active & clean.active)[:, None]
     return np.linalg.norm(sliding_window_view(difference, 50, axis=0).mean(axis=-1), axis=1).max() / LIMIT
 
 
@@ -96,10 +96,10 @@ def day():
     samples, wanted = recorded()
     model = calibrate(samples[: 900 * TICK], wanted[:900]).model
     day = SimpleNamespace(model=model, samples=samples[900 * TICK :], wanted=wanted[900:])
-    day.sound, day.ranking = run(model, day.samples), np.argsort(-model.experts["hand"].influence()[-1])
-    day.cosine = cosine(day.sound, day.wanted)
+    day.clean, day.ranking = run(model, day.samples), np.argsort(-model.experts["hand"].influence()[-1])
+    day.cosine = cosine(day.clean, day.wanted)
     assert day.cosine > 0.7
-    assert day.sound.active[14:].all()
+    assert day.clean.active[14:].all()
     return day
 
 
@@ -118,7 +118,7 @@ def test_failing_electrodes_pull_the_limb_nowhere(day, failure, count):
     result = run(
         day.model, spoilt(day.samples, day.ranking, failure=failure, failing_electrodes=count, faults_seconds=25)
     )
-    assert pull(result, day.sound) <= 0.25
+    assert pull(result, day.clean) <= 0.25
     assert result.last.status == "hold"
 
 
@@ -141,7 +141,7 @@ def test_a_channel_comes_back_within_two_seconds_of_its_fault(day):
 
 def test_a_halved_gain_in_mid_session_is_followed(day):
     result = run(day.model, spoilt(day.samples, gain=0.5, faults_seconds=20))
-    assert pull(result, day.sound) <= 0.25
+    assert pull(result, day.clean) <= 0.25
     assert result.active[400:].all()
 
 
@@ -181,7 +181,7 @@ def test_a_bridged_gap_does_not_repeat_a_spike(day):
     samples = day.samples.copy()
     samples[100 * TICK + 30, day.ranking[-1]] += 3000
     samples[101 * TICK + 25 : 101 * TICK + 35] = np.nan
-    assert np.abs(run(day.model, samples).deltas - day.sound.deltas).max() < 0.5 * LIMIT
+    assert np.abs(run(day.model, samples).deltas - day.clean.deltas).max() < 0.5 * LIMIT
 
 
 def test_an_implant_that_sends_no_numbers_is_named_and_is_no_packet_loss(day):
@@ -230,7 +230,7 @@ def test_a_model_with_no_profile_follows_gains_holds_on_a_bad_channel_and_says_w
     old = replace(day.model, profile=None)
     changed = run(old, spoilt(day.samples, gain_spread=0.2))
     assert cosine(changed, day.wanted, start=200) > day.cosine - 0.1
-    assert pull(run(old, spoilt(day.samples, day.ranking, failing_electrodes=1, faults_seconds=25)), day.sound) <= 0.25
+    assert pull(run(old, spoilt(day.samples, day.ranking, failing_electrodes=1, faults_seconds=25)), day.clean) <= 0.25
     assert "no profile" in old.notices()[0]
 
 
@@ -245,10 +245,10 @@ def test_on_real_ecog_gains_are_followed_and_an_excluded_electrode_is_stood_in_f
     names, wanted = list(map(str, range(64))), 0.1 * movement[99::100]
     model = calibrate(signal[:120_000], wanted[:1200], names=names, rate=1000).model
     test, top = signal[120_000:], names[model.experts["hand"].influence()[-1].argmax()]
-    sound = cosine(run(model, test, tick=100), wanted[1200:])
+    clean = cosine(run(model, test, tick=100), wanted[1200:])
     changed = run(model, spoilt(test, range(64), 1000, gain_spread=0.2), tick=100)
-    assert cosine(changed, wanted[1200:]) > sound - 0.05 > 0.7
-    assert cosine(run(model, test, excluded=[top], tick=100), wanted[1200:]) > sound - 0.1
+    assert cosine(changed, wanted[1200:]) > clean - 0.05 > 0.7
+    assert cosine(run(model, test, excluded=[top], tick=100), wanted[1200:]) > clean - 0.1
     ranking = np.argsort(-model.experts["hand"].influence()[-1])
     fading = spoilt(test, ranking, 1000, failure="fading", failing_electrodes=3, faults_seconds=20)
     assert pull(run(model, fading, tick=100), run(model, test, tick=100)) <= 0.25

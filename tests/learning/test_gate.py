@@ -8,6 +8,7 @@ import pytest
 from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
+from bci_rt import REWNPLS
 from bci_rt.learning.hmm_learner import EmissionLearner
 from bci_rt.learning.regression import Unseen
 from bci_rt.model.gate import Emission, Gate, follow
@@ -47,7 +48,7 @@ def learned(drift=0.0):
     np.add.at(learner.transitions, (states[:-1], states[1:]), 1)
     for block in np.split(np.arange(6400), 64):
         unseen = Unseen(None, scores[block], np.eye(3)[states[block]])
-        gate = learner.gate(SimpleNamespace(unseen=unseen, output_scale=1.0, confidence=1.0), readout)
+        gate = learner.gate(SimpleNamespace(unseen=unseen, estimator=REWNPLS()), readout)
     return gate
 
 

@@ -72,11 +72,11 @@ def test_after_a_real_change_the_new_model_takes_over():
 
 def test_a_model_that_is_far_off_is_refused_and_a_wild_label_does_not_hide_it():
     settings, good = calibrated()
-    referee, expert = ModelValidator(), good.experts["hand"]
+    validator, expert = ModelValidator(), good.experts["hand"]
     for tick in play(armed(good, settings), *tuned(10))[5:]:
-        referee.add(
+        validator.add(
             replace(tick.observation, label=Label("hand", (9999, 0, 0))) if tick.command.seq == 50 else tick.observation
         )
     bad = replace(good, experts={"hand": replace(expert, mean=expert.mean + 1)})
-    assert "times that of model" in referee.objection(bad, good)
-    assert referee.objection(good, bad) is None
+    assert "times that of model" in validator.objection(bad, good)
+    assert validator.objection(good, bad) is None
