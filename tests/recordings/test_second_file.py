@@ -147,3 +147,12 @@ def test_labels_in_unix_time_fit_a_file_that_has_a_rate_too():
         npz(time=1.7e12 + 1000 * TIMES), table("timestamp,cue", "1700000000000,a", "1700000010000,b")
     )
     assert states(recording, "cue") == ["a", "a", "b", "b"]
+
+
+def test_time_may_name_a_column_that_only_the_labels_have(tmp_path):
+    (tmp_path / "r.csv").write_text("time,a\n" + "".join(f"{n / 10},{n % 3}.5\n" for n in range(30)))
+    (tmp_path / "l.csv").write_text("when,cue\n0,rest\n1,move\n")
+    cues = read_recording(tmp_path / "r.csv", tmp_path / "l.csv", time="when").series["cue"]()
+    assert (cues.times.tolist(), cues.values[:, 0].tolist()) == ([0, 1], ["rest", "move"])
+    with pytest.raises(BadInput, match="has no column when"):
+        read_recording(tmp_path / "r.csv", time="when")

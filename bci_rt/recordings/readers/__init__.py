@@ -18,7 +18,7 @@ from bci_rt.recordings.event_names import is_cue, is_join
 from bci_rt.recordings.readers.common import extended, retimed_annotations, retimed_series
 from bci_rt.recordings.readers.header_rate import usable_rate
 from bci_rt.recordings.readers.locating import common_name, locate
-from bci_rt.recordings.readers.options import Options
+from bci_rt.recordings.readers.options import Options, TimesNotFound
 from bci_rt.recordings.readers.second_file import labelled_by, preferring_added
 from bci_rt.recordings.recording import Recording
 
@@ -73,10 +73,10 @@ def _read(file: Path, module: str, options: Options, labelled: bool) -> Recordin
     read = import_module(f"{__name__}.{module}").read
     try:
         return read(file, options)
-    except BadInput as error:
-        if not (labelled and str(error).startswith("--time:")):
+    except TimesNotFound:
+        if not labelled:
             raise
-    return read(file, replace(options, time=None))  # it names the times of the labels
+    return read(file, replace(options, time=None))  # --time is meant for the file of labels
 
 
 def _with_joins(recording: Recording) -> Recording:

@@ -83,7 +83,7 @@ def _in_folder(folder: Path) -> tuple[Path, str]:
 def _recordings_in(folder: Path) -> dict[tuple[str, Path], list[Path]]:
     recordings = defaultdict(list)
     for file in sorted(folder.rglob("*")):
-        if file.name.startswith("._") or file.is_dir():  # macOS leaves such a twin beside each file it copies
+        if file.name.startswith("._") or file.is_dir():  # macOS leaves such a file beside each file it copies
             continue
         module = _module(file)
         if module in (None, "tables.table") or _header_of(file):  # in a folder, tables accompany a recording

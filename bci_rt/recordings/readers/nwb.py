@@ -116,9 +116,9 @@ def _by_name(contents: Contents, signal: str) -> dict[str, h5py.Group]:
     named = {}
     for place in places:
         name = place.rpartition("/")[2]
-        rivals = [other for other in places if other.rpartition("/")[2] == name]
-        rivals = [other for other in rivals if other not in contents.linked] or rivals
-        unique = place == rivals[0] and len({contents.series[other] for other in rivals}) == 1
+        namesakes = [other for other in places if other.rpartition("/")[2] == name]
+        namesakes = [other for other in namesakes if other not in contents.linked] or namesakes
+        unique = place == namesakes[0] and len({contents.series[other] for other in namesakes}) == 1
         named[name if unique else place] = contents.series[place]
     return named
 

@@ -15,7 +15,7 @@ from bci_rt.recordings.recording import Annotation, Read, Recording, Series
 
 def labelled_by(recording: Recording, other: Recording, delay: float | None = None) -> Recording:
     """Add all that `other` holds as series. `delay` is how much later it began, if the headers say so."""
-    start, end = other.times(np.array([0, other.length - 1])).tolist()
+    start, end = other.span
     shift = 0.0
     notes = []
     if delay is not None or recording.stamps is None or other.stamps is None:
@@ -43,7 +43,7 @@ def annotated_by(recording: Recording, marks: list[Annotation], path: Path, dela
 
 def _placed(recording: Recording, path: Path, seconds: float, delay: float | None) -> tuple[float, str]:
     """Return when a second file that lasts for `seconds` begins on the recording's clock, and a note that says so."""
-    first, last = recording.times(np.array([0, recording.length - 1])).tolist()
+    first, last = recording.span
     together = f"{path.name} is taken to begin with the first sample."
     if not delay:
         return first, together

@@ -115,7 +115,7 @@ def _stream(neo: Any, file: Path, notes: list[str]) -> Stream:
 
 
 def _packets(file: Path, offset: int, header: np.dtype, width: int, notes: list[str]) -> list[dict[str, Any]]:
-    """List them for Neo, which trusts their counts. After a crash the last count is too high, or was left at 0."""
+    """List the data packets for Neo, which would trust their counts. After a crash the last is too high, or 0."""
     content = np.memmap(file, "u1", "r")
     packets = []
 

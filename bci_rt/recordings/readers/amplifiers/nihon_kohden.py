@@ -144,7 +144,7 @@ def _labels(text: str, heading: str) -> dict[int, str]:
 
 
 def _annotations(path: Path) -> list[Annotation]:
-    """An entry has 20 letters and the time as hhmmss. Its twin has 20 more letters, and the microseconds."""
+    """An entry has 20 letters and the time as hhmmss. A second entry has 20 more letters, and the microseconds."""
     content = np.fromfile(path, "u1")
     annotations = []
 
@@ -156,12 +156,12 @@ def _annotations(path: Path) -> list[Annotation]:
     count = _number(content, _COUNT, 1)
     for block in range(count):
         own = entries(block)
-        twins = entries(block + _DETAILS) if count < _DETAILS else []
+        details = entries(block + _DETAILS) if count < _DETAILS else []
         for number, entry in enumerate(own):
             time = 3600.0 * int(entry[20:22]) + 60 * int(entry[22:24]) + int(entry[24:26])
             text = entry[:20]
-            if len(twins) == len(own):
-                time += float(b"0." + twins[number][24:30].strip(b"\0"))
-                text += twins[number][:20]
+            if len(details) == len(own):
+                time += float(b"0." + details[number][24:30].strip(b"\0"))
+                text += details[number][:20]
             annotations.append(Annotation(time, time, decoded(text.partition(b"\0")[0]).strip()))
     return annotations

@@ -95,7 +95,7 @@ def recording_of(
     annotations: Sequence[Annotation] = (),
     notes: Sequence[str] = (),
 ) -> Recording:
-    """Its time starts at the signal's first sample. Each other stream gives its name, and those of its channels."""
+    """Time starts at the signal's first sample. The other streams and their channels become labels, by their names."""
     breaks = signal.breaks
     origin, last = signal.times(np.array([0, signal.length - 1]))
     # Without pauses, a sample's time is its index over the rate. The shared clock may drift, so it is scaled to fit.
@@ -117,8 +117,8 @@ def recording_of(
             columns |= {name: partial(_columns, stream, part) for name, part in parts.items()}
         else:
             series |= {name: partial(_series, stream, part, clock) for name, part in parts.items()}
-    if rivals := [stream.name for stream in others if stream.neural]:
-        notes = [*notes, f"The signal is {signal.name}. --signal can name another stream: {listing(rivals)}."]
+    if candidates := [stream.name for stream in others if stream.neural]:
+        notes = [*notes, f"The signal is {signal.name}. --signal can name another stream: {listing(candidates)}."]
     details, read = in_microvolts(signal.channels, signal.read)
     return Recording(
         path,

@@ -42,7 +42,7 @@ class PlainStores:
         self.used: set[str] = set()
 
     def signal(self, name: str, options: Options, rows_usual: bool) -> Store:
-        """Return the signal's store, with what its own struct, those around it or a header say of it."""
+        """Return the signal's store, with the rate, times and labels from its struct, one around it, or a header."""
         variable = self._variables[name]
         shape = (*variable.shape, 1)[:2]
         times = self._nearest(name, TIME_NAMES, lambda v: _are_times(v, max(shape)))

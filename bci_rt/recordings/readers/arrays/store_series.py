@@ -17,17 +17,17 @@ _SAME_SECONDS = 0.1
 
 
 def beginning(recording: Recording) -> float:
-    """Return when values that give no start of their own begin: with the signal, or before its trials were cut."""
+    """Return the start of labels that give none: the signal's, or 0 if the signal was cut into FieldTrip's trials."""
     if recording.breaks and recording.format.endswith("(FieldTrip)"):
         return 0.0
-    return float(recording.times(np.zeros(1, int))[0])
+    return recording.span[0]
 
 
 def series_of(
     recording: Recording, path: Path, name: str, store: Store, shift: float, durations: Array | None = None
 ) -> Loaders:
     """Return a store as `name`, its channels as `name/label`, and its columns."""
-    seconds = np.ptp(recording.times(np.array([0, recording.length - 1])))
+    seconds = np.ptp(recording.span)
 
     def load(read: Read) -> Series:
         if store.stamps is None and not store.rate:

@@ -4,8 +4,6 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from bci_rt.errors import BadInput, listing
 from bci_rt.recordings.readers.common import extended
 from bci_rt.recordings.readers.tables.events import Events
@@ -25,9 +23,8 @@ def with_sidecars(recording: Recording) -> Recording:
         return recording
     entities = set(name[1].split("_"))
     if events := _sidecar(recording.path, entities, "events.tsv"):
-        first_sample = float(recording.times(np.zeros(1, int))[0])
         try:
-            recording = Events.of_tsv(events).added_to(recording, first_sample, as_target=False)
+            recording = Events.of_tsv(events).added_to(recording, recording.span[0], as_target=False)
         except BadInput as error:
             recording = extended(
                 recording, notes=[f"{error} So its events, and any stretches marked bad, are not known."]

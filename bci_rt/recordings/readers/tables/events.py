@@ -105,7 +105,7 @@ class Events:
             series |= recording.series
         elif numeric := {name: each for name, each in named.items() if _mostly_numbers(each) and not is_flag(name)}:
             series.setdefault(ALL_LABELS, partial(self._side_by_side, rows, numeric))
-        last = float(recording.times(np.array([recording.length - 1]))[0])
+        _, last = recording.span
         return extended(recording, series, joins + rows.bad_marks(last, f"bad: marked in {self.path.name}"), notes)
 
     def _split_off_durations(self, starts: Array, unit: float, notes: list[str]) -> tuple[list[Column], Array | None]:

@@ -11,7 +11,7 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing, suggestion
 from bci_rt.recordings.event_names import bad_among
-from bci_rt.recordings.readers.options import Options
+from bci_rt.recordings.readers.options import Options, TimesNotFound
 from bci_rt.recordings.readers.tables.cells import (
     COUNTERS,
     MISSING,
@@ -118,7 +118,7 @@ def read(path: Path, options: Options) -> Recording:
     if table.spool.length < 2:
         raise BadInput(f"{path} holds fewer than two rows of numbers, so it is not a signal.")
     if options.time and not table.asked:
-        raise BadInput(f"--time: {path} has no column {options.time}. {suggestion(options.time, table.names)}")
+        raise TimesNotFound(f"--time: {path} has no column {options.time}. {suggestion(options.time, table.names)}")
     rate, stamps, breaks = _timing(table, options.rate)
     others = [index for index in range(cells.width) if index not in table.clocks]
     numeric = [i for i in others if cells.numeric[i] and canonical(table.names[i]) not in COUNTERS]
