@@ -3,8 +3,6 @@
 import errno
 import ipaddress
 import socket as plain_socket
-import threading
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +13,7 @@ from bci_rt.errors import BadInput
 
 _DISCONNECT_BYTES = 1 << 20  # ZeroMQ drops a peer that announces a larger frame, before reading it
 _QUEUE = 100  # messages per peer
+_INBOX = 1_000_000  # messages
 # A machine that loses power closes no connection, and without these a client would wait on it for ever.
 _KEEP_ALIVE = {"heartbeat_ivl": 1000, "heartbeat_timeout": 2000, "connect_timeout": 2000, "handshake_ivl": 3000}
 Keys = str | Path | dict[str, bytes] | None  # a client's folder from `bci-rt keys`, or `client_options` of it
@@ -85,7 +84,6 @@ class Server:
     def __init__(self, keys: str | None) -> None:
         self._options: dict[str, Any] = {"maxmsgsize": _DISCONNECT_BYTES, "rcvhwm": _QUEUE, "sndhwm": _QUEUE}
         self._context = zmq.Context()
-        self._sockets: list[zmq.Socket] = []
         self._authenticator = None
         if keys is not None:
             from zmq.auth.thread import ThreadAuthenticator
@@ -99,33 +97,14 @@ class Server:
             self._authenticator.configure_curve_callback("*", authorised)
             self._authenticator.start()
 
-    def bind(self, kind: int, endpoint: str, setting: str) -> zmq.Socket:
-        self._sockets.append(self._bound(kind, endpoint, setting))
-        return self._sockets[-1]
-
     def inbox(self, endpoint: str, setting: str) -> zmq.Socket:
-        """Return a socket that receives what clients push. While it is not read, new messages are dropped.
+        """Return a socket that receives what clients push. Its reader must drop a backlog, since the queue is long.
 
         libzmq aborts the process if a heartbeat waits behind a full queue and its connection is then reset.
-        So the queue from the network has no limit, and a thread empties it into one that has.
         """
-        network = self._bound(zmq.PULL, endpoint, setting, rcvhwm=0)
-        relay, inbox = self._context.socket(zmq.PUB), self._context.socket(zmq.SUB)
-        relay.sndhwm = inbox.rcvhwm = _QUEUE
-        relay.linger = 0
-        relay.bind(f"inproc://{endpoint}")
-        inbox.subscribe(b"")
-        inbox.connect(f"inproc://{endpoint}")
+        return self.bind(zmq.PULL, endpoint, setting, rcvhwm=_INBOX)
 
-        def forward() -> None:
-            with network, relay, suppress(zmq.ContextTerminated):
-                zmq.proxy(network, relay)  # in C, so that a flood takes no time from Python's threads
-
-        threading.Thread(target=forward, daemon=True).start()
-        self._sockets.append(inbox)
-        return inbox
-
-    def _bound(self, kind: int, endpoint: str, setting: str, **options: Any) -> zmq.Socket:
+    def bind(self, kind: int, endpoint: str, setting: str, **options: Any) -> zmq.Socket:
         if self._authenticator is None and not is_local(endpoint):
             raise BadInput(
                 f"{setting} = {endpoint} is open to other machines, which needs encryption. "
@@ -146,9 +125,7 @@ class Server:
     def close(self) -> None:
         if self._authenticator:
             self._authenticator.stop()
-        for socket in self._sockets:
-            socket.close()
-        self._context.term()  # waits for an inbox's thread to close its own
+        self._context.destroy()
 
 
 def _cannot_listen(endpoint: str, setting: str, code: int) -> BadInput:

@@ -20,6 +20,7 @@ from bci_rt.sources.live import SourceUnavailable
 from bci_rt.sources.lsl import LslStream, absence, only_stream, search
 
 MAX_PER_PASS = 64  # messages; the application process makes at least 50 passes a second
+_MAX_DROPPED_PER_PASS = 4096  # late ones are not parsed, so this takes a few milliseconds
 _COMPLAINT_SECONDS = 10
 _log = structlog.get_logger()
 
@@ -54,18 +55,23 @@ class Listener:
 
     def listen(self, now: float) -> Feedback | None:
         """Read what waits, with bounded work. Return the newest feedback, if any came and is fresh."""
-        messages: list[Any] = []
-        while len(messages) < MAX_PER_PASS and self._socket.poll(0):
-            messages.append(self._socket.recv_multipart(copy=False))
         # A message may have waited for as long as the queue has not been empty: in a flood, or a stall.
         waited_since = self._emptied
-        if len(messages) < MAX_PER_PASS:
+        late = now - waited_since > FRESH_SECONDS
+        messages: list[Any] = []
+        try:
+            while len(messages) < (_MAX_DROPPED_PER_PASS if late else MAX_PER_PASS):
+                if late:
+                    messages.append(self._socket.recv(zmq.NOBLOCK))
+                else:
+                    messages.append(self._socket.recv_multipart(zmq.NOBLOCK, copy=False))
+        except zmq.Again:
             self._emptied = now
         if self._link:
             self._link.accept()
             if chunk := self._link.read(0):
                 messages.append(chunk[0][-1])
-        if messages and now - waited_since > FRESH_SECONDS:
+        if messages and late:
             self._complain("late", len(messages), "it waited behind too many other messages", now)
             return None
         fresh = None
