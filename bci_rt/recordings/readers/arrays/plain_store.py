@@ -13,7 +13,7 @@ from bci_rt.errors import BadInput, listing
 from bci_rt.recordings.readers.arrays.contents import Contents, Store, Variable, field_of, inside, look_up, struct_of
 from bci_rt.recordings.readers.header_rate import believable
 from bci_rt.recordings.readers.options import Options, TimesNotFound
-from bci_rt.recordings.readers.tables.table import TIME_NAMES
+from bci_rt.recordings.readers.tables.cells import TIME_NAMES
 from bci_rt.recordings.recording import numbered
 from bci_rt.recordings.stamps import in_seconds
 from bci_rt.sources import kinds

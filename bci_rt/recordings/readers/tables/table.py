@@ -24,14 +24,12 @@ from bci_rt.recordings.readers.tables.cells import (
 )
 from bci_rt.recordings.readers.tables.comments import declared_rate
 from bci_rt.recordings.readers.tables.events import Column, Events
-from bci_rt.recordings.recording import SLOWEST_RATE, Recording, in_microvolts, numbered
+from bci_rt.recordings.recording import SLOWEST_RATE, Read, Recording, in_microvolts, numbered
 from bci_rt.recordings.spool import Spool
 from bci_rt.recordings.stamps import in_seconds, read_timing
 from bci_rt.sources.channels import Channel, Unlabelled
 from bci_rt.sources.clock import SAME_RATE
 from bci_rt.text import canonical, code_page_notes
-
-__all__ = ["TIME_NAMES", "read", "with_labels"]
 
 _STARTS = ("onset", "start", "start_time", "begin")
 
@@ -121,18 +119,17 @@ def read(path: Path, options: Options) -> Recording:
         raise TimesNotFound(f"--time: {path} has no column {options.time}. {suggestion(options.time, table.names)}")
     rate, stamps, breaks = _timing(table, options.rate)
     others = [index for index in range(cells.width) if index not in table.clocks]
+    texts = [index for index in others if not cells.numeric[index]]
     numeric = [i for i in others if cells.numeric[i] and canonical(table.names[i]) not in COUNTERS]
     channels = [Channel(table.names[index], unit=cells.units[index]) for index in numeric]
     details, signal = in_microvolts(channels, lambda start, stop: table.spool.read(start, stop)[:, numeric])
-    columns = {table.names[index]: partial(table.column, index) for index in others if not cells.numeric[index]}
+    columns: dict[str, Read] = {table.names[index]: partial(table.column, index) for index in texts}
     recording = Recording(
-        path, "table", rate, details, table.spool.length, signal, stamps, breaks, {**columns}, notes=tuple(table.notes)
+        path, "table", rate, details, table.spool.length, signal, stamps, breaks, columns, notes=tuple(table.notes)
     )
     if not bad_among(table.words).any():
         return recording
-    markers = [
-        Column(table.names[index], "", table.whole_column(index)) for index in others if not cells.numeric[index]
-    ]
+    markers = [Column(table.names[index], "", table.whole_column(index)) for index in texts]
     marked = Events(path, recording.times(np.arange(recording.length)), 1.0, markers).added_to(recording)
     return replace(recording, annotations=marked.annotations)
 
