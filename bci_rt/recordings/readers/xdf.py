@@ -1,6 +1,6 @@
 """XDF, as LabRecorder writes it. All streams are brought onto the recorder's clock."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,6 +10,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing, suggestion
+from bci_rt.recordings.readers.common import Loaders, extended
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.readers.xdf_file import load_xdf
 from bci_rt.recordings.readers.xdf_names import NamedStream, named_streams, numbered_name, numbered_streams
@@ -37,7 +38,7 @@ def read(path: Path, options: Options) -> Recording:
     details, samples = in_microvolts(coming_from(chosen.source, signal.channels), signal.read)
     recording = Recording(path, "XDF", rate, details, len(signal.stamps), samples, streams=listed, notes=notes)
     others = [stream.stamps for stream in parsed if stream.fact("name") != signal.fact("name")]
-    return timed(replace(recording, series=series), signal.stamps, options.rate or rate, others)
+    return timed(extended(recording, series), signal.stamps, options.rate or rate, others)
 
 
 def with_labels(recording: Recording, path: Path, options: Options) -> Recording:
@@ -48,8 +49,7 @@ def with_labels(recording: Recording, path: Path, options: Options) -> Recording
         first = min((stream.stamps[0] for stream in streams if len(stream.stamps)), default=0)
         streams = [replace(stream, stamps=stream.stamps - first) for stream in streams]
         notes.append(f"It has no timestamps, so the first sample of {path} is taken to lie at its own first.")
-    series = _all_series(named_streams(streams))
-    return replace(recording, series=recording.series | series, notes=(*recording.notes, *notes))
+    return extended(recording, _all_series(named_streams(streams)), notes=notes)
 
 
 def _described(named: NamedStream) -> dict[str, Any]:
@@ -72,8 +72,8 @@ def _name_notes(named: NamedStream) -> list[str]:
     return []
 
 
-def _all_series(streams: Sequence[NamedStream]) -> dict[str, Callable[[], Series]]:
-    series: dict[str, Callable[[], Series]] = {}
+def _all_series(streams: Sequence[NamedStream]) -> Loaders:
+    series: Loaders = {}
     for named in [*streams, *numbered_streams(streams)]:
         if len(named.stream.stamps):
             series[named.name] = partial(_series, named, slice(None))

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
-from bci_rt.arrays import Array
 from bci_rt.model.layout import Source
+from bci_rt.recordings.readers.common import joined
 from bci_rt.recordings.readers.xdf_file import XdfStream
+from bci_rt.recordings.recording import Read
 from bci_rt.sources.kinds import may_be_source
 from bci_rt.text import canonical
 
@@ -95,15 +95,10 @@ def _joined(parts: Sequence[XdfStream]) -> XdfStream:
     parts = [part for part in parts if len(part.stamps)]
     if len(parts) < 2:
         return first
-    edges = list(pairwise(np.cumsum([0, *(len(part.stamps) for part in parts)]).tolist()))
-    orders = [_columns(part, first) for part in parts]
 
-    def read(start: int, stop: int) -> Array:
-        pieces = [
-            part.read(max(start, begin) - begin, min(stop, end) - begin)[:, order]
-            for part, order, (begin, end) in zip(parts, orders, edges, strict=True)
-            if start < end and begin < stop
-        ]
-        return np.concatenate(pieces or [first.read(0, 0)])
+    def reordered(part: XdfStream) -> Read:
+        order = _columns(part, first)
+        return lambda start, stop: part.read(start, stop)[:, order]
 
+    read = joined([reordered(part) for part in parts], [len(part.stamps) for part in parts])
     return replace(first, stamps=np.concatenate([part.stamps for part in parts]), read=read)
