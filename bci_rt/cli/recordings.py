@@ -26,9 +26,7 @@ Idle = Annotated[
 
 Labels = Annotated[list[Path] | None, typer.Option(metavar="FILE", help="Targets or states; one file per recording.")]
 Signal = Annotated[str | None, typer.Option(metavar="NAME", help="The variable or stream that holds the signal.")]
-Rate = Annotated[
-    float | None, typer.Option(metavar="HZ", callback=positive, help="The sampling rate, in place of the file's.")
-]
+Rate = Annotated[float | None, typer.Option(metavar="HZ", callback=positive, help="Replaces the file's own rate.")]
 Time = Annotated[str | None, typer.Option(metavar="NAME", help="The variable or column of times.")]
 TimeAxis = Annotated[int | None, typer.Option(metavar="0|1", help="0 if each row is a sample, 1 if each column is.")]
 Names = Annotated[str | None, typer.Option(metavar="NAME", help="The variable of channel labels.")]

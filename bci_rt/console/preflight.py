@@ -44,7 +44,8 @@ def _source(status: Status) -> Iterator[Check]:
     if status.origin == "live":
         yield Check("good", f"Live signal from {stream}.")
     else:
-        yield Check("doubtful", f"The signal is not live: its origin is {status.origin} ({stream}). Keep motors off.")
+        kind = "replay" if status.origin == "replay" else "simulation"
+        yield Check("doubtful", f"This is a {kind}, not a live signal ({stream}). Keep motors off.")
     if status.hold and not status.paused:
         temporary = status.hold.startswith(FILLING)
         yield Check("doubtful" if temporary else "bad", f"The effector would be held still: {status.hold}.")
@@ -100,7 +101,7 @@ def _session(status: Status) -> Iterator[Check]:
     elif feedback.age_ms is not None and feedback.age_ms < _FEEDBACK_MS:
         yield Check("good", "Feedback is arriving from a task.")
     elif status.adapting:
-        yield Check("doubtful", "No feedback is arriving, so nothing can be learned. Start `bci-rt task`.")
+        yield Check("doubtful", "No feedback is arriving, so nothing can be learned. Run the command bci-rt task.")
     if not status.model and not status.adapting:
         yield Check("doubtful", "There is no model and learning is off, so nothing will move.")
     for text in status.notices:

@@ -3,9 +3,9 @@
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import zmq
 from pydantic import TypeAdapter, ValidationError
@@ -26,7 +26,7 @@ class UnknownLimb(BadInput, KeyError):
     """A limb that is not in the daemon's task."""
 
 
-class Effector(AbstractContextManager["Effector"]):
+class Effector:
     """Receives fresh commands only, and sends feedback.
 
     Drive an effector either by increments, with `delta`, or by speed, with `velocity`. Both give zero
@@ -144,6 +144,9 @@ class Effector(AbstractContextManager["Effector"]):
     def close(self) -> None:
         self._commands.close()
         self._feedback.close()
+
+    def __enter__(self) -> Self:
+        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
