@@ -61,8 +61,8 @@ class Core:
         """Add a frame. If a block is then whole, or with `flush`, learn what waits, and use the model if it is good."""
         if observation:
             self.learning.add(observation)
-        learner = self.learning.learner if observation or flush else None
-        if not learner or not (learner.unlearned if flush else learner.ready):
+        due = self.learning.learner.unlearned if flush else observation and self.learning.learner.ready
+        if not due:
             return None
         update = self.learning.update(self.model, flush)
         if update.content and update.accepted:

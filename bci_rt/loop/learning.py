@@ -10,9 +10,9 @@ from bci_rt.decoding.pipeline import Observation
 from bci_rt.effector.status import LearnerStatus
 from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint, write_checkpoint
 from bci_rt.learning.learner import Learner
-from bci_rt.learning.trainer import Trainer
+from bci_rt.learning.validator import ModelValidator
 from bci_rt.loop.logger import Logger
-from bci_rt.model.archive import digest
+from bci_rt.model.archive import digest, peek
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
 from bci_rt.settings import Settings
@@ -34,6 +34,18 @@ def first_learner(
     return learner
 
 
+def next_model(learner: Learner, version: int, provenance: Provenance | None, flush: bool = False) -> bytes:
+    """Learn what waits, and return the new model's file. If this raises, the learner keeps its last good model."""
+    last_good = learner.model
+    try:
+        content = learner.update(flush, version, provenance).to_bytes()
+        Model.from_bytes(content)  # a model that cannot be read back is never used
+    except Exception:
+        learner.model = last_good
+        raise
+    return content
+
+
 class Update(NamedTuple):
     version: int
     content: bytes | None = None  # the new model's file; None if the update failed
@@ -53,20 +65,19 @@ class Learning:
         log: Logger,
     ) -> None:
         self._settings, self._history, self._log = settings, history, log
-        self._trainer = Trainer(first_learner(checkpoint, model, settings))
+        self.learner = first_learner(checkpoint, model, settings)
+        self._validator = ModelValidator()
         self._inherited = with_facts(self.learner.model, checkpoint).provenance if checkpoint else None
         self._history_error: str | None = None
         self.status = status
         self.session: Provenance | None = None  # of the signal that it is given
         self.failed = False  # whether the last update did. Such a state must replace no checkpoint
+        if checkpoint:  # no version is used twice, not even one that a rewind has undone
+            status.published = max(status.published, peek(checkpoint)["notes"].get("published", 0))
         with self._writing_history():
             status.published = max([status.published, *history.versions()])
             history.begin(self.learner)
         self._count()
-
-    @property
-    def learner(self) -> Learner:
-        return self._trainer.learner
 
     @property
     def provenance(self) -> Provenance | None:
@@ -76,7 +87,8 @@ class Learning:
         return earlier.followed_by(self.session) if earlier and self.session else earlier or self.session
 
     def add(self, observation: Observation) -> None:
-        self._trainer.add(observation)
+        self.learner.add(observation)
+        self._validator.add(observation)
         self._history.add_frame(observation)
         self.status.epochs_waiting = self.learner.waiting
 
@@ -86,7 +98,7 @@ class Learning:
         version = 1 + max(learner.model.version, status.published, in_use.version)
         blocks, dropped_before = learner.waiting // learner.block, learner.labels_dropped
         try:
-            content = self._trainer.update(version, self.provenance, flush)
+            content = next_model(learner, version, self.provenance, flush)
         except Exception:
             self._log.exception("the update failed, and the last good model stays in use")
             status.failed_updates += 1
@@ -98,7 +110,9 @@ class Learning:
         status.published, status.update_seconds = version, round(time.perf_counter() - started, 3)
         status.updates += 1
         self._count()
-        if objection := self._trainer.objection(in_use):
+        objection = self._validator.objection(learner.model, in_use)
+        learner.fallback_model = in_use if objection else None  # so that a checkpoint keeps the better one too
+        if objection:
             status.models_refused += 1
             self._log.warning("a new model is clearly worse, and does not take over", model=version, why=objection)
         else:
@@ -130,7 +144,8 @@ class Learning:
             with files.open(name) as file:
                 learner = first_learner(file, model, self._settings)
             notes = {"start": name}
-        self._trainer, self.failed = Trainer(learner), False
+        self.learner, self._validator = learner, ModelValidator()
+        self.failed = False
         self._history.interrupt()
         self._count()
         self._log.info("rewound", **model.summary())
@@ -138,7 +153,7 @@ class Learning:
 
     def save(self, path: Path, **notes: Any) -> None:
         """Write a checkpoint of everything, an unfinished block included."""
-        save_checkpoint(path, self.learner, **notes, **self._facts())
+        save_checkpoint(path, self.learner, published=self.status.published, **notes, **self._facts())
 
     def _facts(self) -> dict[str, Any]:
         return (self.provenance or Provenance()).model_dump()

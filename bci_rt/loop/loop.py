@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Any, get_args
@@ -69,6 +70,8 @@ class Loop:
             raise BadInput(f"rate must be a number of samples a second, not {rate!r}.")
         if origin not in get_args(Origin):
             raise BadInput(f"origin cannot be {origin!r}. Choose from: {listing(get_args(Origin))}.")
+        if not isinstance(participant, str | None):
+            raise BadInput(f"participant must be a text such as 'P1', not {participant!r}.")
         self._rate, self._labels = float(rate), list_of_texts("channels", channels)
         if repeated := {label: None for label in self._labels if self._labels.count(label) > 1}:
             raise BadInput(f"Several channels are labelled {listing(repeated)}. Give each its own label.")
@@ -158,7 +161,7 @@ class Loop:
             raise BadInput("The last update failed, so this state is not saved. Learn another block, or rewind.")
         if self.model.version and not learning.learner.model.version:
             learning.learner.fallback_model = self.model
-        learning.save(Path(path), published=learning.status.published)
+        learning.save(Path(path))
 
     def _message(self, fields: dict[str, Any]) -> dict[str, Any]:
         timing = {"ttl_ms": self._core.settings.safety.ttl_ms, "step_ms": self.model.layout.features.step_ms}
@@ -190,9 +193,10 @@ class Loop:
     def _remember_model(self, replace: bool) -> None:
         """Keep the model in use for `load`. Another day's can have the same version, and never replaces our own."""
         name = str(self.model.version)
-        if replace or name not in self._used_models.sizes():
-            with self._used_models.write(name) as file:
-                file.write(self.model.to_bytes())
+        with suppress(OSError):  # a full disk must not cost `push` its commands
+            if replace or name not in self._used_models.sizes():
+                with self._used_models.write(name) as file:
+                    file.write(self.model.to_bytes())
 
     def _used_model(self, version: int) -> Model | None:
         name = str(version)

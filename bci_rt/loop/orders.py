@@ -13,8 +13,8 @@ class Orders:
 
     stopped: str | None  # the reason; None is armed
     adapting: bool
-    excluded: list[str]
-    loaded: int  # how many models the operator has loaded
+    excluded: list[str] = field(default_factory=list)
+    loaded: int = 0  # how many models the operator has loaded
     serial: int = 0
     arms: int = 0  # how often the operator has armed. Only a new one lifts a stop that the pipeline made itself
     limits: dict[str, Any] = field(default_factory=dict)  # `max_speed` and `gain`, where they differ from the settings

@@ -35,7 +35,8 @@ def offline_core(
 ) -> Core:
     """Return a core for a playlist's model, armed and unattended."""
     model = playlist.model
-    start = Start(settings.with_task(model.limbs, model.gated), Orders(None, True, [], 0), model, checkpoint)
+    orders = Orders(stopped=None, adapting=True)
+    start = Start(settings.with_task(model.limbs, model.gated), orders, model, checkpoint)
     return Core(start, model, "replay", session, unattended=True)
 
 

@@ -16,9 +16,8 @@ from bci_rt.decoding.pipeline import Observation, Pipeline
 from bci_rt.effector.publisher import as_fields
 from bci_rt.errors import BadInput
 from bci_rt.learning.learner import Learner
-from bci_rt.learning.trainer import Trainer
 from bci_rt.loop.inputs import SHUTTING_DOWN, Driver, placeholder
-from bci_rt.loop.learning import first_learner
+from bci_rt.loop.learning import first_learner, next_model
 from bci_rt.model.archive import digest
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
@@ -126,15 +125,15 @@ class _Check:
         """Follow the learning steps. After a restart or a rewind, a step's parent is not the step before."""
         steps = learning_steps(self._file)
         children = Counter(step["parent"] for step in steps)
-        states: dict[int, Trainer] = {}
+        states: dict[int, Learner] = {}
         for done, step in enumerate(steps):
             self._progress("models", done, len(steps))
             parent = step["parent"]
             children[parent] -= 1
             if parent is None:
-                trainer = Trainer(self._first_learner(step.get("start", RESUMED)))
+                learner = self._first_learner(step.get("start", RESUMED))
             elif parent in states:
-                trainer = copy.deepcopy(states[parent]) if children[parent] else states.pop(parent)
+                learner = copy.deepcopy(states[parent]) if children[parent] else states.pop(parent)
             else:
                 raise _Difference(f"The log lacks the learning step before model {step['version']}.")
             for seq in (seq for first, stop in step["frames"] for seq in range(first, stop)):
@@ -142,17 +141,17 @@ class _Check:
                     if step["version"] is None:  # the last frames, which no model has learned
                         break
                     raise _Difference(f"Model {step['version']} learned tick {seq}, which was not reproduced.")
-                trainer.add(self._observations[seq])
+                learner.add(self._observations[seq])
             if step["digest"]:
                 self.models_checked += 1
                 provenance = Provenance(**step["provenance"]) if "provenance" in step else None
-                if digest(trainer.update(step["version"], provenance)) != step["digest"]:
+                if digest(next_model(learner, step["version"], provenance)) != step["digest"]:
                     self.differences.append(f"Model {step['version']} comes out differently.")
             elif step["version"]:
                 with suppress(Exception):  # it failed in the session too
-                    trainer.update(step["version"], None)
+                    next_model(learner, step["version"], None)
             if children[step["step"]]:
-                states[step["step"]] = trainer
+                states[step["step"]] = learner
 
     def _first_learner(self, start: str) -> Learner:
         assert self._first_model is not None

@@ -64,8 +64,8 @@ class Adaptation:
     def __init__(self, shared: Shared) -> None:
         self._shared, folder, settings = shared, shared.folder, shared.settings
         session = Session.at(folder)
-        notes = peek(session.checkpoint)["notes"] if session.checkpoint else {}
-        own = notes if session.checkpoint == folder / CHECKPOINT else {}  # this process was restarted
+        restarted = session.checkpoint == folder / CHECKPOINT
+        own = peek(folder / CHECKPOINT)["notes"] if restarted else {}
         self._date = session.provenance.date
         self._frames = Reader(shared.frames, own.get("next_frame", 0))
         self._step: int | None = own.get("step")
@@ -73,7 +73,6 @@ class Adaptation:
         self._rewound = own.get("rewound", False)
         self._next_save, self._unsaved = -math.inf, False
         self._progress = progress = latest_progress(shared.progress)
-        progress.published = max(progress.published, notes.get("published", 0))
         progress.rewind = min(progress.rewind, own.get("rewind", 0))  # one not both saved and reported is done again
         first = Model.from_bytes(shared.in_use.get(0) or shared.in_use.latest())  # it fixes the session's layout
         history = History(Folder(folder / HISTORY), settings.storage.history_mb)
@@ -181,7 +180,7 @@ class Adaptation:
 
     def _write(self, folder: Path) -> None:
         place = {"step": self._step, "next_frame": self._frames.position, "rewind": self._progress.rewind}
-        self._learning.save(folder / CHECKPOINT, **place, published=self._progress.published, rewound=self._rewound)
+        self._learning.save(folder / CHECKPOINT, **place, rewound=self._rewound)
 
     def _report(self) -> None:
         self._progress.next_frame = self._frames.position

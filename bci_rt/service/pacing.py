@@ -49,7 +49,7 @@ class _Pacer:
         # Each delta passes through once more, unscaled, so that the speed limit holds by the clock.
         limit_only = SafetySettings(max_speed=settings.safety.max_speed).model_copy(update={"gain": 1 / self._step})
         self._safety = Safety(limit_only, model.limbs, self._step)
-        self._operator = Operator(settings, Orders(None, False, [], 0), self._obey, LIBRARY)
+        self._operator = Operator(settings, Orders(stopped=None, adapting=False), self._obey, LIBRARY)
         self._operator.order()
         self._model, self._due, self._pulse = model, time.monotonic(), Pulse()
         self._may_pause = True  # to start up, or to learn a block

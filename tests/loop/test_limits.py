@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from bci_rt.decoding.safety import Safety
 from bci_rt.effector.messages import Request
 from bci_rt.errors import BadInput
-from bci_rt.loop.limits import limits_asked_for
 from bci_rt.loop.orders import Orders
+from bci_rt.loop.requests import limits_asked_for
 from bci_rt.settings import load_settings
 
 CEILING = {"hand": 0.3, "wrist": 1.2}

@@ -1,5 +1,6 @@
 """`Loop`, as a lab's own program uses it."""
 
+import errno
 import runpy
 import tempfile
 
@@ -8,6 +9,7 @@ import pytest
 
 from bci_rt import Loop, Model
 from bci_rt.pls.penalised import PREWNPLS
+from bci_rt.storage.stores import Scratch
 from tests.lab import ROOT
 from tests.signals import LABELS, QUICK, RATE, calibrated, teach_loop, tuned
 
@@ -157,6 +159,32 @@ def test_a_checkpoint_carries_the_calibration_on_with_its_limit_and_participant(
     assert (status["participant"], status["safety"]["max_speed"], status["model"]) == ("P1", 0.1, 4)
     with pytest.raises(ValueError, match="of P1, not of P2"):
         new(resume=tmp_path / "monday.npz", participant="P2")
+
+
+def test_a_resumed_loop_does_not_reuse_the_versions_that_a_rewind_undid(tmp_path):
+    loop, (samples, target) = new(), tuned(12)
+    teach_loop(loop, samples, target)
+    undone = loop.model.version
+    loop.ctl("rewind", version=1)
+    loop.save_checkpoint(tmp_path / "c.npz")
+    commands = teach_loop(new(resume=tmp_path / "c.npz"), samples[: 8 * RATE], target)
+    assert sorted({command["model"] for command in commands}) == [1, undone + 1]
+
+
+def test_masked_samples_count_as_lost():
+    masked = np.ma.array(tuned(3)[0].astype(int))
+    masked[2 * RATE :] = np.ma.masked
+    assert "gap in the signal" in new().push(masked)[-1]["reason"]
+
+
+def test_a_full_disk_costs_no_command_and_no_model(monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    loop = new()
+    monkeypatch.setattr(Scratch, "write", refuse)
+    commands = teach_loop(loop, *tuned(7))
+    assert (len(commands), commands[-1]["model"]) == (70, 1)
 
 
 def test_the_checkpoint_of_a_frozen_loop_keeps_its_model(tmp_path):

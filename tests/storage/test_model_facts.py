@@ -11,7 +11,7 @@ from bci_rt import Model
 from bci_rt.console.preflight import preflight
 from bci_rt.effector.status import Status
 from bci_rt.learning.checkpoint import checkpoint_model
-from bci_rt.loop.limits import limits_after_loading
+from bci_rt.loop.requests import limits_after_loading
 from bci_rt.loop.status import notices
 from bci_rt.model.provenance import Provenance
 from bci_rt.settings import SafetySettings, Settings, dump_settings, load_settings
