@@ -10,8 +10,10 @@ from bci_rt.cli import recordings as given
 from bci_rt.cli.options import Config, Json, Set, positive
 from bci_rt.cli.output import model_line, notice, print_json, print_rows, progress_bar, score_rows
 from bci_rt.errors import BadInput
+from bci_rt.files import require_new
 
 
+@given.with_reader_options
 def replay(
     paths: given.Paths,
     target: given.Target = None,
@@ -28,27 +30,18 @@ def replay(
         float | None, typer.Option(metavar="X", callback=positive, help="Publish commands at X times real time.")
     ] = None,
     verify: Annotated[bool, typer.Option("--verify", help="Reproduce a session, and exit 1 if it differs.")] = False,
-    labels: given.Labels = None,
-    signal: given.Signal = None,
-    rate: given.Rate = None,
-    time: given.Time = None,
-    time_axis: given.TimeAxis = None,
-    names: given.Names = None,
-    decimal: given.Decimal = None,
     config: Config = None,
     overrides: Set = None,
     as_json: Json = False,
+    **reader: Any,
 ) -> None:
     """Learn block by block on the first part of some recordings, then score the rest frozen."""
     if verify:
-        if len(paths) > 1 or any(
-            [target, states, train, model, save_model, save_checkpoint, out, speed, config, overrides]
-        ):
+        others = [target, states, train, model, save_model, save_checkpoint, out, speed, config, overrides]
+        if len(paths) > 1 or any(others):
             raise BadInput("--verify reruns one session exactly as it was. Give its folder and no other option.")
         _verify(paths[0], as_json)
         return
-    from bci_rt.files import require_new
-
     if train is not None and not 0 <= train <= 1:
         raise BadInput(f"--train is {train:g}. Give a share from 0 to 1, such as 0.7.")
     written = [path for path in (out, save_model, save_checkpoint) if path]
@@ -58,9 +51,7 @@ def replay(
         raise BadInput("--model learns nothing, so there is no checkpoint to save. Give one of them.")
     for path in written:
         require_new(path)
-    recordings = given.open_recordings(
-        paths, labels, signal=signal, rate=rate, time=time, time_axis=time_axis, names=names, decimal=decimal
-    )
+    recordings = given.open_recordings(paths, **reader)
     settings, playlist = given.open_playlist(recordings, config, overrides, target, states, idle, model)
 
     from bci_rt.loop.status import notices
@@ -115,17 +106,9 @@ def _print(result: dict[str, Any], as_json: bool) -> None:
         print_json(result)
         return
     updates = f"{result['updates']}, {result['update_seconds']:.2f} s each" if result["updates"] else None
-    print_rows(
-        [
-            (
-                "Ticks",
-                f"{result['ticks']}, {result['tick_ms']:.2f} ms each: {result['ticks_scored']} scored, {held} held",
-            ),
-            ("Updates", updates),
-            ("Model", model_line(result)),
-            *(score_rows(result) if result["ticks_scored"] else []),
-        ]
-    )
+    ticks = f"{result['ticks']}, {result['tick_ms']:.2f} ms each: {result['ticks_scored']} scored, {held} held"
+    scores = score_rows(result) if result["ticks_scored"] else []
+    print_rows([("Ticks", ticks), ("Updates", updates), ("Model", model_line(result)), *scores])
 
 
 def _verify(folder: Path, as_json: bool) -> None:

@@ -65,16 +65,16 @@ def report(
     chosen = _sessions_at(folders, config, overrides)
 
     from bci_rt.reports.session_report import write_session_report
-    from bci_rt.reports.session_summary import SessionSummary, summarise
+    from bci_rt.reports.session_summary import SessionSummary
 
-    accounts: list[SessionSummary] = []
+    summaries: list[SessionSummary] = []
     with progress_bar() as bar:
         for session in chosen:
-            bar("reading", len(accounts), len(chosen))
-            accounts.append(summarise(session))
-    write_session_report(accounts, out)
+            bar("reading", len(summaries), len(chosen))
+            summaries.append(SessionSummary(session))
+    write_session_report(summaries, out)
     if as_json:
-        print_json({"report": str(out), "sessions": [account.summary() for account in accounts]})
+        print_json({"report": str(out), "sessions": [each.summary() for each in summaries]})
     else:
         print(f"The report is in {out}")
 

@@ -11,7 +11,7 @@ from bci_rt.learning.checkpoint import checkpoint_model
 from bci_rt.loop.core import Core
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
-from bci_rt.offline.replay import offline_core, play, recorded_labels, require_updates
+from bci_rt.offline.replay import Progress, offline_core, play, recorded_labels, require_updates
 from bci_rt.recordings.event_names import is_bad
 from bci_rt.recordings.playlist import Playlist
 from bci_rt.recordings.readers.session import recording_of
@@ -22,7 +22,6 @@ from bci_rt.settings import Settings
 from bci_rt.storage.catalogue import Session, provenance_of, require_alike
 from bci_rt.storage.session import RECORDING, RESUMED, for_recording, stored_model
 
-Progress = Callable[[str, float, float], None]
 Stretches = Sequence[tuple[float, float]]  # from and to, in seconds of a session's signal
 
 

@@ -22,6 +22,7 @@ from bci_rt.recordings.playlist import Playlist, RecordedTick, Wanted
 from bci_rt.settings import Settings
 
 _MARKED_BAD = "a stretch that the recording marks as bad"
+Progress = Callable[[str, float, float], None]  # what is being done, how much of it is done, and of how much
 Watcher = Callable[[Tick, Label | None, bool], None]  # a tick, its label, and whether it is in the scored part
 
 

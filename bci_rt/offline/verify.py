@@ -3,7 +3,6 @@
 import copy
 import json
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
@@ -22,11 +21,13 @@ from bci_rt.model.archive import digest
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
 from bci_rt.model.values import Command
+from bci_rt.offline.replay import Progress
 from bci_rt.recordings.readers.session_file import SHIFT, SessionFile
 from bci_rt.recordings.readers.session_marks import learning_steps
 from bci_rt.settings import Settings
 from bci_rt.storage.session import (
     END,
+    END_IS_MISSING,
     MODELS,
     RECORDING,
     RESUMED,
@@ -37,7 +38,6 @@ from bci_rt.storage.session import (
 )
 
 _SAMPLES_AT_ONCE = 10_000
-Progress = Callable[[str, int, int], None]
 
 
 class _Difference(Exception):
@@ -46,10 +46,10 @@ class _Difference(Exception):
 
 def verify(folder: Path, progress: Progress = lambda *_: None) -> dict[str, Any]:
     """Return how many commands and models were checked, and the differences that were found."""
-    manifest, settings = read_manifest(folder), session_settings(folder)
+    manifest = read_manifest(folder)
     first_format = manifest["format_version"] == 1
     file = SessionFile(folder / RECORDING, as_it_is=True)
-    check = _Check(folder, settings, file, progress, first_format)
+    check = _Check(folder, file, progress, first_format)
     try:
         with threadpool_limits(1):
             check.commands()
@@ -66,7 +66,7 @@ def verify(folder: Path, progress: Progress = lambda *_: None) -> dict[str, Any]
     last_stop = [entry.get("reason") for entry in inputs if entry.get("op") == "stop"][-1:]
     whole = last_stop == [SHUTTING_DOWN] if first_format else any(entry.get("op") == END for entry in inputs)
     if not whole:
-        notes.append("The recording's end is missing: the daemon was killed, still runs, or had a full disk.")
+        notes.append(END_IS_MISSING)
     if manifest.get("versions") != versions():
         notes.append("The session was recorded with other software versions, so last digits may differ.")
     counts = {"commands": check.commands_checked, "models": check.models_checked}
@@ -80,11 +80,10 @@ def verify(folder: Path, progress: Progress = lambda *_: None) -> dict[str, Any]
 
 
 class _Check:
-    def __init__(
-        self, folder: Path, settings: Settings, file: SessionFile, progress: Progress, first_format: bool
-    ) -> None:
+    def __init__(self, folder: Path, file: SessionFile, progress: Progress, first_format: bool) -> None:
+        self._folder, self._file, self._progress = folder, file, progress
+        self._settings = session_settings(folder)
         self._first_format = first_format
-        self._folder, self._settings, self._file, self._progress = folder, settings, file, progress
         self.inputs = file.entries("inputs")
         self._observations: dict[int, Observation] = {}
         self._first_model: Model | None = None  # whose layout the learner has, whatever is loaded later
@@ -115,9 +114,7 @@ class _Check:
             raise BadInput(f"{self._folder} holds no commands to verify.")
         first = next((entry["model"] for entry in self.inputs if entry["op"] == "start" and entry["model"]), "")
         self.commands_checked, self._first_model = len(recorded), models(first)
-        wrong = [
-            fields["seq"] for fields in recorded if fields["seq"] not in made or not _same(made[fields["seq"]], fields)
-        ]
+        wrong = [fields["seq"] for fields in recorded if not _same(made.get(fields["seq"]), fields)]
         if wrong:
             self.differences.append(f"{len(wrong)} commands differ, the first with seq {wrong[0]}.")
 
@@ -161,8 +158,10 @@ class _Check:
         return first_learner(path if path.exists() else None, self._first_model, self._settings, not self._first_format)
 
 
-def _same(command: Command, recorded: dict[str, Any]) -> bool:
+def _same(command: Command | None, recorded: dict[str, Any]) -> bool:
     """Compare as text, in which NaN equals itself. Older sessions recorded fewer fields."""
+    if command is None:
+        return False
     fields = as_fields(command)
     if abs(command.t - recorded["t"]) < 1e-6:  # a stamp that was shifted and shifted back has been rounded
         fields["t"] = recorded["t"]

@@ -16,7 +16,7 @@ from bci_rt.reports.events import in_words
 from bci_rt.settings import IDLE
 from bci_rt.storage.catalogue import Session
 from bci_rt.storage.facts import Facts
-from bci_rt.storage.session import END, RECORDING, session_settings
+from bci_rt.storage.session import END, END_IS_MISSING, RECORDING, session_settings
 from bci_rt.task.scores import chance_rate
 from bci_rt.task.trial import Trial
 
@@ -59,7 +59,7 @@ class SessionSummary:
         self.excluded = _excluded(inputs, file.signal.rate if file.signal else 1, self.duration)
         self.notes = list(file.notes)  # about the recording itself
         if session.pid and not any(entry["op"] == END for entry in inputs):
-            self.notes.append("The recording's end is missing: the daemon was killed, still runs, or had a full disk.")
+            self.notes.append(END_IS_MISSING)
 
     @property
     def lost_share(self) -> float:
@@ -120,9 +120,6 @@ class SessionSummary:
             took = [trial.seconds for outcome, trial in reaches if outcome.hit]
             tallies[kind] = Tally(counts["hits"], counts["trials"], chance, float(np.mean(took)) if took else None)
         return tallies
-
-
-summarise = SessionSummary
 
 
 def _models(events: list[tuple[float, Entry]], steps: list[Entry]) -> list[Entry]:

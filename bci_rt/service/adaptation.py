@@ -17,9 +17,8 @@ from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
 from bci_rt.recordings.readers.session_marks import STEP
 from bci_rt.service.child import Leaving
-from bci_rt.service.report import latest_report
 from bci_rt.service.ring import Reader
-from bci_rt.service.shared import MAX_BACKLOG, Shared, latest_progress
+from bci_rt.service.shared import MAX_BACKLOG, Shared, latest_progress, latest_report
 from bci_rt.storage.catalogue import Session
 from bci_rt.storage.history import History
 from bci_rt.storage.packing import unpack_observation

@@ -30,9 +30,8 @@ from bci_rt.model.values import PAUSED, Command
 from bci_rt.service.child import Leaving
 from bci_rt.service.link import Link
 from bci_rt.service.listener import Listener
-from bci_rt.service.report import latest_report
 from bci_rt.service.ring import Reader
-from bci_rt.service.shared import Shared
+from bci_rt.service.shared import Shared, latest_report
 from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
 from bci_rt.sources.channels import ChannelMap, inputs_in_words, require_known, untrained_for
 from bci_rt.sources.filling import room_for, spread, spread_stamps

@@ -1,7 +1,9 @@
 """Taking in feedback, from ZeroMQ and optionally from LSL."""
 
 import math
+import socket
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import structlog
@@ -12,9 +14,9 @@ from bci_rt.effector import wire
 from bci_rt.effector.messages import FRESH_SECONDS, Feedback, parse
 from bci_rt.effector.sockets import Server
 from bci_rt.effector.status import FeedbackStatus
+from bci_rt.errors import listing
 from bci_rt.model.values import Label
 from bci_rt.service.link import Link
-from bci_rt.service.senders import Senders, sender_of
 from bci_rt.settings import IDLE, Settings
 from bci_rt.sources.live import SourceUnavailable
 from bci_rt.sources.lsl import LslStream, absence, only_stream, search
@@ -22,6 +24,7 @@ from bci_rt.sources.lsl import LslStream, absence, only_stream, search
 MAX_PER_PASS = 64  # messages; the application process makes at least 50 passes a second
 _MAX_DROPPED_PER_PASS = 4096  # late ones are not parsed, so this takes a few milliseconds
 _COMPLAINT_SECONDS = 10
+_TOGETHER_SECONDS = 1.0  # two programs that both send within this time send at once
 _log = structlog.get_logger()
 
 
@@ -37,7 +40,7 @@ class Listener:
         self._emptied = now
         self.newest: Feedback | None = None
         self.counts: Counter[str] = Counter(accepted=0, malformed=0, late=0, contested=0)
-        self._senders = Senders()
+        self._senders = _Senders()
 
     def label(self, now: float) -> Label | None:
         return self._label if self.age(now) <= FRESH_SECONDS and not self._senders.problem(now) else None
@@ -93,7 +96,7 @@ class Listener:
     def _read(self, message: list[zmq.Frame] | Array) -> tuple[Feedback, str]:
         """Return the feedback, and who sent it."""
         if isinstance(message, list):
-            return parse(Feedback, wire.decode([frame.bytes for frame in message])), sender_of(message[0])
+            return parse(Feedback, wire.decode([frame.bytes for frame in message])), _sender_of(message[0])
         return parse(Feedback, self._row(message)), "LSL"
 
     def _complain(self, kind: str, count: int, why: str, now: float) -> None:
@@ -119,3 +122,34 @@ class Listener:
             {limb: [next(numbers) for _ in range(size)] for limb, size in self._limbs.items()} for _ in range(2)
         )
         return {"state": states[int(state)], "position": position, "target": target}
+
+
+def _sender_of(frame: zmq.Frame) -> str:
+    """Name the connection that a message came by."""
+    try:
+        descriptor = int(frame.get(zmq.SRCFD))
+    except zmq.ZMQError:
+        return "an unknown program"
+    with suppress(OSError, ValueError), socket.socket(fileno=socket.dup(descriptor)) as connection:
+        host, port, *_ = connection.getpeername()
+        return f"{host}:{port}"
+    return f"connection {descriptor}"
+
+
+class _Senders:
+    """Notices two programs that send at once. If one only follows another, it has been restarted."""
+
+    def __init__(self) -> None:
+        self._heard: dict[str, float] = {}
+        self._last, self._contested_at = "", -math.inf
+
+    def hear(self, sender: str, now: float) -> None:
+        self._heard = {name: when for name, when in self._heard.items() if now - when < _TOGETHER_SECONDS}
+        if sender != self._last and sender in self._heard:
+            self._contested_at = now
+        self._heard[sender], self._last = now, sender
+
+    def problem(self, now: float) -> str | None:
+        if now - self._contested_at >= _TOGETHER_SECONDS or len(self._heard) < 2:
+            return None
+        return f"{len(self._heard)} programs send feedback ({listing(sorted(self._heard))}), so nothing is learned"

@@ -1,12 +1,13 @@
 """All that the daemon's processes share. Each ring has one writer."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from bci_rt.arrays import require_memory
-from bci_rt.effector.status import LearnerStatus
+from bci_rt.effector.status import DecodingStatus, LearnerStatus
 from bci_rt.model.model import Model
 from bci_rt.service.ring import Ring
 from bci_rt.settings import Settings
@@ -17,6 +18,23 @@ _PROFILE_FRAMES = 64  # a profile takes less room than so many frames
 _JOURNAL_SECONDS = 30  # of signal, for which the disk may stall
 MAX_BACKLOG = 1800  # frames, three minutes by default; the learner drops older ones
 PROCESSES = ("supervisor", "application", "adaptation", "console")
+
+
+class Report(DecodingStatus):
+    """What the application process reports after each command."""
+
+    clock: float = 0.0
+    serial: int = 0  # of the orders that it shows
+    loaded: int = 0
+    connected: bool = False  # ever
+
+    def next_seq(self, step: float) -> int:
+        """Return the first `seq` of the process that follows this one. The gap shows the ticks that were missed."""
+        return self.seq + 1 + math.ceil((time.monotonic() - self.clock) / step) if self.clock else 0
+
+
+def latest_report(ring: Ring) -> Report:
+    return Report.model_validate(ring.latest() or {})
 
 
 class Progress(LearnerStatus):

@@ -26,9 +26,8 @@ from bci_rt.service.child import REFUSED, Child
 from bci_rt.service.control import Control
 from bci_rt.service.logs import Events, log_to, print_events
 from bci_rt.service.recorder import Recorder
-from bci_rt.service.report import latest_report
 from bci_rt.service.ring import Reader
-from bci_rt.service.shared import Shared, latest_progress
+from bci_rt.service.shared import Shared, latest_progress, latest_report
 from bci_rt.service.stalls import Watchdog
 from bci_rt.settings import EffectorSettings, Settings
 from bci_rt.sources.live import Stream

@@ -1,4 +1,4 @@
-"""The sessions in a folder, from the few bytes of each that say whose it is and how it went."""
+"""The sessions in a folder, read from their manifests and headers, so that a listing is quick."""
 
 import json
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self
 from bci_rt.errors import BadInput, listing
 from bci_rt.model.archive import peek
 from bci_rt.model.provenance import Provenance
+from bci_rt.model.readout import mean_cosine
 from bci_rt.storage.session import CHECKPOINT, LOG, MANIFEST, MODELS, RESUMED, read_manifest
 
 CONNECTED = "source connected"  # the event that names the source
@@ -29,8 +30,7 @@ class Learned(NamedTuple):
     @classmethod
     def of(cls, path: Path, inner: str | None = None) -> Self:
         header = peek(path, inner)
-        cosines = [fit["cosine"] for fit in header["experts"].values() if fit["cosine"] is not None]
-        cosine = round(sum(cosines) / len(cosines), 3) if cosines else None
+        cosine = mean_cosine(fit["cosine"] for fit in header["experts"].values())
         return cls(header["version"], round(header["seconds"], 1), cosine)
 
 

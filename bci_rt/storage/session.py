@@ -28,6 +28,7 @@ RESUMED = "resumed.npz"  # the checkpoint that the session began with
 REWOUND = "rewound-{}.npz"  # one from before the session, that a rewind went back to
 HISTORY = "history"
 END = "end"  # the last of the inputs in a whole recording
+END_IS_MISSING = "The recording's end is missing: the daemon was killed, still runs, or had a full disk."
 _LIBRARIES = ("bci-rt", "numpy", "scipy", "numba", "scikit-learn", "pylsl", "pyzmq")
 
 

@@ -1,6 +1,6 @@
 """A study's data: frames that the pipeline made once, and the epochs and targets cut from them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +8,9 @@ import numpy as np
 from bci_rt.arrays import Array, require_memory
 from bci_rt.errors import BadInput
 from bci_rt.learning.label_filter import LabelOutlierFilter
-from bci_rt.offline.replay import offline_core, play
+from bci_rt.offline.replay import Progress, offline_core, play
 from bci_rt.recordings.playlist import Playlist
 from bci_rt.settings import Settings
-
-Progress = Callable[[str, float, float], None]
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,10 @@ from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 
 from bci_rt.errors import BadInput, suggestion
+from bci_rt.offline.replay import Progress
 from bci_rt.recordings.playlist import Playlist
 from bci_rt.settings import Settings
-from bci_rt.study.epochs import Epochs, Progress, extract_epochs, split_epochs
+from bci_rt.study.epochs import Epochs, extract_epochs, split_epochs
 from bci_rt.study.methods import AUTOMATIC, BASELINES, DEFAULT, RIDGE, WITH_CURVE, Data, run_method
 from bci_rt.study.outcome import POINT_KEYS, Outcome, Point, compare, recommend
 from bci_rt.study.sweep import Choice, Sweep
