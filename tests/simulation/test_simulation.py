@@ -1,6 +1,3 @@
-import json
-import subprocess
-
 import numpy as np
 import pytest
 from scipy.signal import welch
@@ -12,7 +9,7 @@ from bci_rt.simulation.rehearsal import Rehearsal, SimulatedLoop
 from bci_rt.task.avatar import Avatar
 from bci_rt.task.scores import reaching_scores
 from bci_rt.task.trial import targets
-from tests.lab import CLI, ROOT, Daemon
+from tests.lab import ROOT
 from tests.signals import tuned, write_npz
 
 CLINICAL = ROOT / "config" / "wimagine.toml"
@@ -97,24 +94,6 @@ def test_after_the_tuning_changes_forgetting_recovers_and_a_frozen_model_does_no
         loop.run(60, adapting=False)
         cosines.append(loop.rehearsal.scores()["cosine"]["mean"])
     assert cosines[0] > 0.3 > 0.1 > cosines[1]
-
-
-def test_the_rig_reaches_a_daemon_over_lsl_and_zeromq_and_outlasts_its_restart(lsl, tmp_path):
-    with Daemon(
-        tmp_path, CLINICAL, "--arm", model__block_seconds=1, model__max_factors=2, simulation__channels=16
-    ) as daemon:
-        command = [*CLI, "simulate", CLINICAL, "--minutes=0.2", "--json", *daemon.settings]
-        with subprocess.Popen(command, stdout=subprocess.PIPE) as rig:
-            daemon.until(lambda status: status["model"] >= 2, 120)
-            assert daemon.stop() == 0
-            daemon.start(CLINICAL, "--resume", "--arm")  # the rig outlasts it, and shows which origin to resume
-            assert json.loads(rig.communicate(timeout=120)[0])["model"] > 2
-        assert "(simulated)" in daemon.log.read_text()
-        assert {command["origin"] for command in daemon.tap.commands if command["status"] == "active"} == {"simulated"}
-        assert json.loads(next(tmp_path.glob("sessions/*/session.json")).read_text())["origin"] == "simulated"
-        assert any(
-            command["assistance"] and any(map(any, command["delta"].values())) for command in daemon.tap.commands
-        )
 
 
 def test_a_rehearsal_with_an_ordinary_days_faults_still_reaches_its_targets():

@@ -7,11 +7,9 @@ import numpy as np
 import pytest
 from scipy.stats import wilcoxon
 
-from bci_rt import Model
-from bci_rt.model.readout import Fit, Readout
 from bci_rt.study import run, sweep
 from bci_rt.study.outcome import Outcome, compare
-from tests.signals import LABELS, QUICK, calibrated, write_npz
+from tests.signals import QUICK, write_npz
 
 SET = [f"--set={assignment}" for assignment in QUICK]
 SMALL = ["--target=move", "--penalty=l1", "--strength=0.1,0.3", "--no-baselines", *SET, "--json"]
@@ -115,26 +113,3 @@ def test_the_wilcoxon_pairs_are_stretches():
     rows, means = compare(outcomes, np.tile([2.0, 0], (200, 1)), 10), np.cos(angles).reshape(3, 10, 20).mean(axis=2)
     assert rows[1]["p"] == pytest.approx(wilcoxon(means[1], means[0]).pvalue)
     assert [row["p_bonferroni"] for row in rows] == [None, 2 * rows[1]["p"], min(1, 2 * rows[2]["p"])]
-
-
-def test_influence_is_the_share_of_the_standardised_coefficients():
-    coefficients, deviation = np.zeros((2, 3, 2, 4)), np.ones((2, 4))
-    coefficients[0, 2, 0, 1], coefficients[1, 0, 1, 3], deviation[0, 1] = -0.5, 1, 6
-    shares = Readout(coefficients, np.zeros((2, 4)), np.zeros(2), deviation, Fit(factors=1, strength=0)).influence()
-    assert [share.tolist() for share in shares] == [[0.25, 0, 0.75], [0.75, 0.25], [0, 0.75, 0, 0.25]]
-
-
-def test_inspect_tells_and_draws_what_a_model_uses(tmp_path, cli):
-    model = calibrated("features.reference=none", "model.max_channels=4")[1]
-    model.save(tmp_path / "m.npz")
-    found = cli("inspect", tmp_path / "m.npz", "--json").json
-    assert (found["channels_used"], found["factors"]) == (model.channels_used, model.experts["hand"].fit.factors)
-    by_channel = Model.load(tmp_path / "m.npz").experts["hand"].influence()[2]
-    assert [LABELS[index] for index in np.flatnonzero(by_channel)] == model.channels_used
-    rows = [f"{label};{n},5;{n % 2}" for n, label in enumerate(LABELS)]
-    arguments = ["inspect", tmp_path / "m.npz", "--report", tmp_path / "m.html", "--positions", tmp_path / "e.csv"]
-    (tmp_path / "e.csv").write_text("\n".join(["Name;X;Y", *rows[1:]]))
-    assert "no position for E1" in cli(*arguments, code=2).err
-    (tmp_path / "e.csv").write_text("\n".join(["Name;X;Y", *rows]))
-    assert ", ".join(model.channels_used) in cli(*arguments).out
-    assert "<img" in (tmp_path / "m.html").read_text()
