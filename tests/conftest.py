@@ -8,11 +8,17 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads: the workers share the cores with daemons
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of hundreds of processes would compile the package again
 
+from tests import schedule
 from tests.lab import ROOT, confine_lsl
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    config.pluginmanager.register(schedule)
 
 
 @pytest.fixture(scope="session", autouse=True)
