@@ -49,7 +49,7 @@ def expected(commit):
 
 
 @pytest.fixture
-def recorded_here(commit, tmp_path_factory):
+def recorded_here(commit, tmp_path_factory, cache):
     """A session of the released commit. Only the same processor gives the same bits, so it cannot be stored."""
     folder = tmp_path_factory.getbasetemp() / f"recorded-by-{commit}"
     if not folder.exists():
@@ -58,7 +58,7 @@ def recorded_here(commit, tmp_path_factory):
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
         if archive.returncode:
             pytest.skip(f"the history back to {commit} is absent")
-        code = tmp_path_factory.mktemp(commit)
+        code = cache.mkdir(commit)  # so the next run finds its kernels compiled
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(code, filter="data")
         command = [sys.executable, RELEASED / "write.py", commit, folder, "--session-only"]

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -16,7 +17,7 @@ import psutil
 import pytest
 import zmq
 
-from bci_rt import Model
+from bci_rt import Loop, Model
 from bci_rt.effector import wire
 from bci_rt.effector.control import request
 from bci_rt.effector.keys import add_client
@@ -28,7 +29,7 @@ from bci_rt.settings import ModelSettings, SafetySettings
 from tests.lab import CLI, ROOT, Daemon, Tap, wait_for
 from tests.signals import QUICK, RATE, calibrated, tuned, write_npz
 
-SIMULATED = {"source__kind": "simulated", "simulation__channels": 8, "model__block_seconds": 1}
+SIMULATED = {"source__kind": "simulated", "simulation__channels": 8, "model__block_seconds": 1, "model__max_factors": 4}
 
 
 def calibrate(daemon, updates):
@@ -84,41 +85,75 @@ def test_the_demo_keeps_off_the_ports_that_its_settings_file_names(tmp_path, cli
     assert seen[0].lsl_commands is None
 
 
-def test_a_calibration_brings_its_limits_and_a_learner_that_hangs_is_restarted(tmp_path, cli):
-    with Daemon(tmp_path, safety__max_speed=0.1, **SIMULATED) as daemon:
-        status = calibrate(daemon, 1)
-        os.kill(status["pids"]["adaptation"], signal.SIGSTOP)
+@pytest.fixture(scope="module")
+def practice(tmp_path_factory):
+    """A slow calibration whose learner hung on the way. Returns the last status, and the file of the last model."""
+    root = tmp_path_factory.mktemp("practice")
+    with Daemon(root, "--participant=practice", safety__max_speed=0.1, **SIMULATED) as daemon:
+        first = calibrate(daemon, 1)
+        os.kill(first["pids"]["adaptation"], signal.SIGSTOP)
         daemon.until(lambda status: status["restarts"]["adaptation"])
-        calibrate(daemon, status["learner"]["updates"] + 2)
-        daemon.ctl("save", path=str(tmp_path / "m.npz"))
+        calibrate(daemon, first["learner"]["updates"] + 2)
+        status = daemon.ctl("save", path=str(root / "slow.npz"))
         assert daemon.stop() == 0
-    folder = Path(status["folder"])
-    assert status["origin"] == json.loads((folder / "session.json").read_text())["origin"] == "simulated"
-    replace(Model.load(tmp_path / "m.npz"), safety=None).save(folder / "models" / "first-format.npz")
-    starts = [("--resume-from", folder / "checkpoint.npz"), ("--model", tmp_path / "m.npz")]
-    for arguments in [*starts, ("--model", folder / "models" / "first-format.npz")]:
-        with Daemon(tmp_path, *arguments, safety__gain=3, **SIMULATED) as daemon:
-            daemon.until(lambda status: True)
-            assert "speed 0.1 a second, gain 3" in cli("ctl", "status", "--endpoint", daemon.control).out
+    return status, root / "slow.npz"
 
 
-def test_a_loaded_model_lowers_the_limit_and_is_named_as_another_participants(tmp_path, cli):
-    saved = tmp_path / "slow.npz"
-    with Daemon(tmp_path, "--participant=practice", safety__max_speed=0.1, **SIMULATED) as daemon:
-        calibrate(daemon, 1)
-        own = daemon.until(lambda status: status["model"])
-        daemon.ctl("save", path=str(saved))
-        assert daemon.stop() == 0
-    assert own["provenance"] == {"participant": "practice", "origin": "simulated", "date": own["session"][:10]}
-    assert not [text for text in own["notices"] if "practice" in text or "limit" in text]
-    assert cli("replay", own["folder"], "--verify", "--json").json["models"]
-    with Daemon(tmp_path, "--participant=P02", **SIMULATED) as daemon:
-        assert daemon.until(lambda status: status["source"])["safety"]["max_speed"] == 0.5
-        assert daemon.ctl("load", path=str(saved))["safety"]["max_speed"] == 0.1
-        daemon.until(lambda status: "the model is of participant practice, not of P02" in status["notices"])
-        daemon.ctl("limit", max_speed=0.05)
-        assert daemon.ctl("load", path=str(saved))["safety"]["max_speed"] == 0.05
-        assert "limited to 0.1, but the limit is 0.3" in str(daemon.ctl("limit", max_speed=0.3)["notices"])
+@pytest.fixture(scope="module")
+def resumed(practice, tmp_path_factory):
+    arguments = ["--arm", "--resume-from", Path(practice[0]["folder"]) / "checkpoint.npz"]
+    with Daemon(tmp_path_factory.mktemp("resumed"), *arguments, safety__gain=3, **SIMULATED) as daemon:
+        daemon.tap.next(status="active")
+        yield daemon
+
+
+def loop_for(model_file, **options):
+    layout = Model.load(model_file).layout
+    return Loop(layout.rate, layout.channels, origin="simulated", **options)
+
+
+def test_a_learner_that_hangs_is_restarted_and_the_session_says_whose_it_is(practice, cli):
+    status, _ = practice
+    assert status["restarts"]["adaptation"] == 1
+    manifest = json.loads((Path(status["folder"]) / "session.json").read_text())
+    assert status["origin"] == manifest["origin"] == "simulated"
+    assert status["provenance"] == {"participant": "practice", "origin": "simulated", "date": status["session"][:10]}
+    assert not [text for text in status["notices"] if "practice" in text or "limit" in text]
+    assert cli("replay", status["folder"], "--verify", "--json").json["models"]
+
+
+def test_a_calibration_brings_its_limits(resumed, cli):
+    assert "speed 0.1 a second, gain 3" in cli("ctl", "status", "--endpoint", resumed.control).out
+
+
+def test_the_example_for_motors_is_not_moved_by_a_rehearsal(resumed):
+    command = [sys.executable, "-u", ROOT / "examples" / "motors.py", resumed.commands, resumed.feedback]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as motors:
+        lines = [motors.stdout.readline() for _ in range(10)]
+        motors.kill()
+    assert all(line.startswith("still") for line in lines)
+    assert "not live: simulated" in lines[-1]
+
+
+def test_a_model_brings_its_limits_or_those_of_the_session_that_it_lies_in(practice, tmp_path):
+    status, saved = practice
+    first_format = shutil.copytree(status["folder"], tmp_path / "session") / "models" / "first-format.npz"
+    replace(Model.load(saved), safety=None).save(first_format)
+    for path in (saved, first_format):
+        safety = loop_for(path, model=path, set=["safety.gain=3"]).ctl("status")["safety"]
+        assert (safety["max_speed"], safety["gain"]) == (0.1, 3)
+
+
+def test_a_loaded_model_lowers_the_limit_and_is_named_as_another_participants(practice):
+    _, saved = practice
+    loop = loop_for(saved, participant="P02")
+    assert loop.ctl("status")["safety"]["max_speed"] == 0.5
+    status = loop.ctl("load", path=str(saved))
+    assert status["safety"]["max_speed"] == 0.1
+    assert "the model is of participant practice, not of P02" in status["notices"]
+    loop.ctl("limit", max_speed=0.05)
+    assert loop.ctl("load", path=str(saved))["safety"]["max_speed"] == 0.05
+    assert "limited to 0.1, but the limit is 0.3" in str(loop.ctl("limit", max_speed=0.3)["notices"])
 
 
 def test_a_typo_in_the_channels_to_exclude_is_refused(tmp_path, cli):
@@ -130,17 +165,6 @@ def test_a_typo_in_the_channels_to_exclude_is_refused(tmp_path, cli):
     with Daemon(tmp_path, "--model", tmp_path / "m.npz", source__exclude="E77", **SIMULATED) as daemon:
         assert daemon.process.wait(60) == 2
         assert "no channel E77" in daemon.log.read_text()
-
-
-def test_the_example_for_motors_is_not_moved_by_a_rehearsal(tmp_path):
-    with Daemon(tmp_path, "--arm", **SIMULATED) as daemon:
-        daemon.tap.next(status="active")
-        command = [sys.executable, "-u", ROOT / "examples" / "motors.py", daemon.commands, daemon.feedback]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as motors:
-            lines = [motors.stdout.readline() for _ in range(10)]
-            motors.kill()
-    assert all(line.startswith("still") for line in lines)
-    assert "not live: simulated" in lines[-1]
 
 
 def test_an_empty_key_file_is_refused_at_the_start(tmp_path):

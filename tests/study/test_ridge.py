@@ -30,6 +30,7 @@ def unfolded(epochs):
 @pytest.mark.parametrize(("ticks", "channels"), [(100, 20), (400, 5), (3000, 5)])
 def test_it_predicts_as_scikit_learn_does_from_all_the_epochs(ticks, channels, monkeypatch):
     monkeypatch.setattr(ridge, "_VALUES_AT_ONCE", 10_000)
+    monkeypatch.setattr(ridge, "_MOST_VALIDATED", 500)
     epochs = noisy_epochs(ticks + 50, channels, noise=1)
     train, test = epochs[:-50], epochs[-50:]
     ours, scaler = ridge.Ridge().fit(train), StandardScaler().fit(unfolded(train))
