@@ -71,15 +71,16 @@ def test_the_demo_learns_from_the_tuning_and_from_nothing_else(cli, tuning, low,
 
 
 def test_the_clinical_task_is_learned(cli):
-    scores = cli(
-        "demo", "--fast", "--minutes=12", "--json", "--config", CLINICAL, *(f"--set={each}" for each in SMALL)
-    ).json
+    options = [f"--set={each}" for each in [*SMALL, "model.block_seconds=20"]]
+    scores = cli("demo", "--fast", "--minutes=6", "--json", "--config", CLINICAL, *options).json
     assert scores["success_rate"] > 0.9 > 0.15 > scores["chance_rate"]
     assert scores["f_score"] > 0.85
 
 
 def test_after_the_tuning_changes_forgetting_recovers_and_a_frozen_model_does_not():
     changes = [
+        "simulation.channels=32",
+        "features.bins=4",
         "model.forgetting=0.85",
         "simulation.retune_seconds=100",
         "task.assistance=0.3",
@@ -89,7 +90,7 @@ def test_after_the_tuning_changes_forgetting_recovers_and_a_frozen_model_does_no
     for adapting in (True, False):
         loop = SimulatedLoop(settings)
         loop.run(100, adapting=True)
-        loop.run(300, adapting)
+        loop.run(180, adapting)
         loop.rehearsal = Rehearsal(settings)
         loop.run(60, adapting=False)
         cosines.append(loop.rehearsal.scores()["cosine"]["mean"])

@@ -67,6 +67,7 @@ def test_too_few_epochs_or_a_constant_target_give_the_mean(count):
 def test_a_long_calibration_needs_less_memory_than_its_epochs(monkeypatch):
     monkeypatch.setattr(ridge, "_MOST_VALIDATED", 200)
     monkeypatch.setattr(ridge, "_VALUES_AT_ONCE", 50_000)
+    monkeypatch.setattr(ridge, "_MOST_PASSES", 5)  # each takes the same memory
     epochs = noisy_epochs(20_000, 40)
     tracemalloc.start()
     ridge.Ridge().fit(epochs)
