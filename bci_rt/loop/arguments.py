@@ -25,7 +25,7 @@ def sample_array(samples: ArrayLike, channels: int) -> Array:
             f"The samples have the shape {array.shape}, not (n, {channels}). "
             "Give a row for each sample, and a column for each of the channels."
         )
-    return samples.astype(float).filled(np.nan) if isinstance(samples, np.ma.MaskedArray) else array
+    return np.ma.filled(samples.astype(float), np.nan) if isinstance(samples, np.ma.MaskedArray) else array
 
 
 def list_of_texts(name: str, values: Any) -> list[str]:

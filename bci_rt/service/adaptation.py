@@ -72,7 +72,7 @@ class Adaptation:
         self._rewound = own.get("rewound", False)
         self._next_save, self._unsaved = -math.inf, False
         self._progress = progress = latest_progress(shared.progress)
-        progress.rewind = min(progress.rewind, own.get("rewind", 0))  # one not both saved and reported is done again
+        progress.rewind = min(progress.rewind, own.get("rewind", 0))  # redo a rewind unless it was saved and reported
         first = Model.from_bytes(shared.in_use.get(0) or shared.in_use.latest())  # it fixes the session's layout
         history = History(Folder(folder / HISTORY), settings.storage.history_mb)
         self._learning = Learning(settings, first, session.checkpoint, history, progress, _log)

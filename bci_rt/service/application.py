@@ -122,7 +122,7 @@ class Application:
         self._wait("")
 
     def _stop_if_stalled(self, now: float) -> None:
-        """A stop could not have got through meanwhile, and an `arm` that waited may be meant no longer."""
+        """During a stall no stop can arrive, and the operator may have changed their mind about an `arm`."""
         stalled, unsupervised = self._pulse.missed(), now - (self._shared.heartbeat.latest() or now) > STALL_SECONDS
         if self._pipeline.safety.stopped is None and (stalled or unsupervised):
             self._decoding.apply(

@@ -140,9 +140,9 @@ class Control:
     def _settle(self, waiting: _Waiting, confirmed: int) -> bool:
         """Reply if the request is done, and say whether it was."""
         try:
-            if (waiting.work and not self._finish_work(waiting)) or (
-                waiting.rewind and not self._finish_rewind(waiting)
-            ):
+            if waiting.work and not self._finish_work(waiting):
+                return False
+            if waiting.rewind and not self._finish_rewind(waiting):
                 return False
         except Exception as error:  # whatever a file does to the reader, the daemon goes on
             self._refuse(waiting, error)

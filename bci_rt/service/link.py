@@ -16,7 +16,7 @@ _FAST_HZ, _GATHER_SECONDS = 1000, 0.003  # a faster stream is read no more often
 class Link:
     """Connects in a thread. A stream that is lost, or silent for `patience` seconds, is sought afresh.
 
-    One that `may_rest` is kept however long it is silent, unless it doubts itself too.
+    One that `may_rest` is kept however long it is silent, unless it also reports a problem.
     """
 
     def __init__(self, connect: Callable[[], Stream], patience: float, may_rest: bool = False) -> None:

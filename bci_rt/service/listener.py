@@ -43,15 +43,13 @@ class Listener:
         self._senders = _Senders()
 
     def label(self, now: float) -> Label | None:
-        return self._label if self.age(now) <= FRESH_SECONDS and not self._senders.problem(now) else None
-
-    def age(self, now: float) -> float:
-        return now - self._arrived
+        is_fresh = now - self._arrived <= FRESH_SECONDS
+        return self._label if is_fresh and not self._senders.problem(now) else None
 
     def status(self, now: float) -> FeedbackStatus:
         return FeedbackStatus(
             **self.counts,
-            age_ms=1000 * self.age(now) if self.newest else None,
+            age_ms=1000 * (now - self._arrived) if self.newest else None,
             problem=self._senders.problem(now) or (self._link.problem if self._link else None),
             newest=self.newest.model_dump() if self.newest else None,
         )

@@ -35,7 +35,7 @@ class Appender:
             return
         with self.path.open("ab", buffering=0) as file:
             try:
-                file.truncate(self._size)  # a disk that went away could not take back a part that it had been given
+                file.truncate(self._size)  # a failed write may have left a part of a piece behind
                 rest = memoryview(self.waiting)
                 while rest:
                     rest = rest[file.write(rest) :]
@@ -86,7 +86,7 @@ class Recorder:
         self._finished, self.writing = time.monotonic(), False
 
     def finish(self) -> None:
-        """Write the rest, and mark the recording as whole. Raises `OSError` if the disk will not have it."""
+        """Write the rest, and mark the recording as whole. Raises `OSError` if the disk refuses."""
         self._collect()
         self._recording.waiting += self._transcript.end(time.monotonic())
         self._flush()

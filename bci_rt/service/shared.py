@@ -41,7 +41,7 @@ class Progress(LearnerStatus):
     """What the adaptation process reports, several times a second unless it is at work."""
 
     next_frame: int = 0
-    rewind: int = 0  # the last that it has dealt with
+    rewind: int = 0  # the number of the last rewind that it has dealt with
     rewind_error: str | None = None
     rewound_to: int = 0  # where its model stands in the ring
     abandoned: bool = False  # it left after a failed update, whose state must replace no checkpoint

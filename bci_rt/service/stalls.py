@@ -13,7 +13,7 @@ _IDLE_SECONDS, _BUSY_SECONDS = 15.0, 120.0
 
 
 class Pulse:
-    """For a loop that comes round many times a second. After a stall, what waited may be meant no longer."""
+    """Notices a stall in a loop that runs many times a second. Requests that waited may then be out of date."""
 
     def __init__(self, clock: Callable[[], float] = uptime) -> None:
         self._clock, self._last = clock, clock()

@@ -62,7 +62,7 @@ class Supervisor:
         self._participant, self._origin = participant, origin
         self._model: Model | None = None  # in use
         self._notices: list[str] = []  # that have been logged
-        self.interrupted = self._learner_killed = False
+        self.interrupted = False
 
     def __enter__(self) -> "Supervisor":
         with ExitStack() as stack:
@@ -76,9 +76,8 @@ class Supervisor:
             self.address = f"http://127.0.0.1:{listener.getsockname()[1]}/"
             self.folder = create_session(self._settings, self._start.checkpoint, self._participant)
             forget_old_histories(self.folder)
-            shared = self._shared = Shared(
-                self._settings, self.folder, self._open_stream, self._participant, self._origin
-            )
+            shared = Shared(self._settings, self.folder, self._open_stream, self._participant, self._origin)
+            self._shared = shared
             log_to(shared.logs["supervisor"], "supervisor")
             if self._start.model:
                 shared.make_room(self._start.model)
@@ -101,7 +100,7 @@ class Supervisor:
             self._adaptation = Child("adaptation", "bci_rt.service.adaptation", shared)
             self._children = (self._application, self._adaptation, Child("console", self._console, shared, listener))
             stack.callback(self._children[-1].finish, patience=5)
-            stack.callback(self._finish_learner)
+            stack.callback(self._adaptation.finish, patience=120)  # an update, and then the checkpoint
             stack.callback(self._application.finish, patience=5)
             stack.callback(self._control.operator.order, stopped=SHUTTING_DOWN)
             self._stack = stack.pop_all()
@@ -188,12 +187,8 @@ class Supervisor:
             outcome = f"All of it is in {copy}; move that to a safe place" if copy else "No other place took it either"
             apart = f", and its last checkpoint is in {begun}" if begun and begun != copy else ""
             raise OSError(f"The session could not be finished in {self.folder}: {problem}. {outcome}{apart}.")
-        if progress.abandoned or (progress.calibrated and self._learner_killed):
+        if progress.abandoned or (progress.calibrated and self._adaptation.process.exitcode == -signal.SIGKILL):
             raise OSError(f"The learner could not save its last work. {self.folder} has the checkpoint before, if any.")
-
-    def _finish_learner(self) -> None:
-        self._adaptation.finish(patience=120)  # an update, and then the checkpoint
-        self._learner_killed = self._adaptation.process.exitcode == -signal.SIGKILL
 
     def _keep_alive(self, child: Child) -> None:
         code = child.process.exitcode

@@ -125,7 +125,7 @@ def provenance_of(sessions: Sequence[Session]) -> Provenance | None:
 
 
 def require_alike(sessions: Sequence[Session]) -> None:
-    """A calibration that is to be carried on never mixes people, or a rehearsal in."""
+    """Refuse to mix two participants, or a rehearsal and live signal, in one calibration."""
     participants = {session.participant for session in sessions} - {None}
     origins = {session.origin for session in sessions}
     for what, found in (("participants", participants), ("origins", origins)):

@@ -11,7 +11,7 @@ from bci_rt.errors import BadInput, listing
 from bci_rt.learning.checkpoint import checkpoint_model
 from bci_rt.model.archive import peek
 from bci_rt.model.provenance import Provenance
-from bci_rt.storage.catalogue import Learned, Session, list_sessions
+from bci_rt.storage.catalogue import Session, list_sessions
 from bci_rt.storage.model_facts import with_facts
 from bci_rt.storage.session import HISTORY, is_session
 
@@ -43,7 +43,7 @@ def last_calibration(
 ) -> Calibration:
     """Return the participant's last proper calibration of the run's origin, and tell which were passed over.
 
-    `probe` takes its time to ask the source for that origin. Without it, the source is the simulator.
+    `probe` asks the source for that origin, which is slow. Without it, the source is the simulator.
     """
     everyones, problems = list_sessions(root)
     own = [session for session in everyones if session.participant == participant]
@@ -74,7 +74,7 @@ def forget_old_histories(folder: Path) -> None:
         alike = [session for session in own if session.origin == origin]
         try:
             last = next((session for session, objection in _judged(alike) if objection is None), None)
-        except BadInput:  # with a damaged checkpoint, nothing is let go
+        except BadInput:  # with a damaged checkpoint, nothing is deleted
             continue
         for session in alike:
             if session is not last and not _running(session):
@@ -82,7 +82,7 @@ def forget_old_histories(folder: Path) -> None:
 
 
 def _running(session: Session) -> bool:
-    """A process that began after the session has only been given its number again."""
+    """Return whether its daemon still runs. A process that began later has only been given the same pid."""
     try:
         return bool(session.pid) and psutil.Process(session.pid).create_time() <= session.started.timestamp()
     except psutil.Error:
@@ -132,7 +132,7 @@ def _of_session(session: Session) -> Calibration:
         f"{session.started:%Y-%m-%d %H:%M}",
         f"participant {session.participant}" if session.participant else None,
         f"source {session.source or 'unknown'} ({session.origin})",
-        f"{Learned.of(checkpoint, 'model').seconds:g} s learned",
+        f"{session.learned.seconds:g} s learned",
     ]
     description = f"{checkpoint}: {', '.join(filter(None, facts))}"
     return Calibration(checkpoint, session.participant, session.origin, description)

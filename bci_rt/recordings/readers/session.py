@@ -27,14 +27,7 @@ def recording_of(session: SessionFile, path: Path) -> Recording:
     times = np.array([entry["sample"] for entry in changes]) / signal.rate
     labels = [entry.get("label") or ["", []] for entry in changes]
     limbs = next((entry["limbs"] for entry in inputs if entry["op"] == "start"), None) or session.first_model["limbs"]
-    targets = [
-        [
-            entry
-            for limb, size in limbs.items()
-            for entry in (target if limb == state else [0.0 if state else np.nan] * size)
-        ]
-        for state, target in labels
-    ]
+    targets = [_targets(limbs, state, target) for state, target in labels]
     ends = [*times[1:], session.length / signal.rate]
     held = (
         Annotation(start, stop - 1 / signal.rate, f"bad: {entry['hold']}")
@@ -58,6 +51,12 @@ def recording_of(session: SessionFile, path: Path) -> Recording:
         notes=tuple(session.notes),
         switches=tuple(_switches(inputs)),
     )
+
+
+def _targets(limbs: dict[str, int], state: str, target: list[float]) -> list[float]:
+    """Return every limb's target in one row. The other limbs have zeros, and with no label all are NaN."""
+    other = 0.0 if state else np.nan
+    return [value for limb, size in limbs.items() for value in (target if limb == state else [other] * size)]
 
 
 def _switches(inputs: list[Entry]) -> Iterator[Switches]:

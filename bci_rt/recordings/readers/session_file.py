@@ -104,7 +104,7 @@ class SessionFile:
 
     @cached_property
     def first_model(self) -> Entry:
-        """Its header says what the file's own beginning would, if that is damaged."""
+        """The header of the session's first model. It has the layout, in case the file's beginning is damaged."""
         for path in sorted(self._path.parent.glob("models/*.npz"))[:1]:
             return peek(path)
         raise BadInput(f"The beginning of {self._path} is damaged, and no model lies beside it. Use another copy.")
