@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from bci_rt.learning.checkpoint import checkpoint_model
+from bci_rt.learning.checkpoint import checkpoint_model, load_checkpoint
 from bci_rt.storage.session import session_settings
 from tests.lab import ROOT, Amplifier, Daemon
 from tests.signals import QUICK, write_npz
@@ -31,16 +31,23 @@ def killed(lsl, tmp_path_factory):
     return Path(last["folder"]), last["seconds_learned"] + last["learner"]["epochs_waiting"] / 10, samples / 586
 
 
+def seconds_in(checkpoint):
+    """All that its learner has learned. `rebuild` prints less if the newest model was refused."""
+    return load_checkpoint(checkpoint, None)[0].model.seconds
+
+
 def test_rebuild_has_all_that_was_learned_but_the_bad_stretches(killed, cli, tmp_path):
     folder, learned, frozen_at = killed
     assert checkpoint_model(folder / "checkpoint.npz", session_settings(folder).model)[0].seconds < learned - 4
     whole = cli("rebuild", folder, "--out", tmp_path / "a.npz", "--json").json
-    assert whole["seconds_learned"] == pytest.approx(learned - 2.6, abs=1)  # the window refills after a bad stretch
+    # The window refills after a bad stretch.
+    assert seconds_in(tmp_path / "a.npz") == pytest.approx(learned - 2.6, abs=1)
+    assert whole["seconds_learned"] == round(checkpoint_model(tmp_path / "a.npz", None)[0].seconds, 1)
     assert (whole["participant"], whole["origin"]) == ("P1", "live")
     assert "bad: talking" in [stretch["why"] for stretch in whole["left_out"]]
     stretch = f"--bad={frozen_at - 3:.1f}-{frozen_at - 1:.1f}"
-    less = cli("rebuild", folder, "--out", tmp_path / "b.npz", stretch, "--json").json
-    assert 1.5 < whole["seconds_learned"] - less["seconds_learned"] < 3
+    cli("rebuild", folder, "--out", tmp_path / "b.npz", stretch)
+    assert 1.5 < seconds_in(tmp_path / "a.npz") - seconds_in(tmp_path / "b.npz") < 3
     assert "exists" in cli("rebuild", folder, "--out", tmp_path / "a.npz", code=2).err
     assert "ends at" in cli("rebuild", folder, "--out", tmp_path / "c.npz", "--bad=600-700", code=2).err
     assert "of P1, not of P2" in cli("run", "--resume-from", tmp_path / "a.npz", "--participant=P2", code=2).err
@@ -61,7 +68,7 @@ def test_a_killed_session_and_one_of_the_first_format_share_a_report(killed, cli
     told = cli("report", *folders, "--out", tmp_path / "r.html", "--json").json["sessions"]
     assert {each["origin"]: each["excluded"] for each in told} == {"live": ["E6", "E7", "E8", "E9"], "simulated": []}
     page = (tmp_path / "r.html").read_text()
-    for text in ("end is missing", "The last 2 s are bad: talking", "P1 (live): over the days", "not from a live"):
+    for text in ("end is missing", "The last 2 s are bad: talking", "P1 (live): trend over", "not from a live"):
         assert text in page
     assert "http" not in page.replace("data:image", "").split("base64")[0]
 
