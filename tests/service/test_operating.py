@@ -25,7 +25,8 @@ from bci_rt.effector.sockets import Server, free_endpoints
 from bci_rt.errors import BadInput
 from bci_rt.learning.checkpoint import checkpoint_model
 from bci_rt.service.stalls import Pulse, Watchdog
-from bci_rt.settings import ModelSettings, SafetySettings
+from bci_rt.settings import SafetySettings
+from bci_rt.storage.session import session_settings
 from tests.lab import CLI, ROOT, Daemon, Tap, wait_for
 from tests.signals import QUICK, RATE, calibrated, tuned, write_npz
 
@@ -204,7 +205,8 @@ def test_a_disk_that_is_full_at_the_end_fails_the_daemon_and_loses_nothing(tmp_p
     result = cli("replay", copy, "--verify", "--json").json
     assert result["whole"]
     assert result["models"] >= status["learner"]["updates"]
-    assert checkpoint_model(copy / "checkpoint.npz", ModelSettings())[0].version >= status["learner"]["published"]
+    model = checkpoint_model(copy / "checkpoint.npz", session_settings(copy).model)[0]
+    assert model.version >= status["learner"]["published"]
 
 
 def test_a_recording_with_gaps_in_its_timestamps_is_bridged(tmp_path, cli):
