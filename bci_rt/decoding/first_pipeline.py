@@ -5,6 +5,7 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.decoding.pipeline import Observation, Pipeline, Tick
 from bci_rt.errors import listing
+from bci_rt.features.guard_rules import FORMAT_3_RULES
 from bci_rt.features.morlet import FilterBank
 from bci_rt.features.notch import Notch
 from bci_rt.features.quality import FLAT, GOOD, INVALID, VERDICTS, Inspector
@@ -17,7 +18,7 @@ class FirstPipeline(Pipeline):
 
     def __init__(self, model: Model, settings: Settings, seq: int = 0) -> None:
         layout, channels = model.layout, len(model.layout.channels)
-        self._inspector = Inspector(layout.rate, channels, settings.safety.artefact_ratio)
+        self._inspector = Inspector(layout.rate, channels, settings.safety.artefact_ratio, FORMAT_3_RULES)
         self._bank = FilterBank(layout.features, layout.rate, channels)
         self._notch = Notch(layout.features.notch_hz, layout.rate) if layout.features.notch_hz else None
         self._average = layout.features.reference == "average"

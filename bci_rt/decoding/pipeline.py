@@ -9,6 +9,7 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.decoding.decoder import Decoder
 from bci_rt.decoding.safety import Safety
+from bci_rt.features.guard_rules import CURRENT_RULES, GuardRules
 from bci_rt.features.ticks import Ticker
 from bci_rt.guards.preprocessor import Preprocessor
 from bci_rt.model.model import Model
@@ -43,18 +44,20 @@ class Pipeline:
     Its driver keeps `label`, `hold` and `origin` up to date, and arms and stops `safety`.
     """
 
-    def __init__(self, model: Model, settings: Settings, seq: int = 0) -> None:
+    def __init__(self, model: Model, settings: Settings, seq: int = 0, rules: GuardRules = CURRENT_RULES) -> None:
         layout, channels = model.layout, len(model.layout.channels)
         self.layout, self.model, self.seq = layout, model, seq
         self.safety = Safety(settings.safety, model.limbs, layout.step)
         self.ticker = Ticker(layout.rate, layout.features.step_ms)
-        self.preprocessor, self.decoder = Preprocessor(layout, settings.safety.artefact_ratio), Decoder(model)
+        self.preprocessor = Preprocessor(layout, settings.safety.artefact_ratio, rules)
+        self.decoder = Decoder(model)
         self.label: Label | None = None  # from fresh feedback
         self.hold: str | None = None  # a reason, from outside, neither to move nor to learn
         self.origin: Origin = "live"
         self.held: str | None = None  # why the last tick could not move, armed or not
         self.adapting = True
         self._task, self._artefact_ratio = settings.task, settings.safety.artefact_ratio
+        self._rules = rules
         self._excluded = np.zeros(channels, bool)
         self._started = False
         self._time = 0.0
@@ -96,7 +99,7 @@ class Pipeline:
     def _change_decimation(self, model: Model) -> None:
         """Switch to the decimation that a model was calibrated with, and keep the count of lost samples."""
         old = self.preprocessor.conditioner.bridge
-        self.preprocessor = Preprocessor(model.layout, self._artefact_ratio)
+        self.preprocessor = Preprocessor(model.layout, self._artefact_ratio, self._rules)
         new = self.preprocessor.conditioner.bridge
         new.seen, new.lost = old.seen, old.lost
         self.discard("a change of decimation")

@@ -10,6 +10,7 @@ from bci_rt.features.baseline import COMMON_MODE_GAIN, LEVEL, OWN_LEVEL, Baselin
 from bci_rt.features.decimation import DELAY, Decimator
 from bci_rt.features.gains import Gains
 from bci_rt.features.gaps import Bridge
+from bci_rt.features.guard_rules import CURRENT_RULES, GuardRules
 from bci_rt.features.notch import Notch
 from bci_rt.features.quality import FAINT, GOOD, NOISY, Inspector
 from bci_rt.jit import kernel
@@ -38,10 +39,18 @@ class Conditioner:
     So a gain can be corrected, or a channel can leave the reference, without a step that would ring in the filters.
     """
 
-    def __init__(self, features: FeatureSettings, rate: float, channels: int, artefact_ratio: float) -> None:
+    def __init__(
+        self,
+        features: FeatureSettings,
+        rate: float,
+        channels: int,
+        artefact_ratio: float,
+        rules: GuardRules = CURRENT_RULES,
+    ) -> None:
         self.bridge, self.gains = Bridge(rate, channels, features.factor), Gains(channels)
         self._decimator = Decimator(features.factor, channels) if features.factor > 1 else None
-        self.inspector, self._artefact = Inspector(rate, channels, artefact_ratio), math.log(artefact_ratio)
+        self.inspector = Inspector(rate, channels, artefact_ratio, rules)
+        self._artefact = math.log(artefact_ratio)
         self._notch = Notch(features.notch_hz, rate / features.factor) if features.notch_hz else None
         self._average = features.reference == "average"
         self._signal = np.zeros(channels)  # its newest sample
@@ -54,7 +63,7 @@ class Conditioner:
     def expect(self, baseline: Baseline) -> None:
         known, levels = baseline.known.copy(), baseline.mean[LEVEL].copy()
         self.gains.expect(baseline)
-        self.inspector.expect(np.exp(levels) * known)
+        self.inspector.expect(np.exp(levels) * known, baseline.wander[LEVEL])
         measured = np.maximum(_STRAY, _STRAY_SCATTERS * baseline.scatter[LEVEL])
         limits = np.where(known & baseline.complete, measured, _STRAY_UNCALIBRATED)
         # A channel that the calibration never saw stays out of the reference, since it would change all the others.

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from bci_rt.arrays import Array
+from bci_rt.features.guard_rules import CURRENT_RULES, GuardRules
 from bci_rt.jit import kernel
 
 GOOD, INVALID, FLAT, CLIPPED, NOISY, FAINT = range(6)
@@ -21,20 +22,28 @@ class Inspector:
 
     A channel's *level* is the root mean square of its sample-to-sample change, which offsets and slow
     waves hardly touch. It is noisy at `ratio` times its usual level, and faint at 1 / ratio^2 times.
+    Its *resolution* is the smallest change that it has made in a good tick: one step of its converter.
     """
 
-    def __init__(self, rate: float, channels: int, ratio: float) -> None:
+    def __init__(self, rate: float, channels: int, ratio: float, rules: GuardRules = CURRENT_RULES) -> None:
+        self._rules = rules
         self._longest, self._ratio = max(_FEWEST, round(_STUCK_SECONDS * rate)), float(ratio)
         self._last = np.full(channels, np.nan, np.float32)
         self._repeats = np.zeros(channels, np.int64)
+        self._resolutions = np.zeros(channels)  # 0 until known
+        self._noisy_ratios = np.full(channels, self._ratio)
         self._usual = np.zeros(channels)
         self._fixed = np.zeros(channels, bool)
         self.watched = np.ones(channels, bool)
         self.levels = np.zeros(channels)
         self.verdicts = np.zeros(channels, np.int8)
 
-    def expect(self, levels: Array) -> None:
-        """Take a calibration's levels as the usual ones. Where a level is 0, the usual level follows the signal."""
+    def expect(self, levels: Array, wander: Array | float = 0.0) -> None:
+        """Take a calibration's levels as the usual ones. Where a level is 0, the usual level follows the signal.
+
+        A channel whose log level had a large `wander`, as EMG has, may rise further: up to ratio^2 times.
+        """
+        self._noisy_ratios[:] = self._ratio ** np.clip(wander / self._rules.steady_wander, 1, 2)
         self._fixed = levels > 0
         self._usual = np.where(self._fixed, levels, self._usual)
 
@@ -46,7 +55,8 @@ class Inspector:
         decimated = samples[:0] if decimated is None else decimated
         return _inspect(
             samples, decimated, self.watched, self._last, self._repeats, self._longest,
-            self._usual, self._fixed, self._ratio, self.levels, self.verdicts,
+            self._resolutions, self._rules.fewest_clipped_steps,
+            self._usual, self._fixed, self._noisy_ratios, self._ratio, self.levels, self.verdicts,
         )  # fmt: skip
 
 
@@ -58,8 +68,11 @@ def _inspect(
     last: Array,
     repeats: Array,
     longest: int,
+    resolutions: Array,
+    fewest_steps: int,
     usual: Array,
     fixed: Array,
+    noisy_ratios: Array,
     ratio: float,
     levels: Array,
     verdicts: Array,
@@ -70,12 +83,16 @@ def _inspect(
         if watched[channel]:
             signal = samples[:, channel]
             verdict, level, repeats[channel] = _measure(signal, last[channel], repeats[channel], longest)
+            if verdict == CLIPPED and signal.max() - signal.min() <= fewest_steps * resolutions[channel]:
+                verdict = GOOD  # a quiet signal on a coarse converter has few values, so it often has its extremes
+            if verdict == GOOD:
+                resolutions[channel] = _resolution(signal, resolutions[channel])
             if len(decimated) and level > 0:
                 level = _measure(decimated[:, channel], last[channel], 0, longest)[1]
             last[channel], levels[channel] = signal[-1], level
             if verdict == GOOD and level > 0:
                 change = level / usual[channel] if usual[channel] > 0 else 1.0
-                verdict = NOISY if change > ratio else FAINT if change < ratio**-2 else GOOD
+                verdict = NOISY if change > noisy_ratios[channel] else FAINT if change < ratio**-2 else GOOD
                 if not fixed[channel]:
                     usual[channel] = level / change * min(2.0, max(0.5, change)) ** _ADAPTATION
         verdicts[channel] = verdict
@@ -101,3 +118,14 @@ def _measure(signal: Array, previous: float, repeats: int, longest: int) -> tupl
     clipped = at_limit >= max(_FEWEST, len(signal) / 3)
     verdict = FLAT if stuck or low == high else CLIPPED if clipped else GOOD
     return verdict, math.sqrt(squares / (len(signal) - 1)), repeats
+
+
+@kernel
+def _resolution(signal: Array, known: float) -> float:
+    """Return the smallest change between two samples, or the `known` resolution if that is smaller and not 0."""
+    smallest = known or math.inf
+    for index in range(1, len(signal)):
+        change = abs(signal[index] - signal[index - 1])
+        if 0 < change < smallest:
+            smallest = change
+    return smallest

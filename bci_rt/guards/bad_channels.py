@@ -8,6 +8,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.features.baseline import COMMON_MODE_GAIN, Baseline, upper_median
+from bci_rt.features.guard_rules import CURRENT_RULES, GuardRules
 from bci_rt.jit import kernel
 from bci_rt.model.profile import FEW_FRAMES, GAIN_RANGE, TINY, Profile
 
@@ -15,6 +16,8 @@ _SMOOTHING = 0.2  # per tick
 _OUTLIER, _OUTLIER_TIMES_MEDIAN = 1.3, 3  # a channel is an outlier if its score is over both limits
 _SINGLE_ENTRY = 0.5  # the weight of a channel's largest residual: the largest of many is large by chance
 _SHIFTED = 0.8  # the whole signal has shifted if the median score is over this
+_LASTING_SMOOTHING = 0.03  # per tick, of the median score
+_LASTING = 0.8  # a shift is lasting if the smoothed median score is over this share of its limit
 _HYSTERESIS = 0.7  # a flag is cleared below this share of its limit
 _LARGEST_SHARE, _LARGEST_RESIDUAL = 5, 12  # deviations
 
@@ -37,7 +40,8 @@ class BadChannelDetector:
     one band, or in its common-mode gain. The same patterns also interpolate a channel that is left out.
     """
 
-    def __init__(self, bands: int, channels: int) -> None:
+    def __init__(self, bands: int, channels: int, rules: GuardRules = CURRENT_RULES) -> None:
+        self._rules = rules
         self._smoothed = np.zeros((bands + 1, channels), np.float32)  # residuals
         self.outliers = np.zeros(channels, bool)  # the channels that are unlike their calibration
         self.restart()
@@ -66,6 +70,7 @@ class BadChannelDetector:
         self._smoothed[:] = 0
         self.outliers[:] = False
         self.outlier_count = 0
+        self._lasting_median = 0.0
         self.shifted = False  # whether most channels are unlike their calibration
 
     def judge(self, frame: Array, channel_stats: Array, clean: Array) -> None:
@@ -73,7 +78,16 @@ class BadChannelDetector:
         trusted = clean & ~self.outliers if self.outlier_count else clean
         standard, explained = _explain(frame, channel_stats, self._known, trusted, self._unmixing(trusted.tobytes()))
         self.outlier_count, median = _judge(standard, explained, self._known, clean, self._smoothed, self.outliers)
-        self.shifted = median > _SHIFTED * self._known.tolerance * (_HYSTERESIS if self.shifted else 1)
+        self._lasting_median += _LASTING_SMOOTHING * (median - self._lasting_median)
+        self.shifted = self._has_shifted(median)
+
+    def _has_shifted(self, median: float) -> bool:
+        """The median score of a few channels often passes the limit by chance, so it must pass it far or for long."""
+        limit = _SHIFTED * self._known.tolerance
+        if self.shifted:
+            return median > _HYSTERESIS * limit
+        by_chance = self._rules.chance_score * self._known.tolerance / math.sqrt(max(1, len(self._known.channels)))
+        return median > limit and (median > by_chance or self._lasting_median > _LASTING * limit)
 
     def interpolated(self, frame: Array, channel_stats: Array, live: Array) -> Array:
         """Return a frame in which the channels that are not `live` are interpolated from the others."""

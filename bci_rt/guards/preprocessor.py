@@ -8,6 +8,7 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.features.baseline import LEVEL, Baseline
 from bci_rt.features.conditioning import Conditioner
+from bci_rt.features.guard_rules import CURRENT_RULES, GuardRules
 from bci_rt.features.morlet import FilterBank
 from bci_rt.guards.bad_channels import BadChannelDetector
 from bci_rt.guards.channel_status import ChannelStatus
@@ -37,12 +38,13 @@ class Reading:
 class Preprocessor:
     """Leaves a bad channel out for as long as it is bad, and interpolates it while enough others are live."""
 
-    def __init__(self, layout: Layout, artefact_ratio: float) -> None:
+    def __init__(self, layout: Layout, artefact_ratio: float, rules: GuardRules = CURRENT_RULES) -> None:
         bins, bands, channels = layout.shape
         self._layout = layout
-        self.conditioner = Conditioner(layout.features, layout.rate, channels, artefact_ratio)
+        self._rules = rules
+        self.conditioner = Conditioner(layout.features, layout.rate, channels, artefact_ratio, rules)
         self._bank = FilterBank(layout.features, layout.rate, channels)
-        self._detector = BadChannelDetector(bands, channels)
+        self._detector = BadChannelDetector(bands, channels, rules)
         self.settling_ticks = self._bank.settling_ticks(self.conditioner.memory)
         self.channel_status = ChannelStatus(layout, self.settling_ticks)
         self.ticks_since_restart = self._shifted_ticks = self._hold_ticks = 0
@@ -104,7 +106,7 @@ class Preprocessor:
             # An outlier is learned as it is, since that channel may have just begun to respond to the task.
             levels = np.exp(stats[LEVEL]) * status.clean
             training_frame = (self._interpolated(frame, stats, status.clean), levels, stats)
-        return Reading(None, frames, self._hold(), training_frame)
+        return Reading(None, frames, self._hold(learning), training_frame)
 
     @property
     def _all_live(self) -> bool:
@@ -128,12 +130,12 @@ class Preprocessor:
             return frame
         return self._detector.interpolated(frame, channel_stats, live) if self._profiled else frame * live
 
-    def _hold(self) -> str | None:
+    def _hold(self, learning: bool) -> str | None:
         """Return the reason to hold, if any. A hold lasts until the frames that caused it have left the epoch."""
         if self._detector.shifted:
             self._reason = _SHIFTED
             self._hold_ticks = _EPOCHS_AFTER_SHIFT * self._layout.features.bins
-        elif not self._all_live and self._too_much_is_missing():
+        elif not self._all_live and self._too_much_is_missing(learning):
             missing = self.channel_status.describe(~self.channel_status.live & self._influence.any(axis=0))
             self._reason = f"the model needs channels that are left out ({missing})"
             self._hold_ticks = max(self._hold_ticks - 1, self._layout.features.bins)
@@ -143,10 +145,12 @@ class Preprocessor:
             return self._reason
         return "the gain has changed, and is being measured" if self.conditioner.gains.settling else None
 
-    def _too_much_is_missing(self) -> bool:
+    def _too_much_is_missing(self, learning: bool) -> bool:
         out, included = ~self.channel_status.live, ~self.channel_status.excluded
         if self._profiled:
             failed = self.channel_status.failed & included
+            if learning and not self._rules.outliers_fail_in_learning:
+                failed &= ~self.channel_status.clean  # an outlier may be responding to a limb that is new to the model
             return self._influence_of(out) > _MOST_INFLUENCE or self._influence_of(failed) > _MOST_INFLUENCE_FAILED
         # Without a profile, a channel that fails cannot be interpolated, and its features read as zero.
         return self._influence_of(out) > _MOST_INFLUENCE_UNPROFILED or self._influence_of(out & included) > 0

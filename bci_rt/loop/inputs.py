@@ -26,7 +26,9 @@ def placeholder(settings: Settings) -> Model:
 class Driver:
     pipeline: Pipeline
 
-    def __init__(self, settings: Settings, model_for: Callable[[str], Model], kind: type[Pipeline] = Pipeline) -> None:
+    def __init__(
+        self, settings: Settings, model_for: Callable[[str], Model], kind: Callable[..., Pipeline] = Pipeline
+    ) -> None:
         self._settings, self._model_for, self._kind = settings, model_for, kind
 
     def apply(self, entry: dict[str, Any]) -> Command | None:

@@ -14,6 +14,7 @@ from bci_rt.decoding.first_pipeline import FirstPipeline
 from bci_rt.decoding.pipeline import Observation, Pipeline
 from bci_rt.effector.publisher import as_fields
 from bci_rt.errors import BadInput
+from bci_rt.features.guard_rules import CURRENT_RULES, FORMAT_3_RULES
 from bci_rt.learning.learner import Learner
 from bci_rt.loop.inputs import SHUTTING_DOWN, Driver, placeholder
 from bci_rt.loop.learning import first_learner, next_model
@@ -47,9 +48,9 @@ class _Difference(Exception):
 def verify(folder: Path, progress: Progress = lambda *_: None) -> dict[str, Any]:
     """Return how many commands and models were checked, and the differences that were found."""
     manifest = read_manifest(folder)
-    first_format = manifest["format_version"] == 1
+    version = manifest["format_version"]
     file = SessionFile(folder / RECORDING, as_it_is=True)
-    check = _Check(folder, file, progress, first_format)
+    check = _Check(folder, file, progress, version)
     try:
         with threadpool_limits(1):
             check.commands()
@@ -64,7 +65,7 @@ def verify(folder: Path, progress: Progress = lambda *_: None) -> dict[str, Any]
     notes = [note.removesuffix(": a few seconds are left out.") for note in file.notes]
     inputs = check.inputs
     last_stop = [entry.get("reason") for entry in inputs if entry.get("op") == "stop"][-1:]
-    whole = last_stop == [SHUTTING_DOWN] if first_format else any(entry.get("op") == END for entry in inputs)
+    whole = last_stop == [SHUTTING_DOWN] if version == 1 else any(entry.get("op") == END for entry in inputs)
     if not whole:
         notes.append(END_IS_MISSING)
     if manifest.get("versions") != versions():
@@ -80,10 +81,11 @@ def verify(folder: Path, progress: Progress = lambda *_: None) -> dict[str, Any]
 
 
 class _Check:
-    def __init__(self, folder: Path, file: SessionFile, progress: Progress, first_format: bool) -> None:
+    def __init__(self, folder: Path, file: SessionFile, progress: Progress, format_version: int) -> None:
         self._folder, self._file, self._progress = folder, file, progress
         self._settings = session_settings(folder)
-        self._first_format = first_format
+        self._first_format = format_version == 1
+        self._rules = FORMAT_3_RULES if format_version <= 3 else CURRENT_RULES
         self.inputs = file.entries("inputs")
         self._observations: dict[int, Observation] = {}
         self._first_model: Model | None = None  # whose layout the learner has, whatever is loaded later
@@ -93,7 +95,8 @@ class _Check:
     def commands(self) -> None:
         file, made, position, shift = self._file, {}, 0, 0.0
         models = cache(partial(_model, self._folder, self._settings))
-        driver = Driver(self._settings, models, FirstPipeline if self._first_format else Pipeline)
+        kind = FirstPipeline if self._first_format else partial(Pipeline, rules=self._rules)
+        driver = Driver(self._settings, models, kind)
         for entry in [*self.inputs, {"op": END, "sample": file.length}]:
             while file.signal and position < min(entry["sample"], file.length):
                 rows = file.signal.rows(position, min(entry["sample"], position + _SAMPLES_AT_ONCE, file.length))
