@@ -17,7 +17,7 @@ import pytest
 import zmq
 
 from bci_rt import Model
-from bci_rt.decoding.pipeline import Observation
+from bci_rt.decoding.observation import Observation
 from bci_rt.effector.sockets import connect
 from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint
 from bci_rt.model.values import Label

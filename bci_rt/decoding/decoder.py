@@ -49,7 +49,7 @@ class Decoder:
     def overreach(self) -> str | None:
         """Track the lengths of the outputs. Return a reason to hold if one stays far longer than any label was."""
         found = None
-        for limb, output in self._expert_outputs().items():
+        for limb, output in self.expert_outputs().items():
             if reach := self._model.reach(limb):
                 length = min(3 * _OVERREACH, math.hypot(*output) / reach)
                 self._lengths[limb] += _SMOOTHING * (length - self._lengths[limb])
@@ -75,11 +75,11 @@ class Decoder:
             self._drift = drift if np.isfinite(drift).all() else self._drift
             probabilities = dict(zip(self._states, self._belief.tolist(), strict=True))
             state = self._states[self._belief.argmax()]
-        for limb, output in self._expert_outputs().items():
+        for limb, output in self.expert_outputs().items():
             outputs[limb] = [probabilities[limb] * number for number in output]
         return state, probabilities, outputs
 
-    def _expert_outputs(self) -> Vectors:
+    def expert_outputs(self) -> Vectors:
         outputs, numbers = {}, self._values.tolist()
         for limb in self._model.experts:
             size = self._model.limbs[limb]

@@ -3,7 +3,8 @@
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.pipeline import Observation, Pipeline, Tick
+from bci_rt.decoding.observation import Observation
+from bci_rt.decoding.pipeline import Pipeline, Tick
 from bci_rt.errors import listing
 from bci_rt.features.guard_rules import FORMAT_3_RULES
 from bci_rt.features.morlet import FilterBank

@@ -1,47 +1,47 @@
 """Samples -> frames -> decoder -> safety -> commands."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.decoder import Decoder
-from bci_rt.decoding.safety import Safety
+from bci_rt.decoding.free_use import FreeUse
+from bci_rt.decoding.health import Health, HealthMonitor
+from bci_rt.decoding.observation import Observation
+from bci_rt.decoding.safety import Safety, Vectors
 from bci_rt.features.guard_rules import CURRENT_RULES, GuardRules
 from bci_rt.features.ticks import Ticker
-from bci_rt.guards.preprocessor import Preprocessor
+from bci_rt.guards.band_scale import BandScale
+from bci_rt.guards.preprocessor import Preprocessor, Reading
 from bci_rt.model.model import Model
-from bci_rt.model.values import FILLING, Command, Label, Origin
-from bci_rt.settings import Settings
+from bci_rt.model.values import BASELINE, FILLING, Command, Label, Origin
+from bci_rt.settings import IDLE, Settings
 
+_NO_EFFORT = "this model cannot tell use from rest (load another, or choose another phase)"
 _OTHER_DECIMATION = (
     "nothing can be learned beside a model with another decimation (turn learning off, or restart with --model)"
 )
 
 
 @dataclass(slots=True)
-class Observation:
-    """A clean frame, for the learner. Frames belong to one epoch only if their `seq` are consecutive."""
-
-    seq: int
-    frame: Array  # (bands, channels): a channel that is not live is interpolated, or zero if there is no profile
-    levels: Array  # (channels,), zero where a channel is not live
-    label: Label | None
-    channel_stats: Array | None = None  # (3, channels), of the raw signal
-
-
-@dataclass(slots=True)
 class Tick:
     command: Command
     observation: Observation | None = None
+    inferred: Sequence[Observation] = ()  # in the phase "use": the frames of an earlier reach, with its labels
+
+    @property
+    def observations(self) -> Sequence[Observation]:
+        """All that is to be learned."""
+        return [self.observation] if self.observation else self.inferred
 
 
 class Pipeline:
     """A deterministic machine: the same calls give the same commands, however the samples are chunked.
 
-    Its driver keeps `label`, `hold` and `origin` up to date, and arms and stops `safety`.
+    Its driver keeps `label`, `positions`, `hold` and `origin` up to date, and arms and stops `safety`.
     """
 
     def __init__(self, model: Model, settings: Settings, seq: int = 0, rules: GuardRules = CURRENT_RULES) -> None:
@@ -52,10 +52,14 @@ class Pipeline:
         self.preprocessor = Preprocessor(layout, settings.safety.artefact_ratio, rules)
         self.decoder = Decoder(model)
         self.label: Label | None = None  # from fresh feedback
+        self.positions: Vectors = {}  # of the limbs, from fresh feedback
         self.hold: str | None = None  # a reason, from outside, neither to move nor to learn
         self.origin: Origin = "live"
         self.held: str | None = None  # why the last tick could not move, armed or not
-        self.adapting = True
+        self.adapting, self.in_use = True, False
+        self.band_scale = BandScale(model)
+        self.free_use = FreeUse(model, settings.task.false_starts_per_hour)
+        self._health = HealthMonitor(layout.step)
         self._task, self._artefact_ratio = settings.task, settings.safety.artefact_ratio
         self._rules = rules
         self._excluded = np.zeros(channels, bool)
@@ -64,13 +68,27 @@ class Pipeline:
         self._filling = FILLING + "start"  # the reason to hold until the epoch is full
         self._plan()
 
-    def configure(self, model: Model, adapting: bool, excluded: Iterable[str] = ()) -> None:
-        """Set the model, whether frames are wanted for learning, and the channels to leave out."""
+    def configure(self, model: Model, adapting: bool, excluded: Iterable[str] = (), in_use: bool = False) -> None:
+        """Set the model, whether frames are wanted for learning, the channels to leave out, and the phase "use"."""
         if model.layout.features.factor != self.model.layout.features.factor:
             self._change_decimation(model)
-        self.model, self.adapting = model, adapting
+        self.model, self.adapting, self.in_use = model, adapting, in_use
+        self.preprocessor.in_use = in_use
         self._excluded = np.isin(self.layout.channels, list(excluded))
         self._plan()
+
+    def baseline(self, on: bool) -> None:
+        """Begin a baseline, or undo the last one."""
+        if on:
+            self.band_scale.begin()
+        else:
+            self.band_scale.undo()
+        self._health.restart()
+        self._plan()
+
+    def health(self) -> Health:
+        baseline_helps = self.model.rest is not None and self.band_scale.state != "taken"
+        return self._health.health(self.free_use.control, baseline_helps)
 
     def restart(self, cause: str) -> None:
         """Begin a new run: the next sample does not follow on from the last."""
@@ -105,10 +123,14 @@ class Pipeline:
         self.discard("a change of decimation")
 
     def _tick(self, samples: Array) -> Tick:
-        outside_hold = self.hold
+        measuring = self.band_scale.measuring
+        outside_hold = self.hold or (BASELINE if measuring else None)
         if self.adapting and self.model.layout.features.factor != self.layout.features.factor:
             outside_hold = outside_hold or _OTHER_DECIMATION
-        reading = self.preprocessor.take(samples, learning=self.adapting and outside_hold is None)
+        learning = self.adapting and outside_hold is None
+        reading = self.preprocessor.take(samples, learning, self.band_scale.scale, judged=not measuring)
+        if measuring:
+            self._measure(reading)
         if reading.fault:
             self.discard(reading.fault)
             return Tick(self._command(outside_hold or reading.fault, decoded=False))
@@ -119,20 +141,62 @@ class Pipeline:
         observation = None
         if reading.training_frame:
             frame, levels, channel_stats = reading.training_frame
-            observation = Observation(self.seq, frame, levels, self.label, channel_stats)
+            observation = Observation(self.seq, frame, levels, None if self.in_use else self.label, channel_stats)
         if reading.hold:  # the belief about the state must not rest on bad frames
             self.decoder.restart()
         hold = outside_hold or reading.hold or (self.decoder.overreach() if decoded else self._filling)
-        return Tick(self._command(hold, decoded and not reading.hold), observation)
+        if self.in_use and not self.model.tells_effort:
+            hold = hold or _NO_EFFORT
+        command = self._command(hold, decoded and not reading.hold)
+        if decoded and not measuring:
+            self._follow_signal(reading)
+        if not self.in_use:
+            return Tick(command, observation)
+        inferred = self.free_use.infer(command, self.positions, observation, self.model)
+        return Tick(command, inferred=inferred if self.adapting else ())
+
+    def _measure(self, reading: Reading) -> None:
+        moving = self.label is not None and any(self.label.target)
+        self.band_scale.measure(reading.unscaled, self.preprocessor.channel_status.clean, moving, self.model)
+        if not self.band_scale.measuring:
+            self.decoder.restart()
+            self._plan()
+
+    def _follow_signal(self, reading: Reading) -> None:
+        """Judge the signal's health, and keep the band scale up to date while the user rests."""
+        if (residuals := self.preprocessor.residuals) is not None:
+            self._health.follow(residuals)
+        if not (self.in_use or (self.band_scale.state == "taken" and not self.adapting)):
+            return
+        resting = self.label.state == IDLE if self.label else self.model.tells_effort and self.free_use.resting
+        if resting and self.held is None and self.safety.stopped is None:
+            self.band_scale.follow(reading.frames[-1], self.preprocessor.channel_status.live, self.model)
+        else:
+            self.band_scale.interrupt()
+
+    def _engaged_output(self, may_move: bool) -> Vectors:
+        """Return zero for each limb but the engaged one."""
+        if not may_move:
+            self.free_use.release()
+        moving = self.free_use.decode(self.decoder, self.model) if may_move else {}
+        if self.in_use:
+            for limb in self.model.limbs.keys() - moving.keys():
+                self.safety.halt(limb)
+        return self.safety.still() | moving
 
     def _assistance(self) -> float:
         """Assistance follows the label, so it needs one that the learner would accept."""
-        if not self.adapting or self.label is None or not self.model.expects(self.label):
+        if not self.adapting or self.in_use or self.label is None or not self.model.expects(self.label):
             return 0.0
         return self._task.assistance_after(self.model.seconds)
 
     def _command(self, hold: str | None, decoded: bool) -> Command:
         state, probabilities, output = self.decoder.decode() if decoded else self.decoder.rest()
+        if self.in_use:
+            output = self._engaged_output(decoded and hold is None and self.safety.stopped is None)
+            state = self.free_use.engaged or self.model.states[0]
+        elif self.band_scale.state == "taken":  # only to tell the rests, in which the scale is kept up to date
+            self._engaged_output(decoded and hold is None)
         assistance, self.held = self._assistance(), hold
         status, reason, delta = self.safety.apply(output, hold, self.label, assistance)
         if status != "active":
@@ -148,7 +212,7 @@ class Pipeline:
     def _plan(self) -> None:
         """Work out what to compute. A frozen model needs only the entries that it has weights for."""
         model = self.model
-        wanted = model.used | self.adapting
+        wanted = model.used | self.adapting | self.band_scale.measuring
         if not self.preprocessor.plan(model, wanted, self._excluded):
             self.discard("a change of channels" if self._started else "start")
         self.decoder.use(model, wanted, ~self._excluded | (model.profile is not None))

@@ -32,6 +32,10 @@ class Safety:
         self.stopped = reason or "stopped"
         self._previous = self.still()
 
+    def halt(self, limb: str) -> None:
+        """Let smoothing carry none of a limb's movement on."""
+        self._previous = self._previous | {limb: [0.0] * self._limbs[limb]}
+
     def still(self) -> Vectors:
         return {limb: [0.0] * size for limb, size in self._limbs.items()}
 

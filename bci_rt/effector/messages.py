@@ -1,7 +1,7 @@
 """The content of feedback and of control requests."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator, model_validator
 
@@ -16,6 +16,7 @@ Positive = Annotated[float, Field(gt=0, le=1e9)]
 Kind = Literal["watched", "assisted", "unassisted", "test"]  # of a trial. A test is unassisted, with a frozen model
 FRESH_SECONDS = 0.3  # for which feedback labels the signal
 NOTE, ORDER = "note", "order from the operator"  # the events that requests leave in the log
+BASELINE_TAKEN, HEALTH = "baseline taken", "health"  # events that the report reads
 MAX_NOTE = 2000  # letters
 ARGUMENTS = {  # of each request
     "status": (),
@@ -32,6 +33,7 @@ ARGUMENTS = {  # of each request
     "limit": ("max_speed", "speed_share", "gain"),
     "phase": ("phase",),
     "pause": ("on",),
+    "baseline": ("on",),
 }
 
 
@@ -71,6 +73,16 @@ class Reaching(Message):
     unassisted: Share | None = None
 
 
+class Intent(NamedTuple):
+    """What the decoder takes from feedback."""
+
+    label: Label | None
+    positions: dict[str, list[float]]
+
+
+NO_INTENT = Intent(None, {})
+
+
 class Feedback(Message):
     """`position` and `target` are the vectors of the limb that `state` names, or maps from limb to vector."""
 
@@ -90,6 +102,21 @@ class Feedback(Message):
         except ValidationError:
             return cls.model_fields[field.field_name or ""].default
 
+    def read(self, limbs: dict[str, int], in_use: bool) -> "Intent":
+        """In the phase "use", only the positions count, and no target is needed."""
+        if not in_use:
+            return Intent(self.label(limbs) if self.learn else None, {})
+        if isinstance(self.position, dict):
+            positions = self.position
+        elif self.position:
+            positions = {next(iter(limbs)) if self.state == IDLE and len(limbs) == 1 else self.state: self.position}
+        else:
+            positions = {}
+        for limb, position in positions.items():
+            if limb != IDLE and len(position) != limbs.get(limb):
+                raise Malformed(f"the position of {limb[:40]!r} fits none of the limbs {limbs}")
+        return Intent(None, {limb: positions[limb] for limb in limbs if limb in positions})
+
     def label(self, limbs: dict[str, int]) -> Label:
         if self.state == IDLE:
             return Label(IDLE)
@@ -106,7 +133,7 @@ class Request(Message):
     on: bool | None = None
     path: str | None = None
     channels: list[str] = []
-    version: Annotated[int, Field(ge=0)] | None = None
+    version: Annotated[int, Field(ge=0)] | Literal["supervised"] | None = None
     text: Annotated[str, Field(max_length=MAX_NOTE)] = ""
     bad_seconds: Positive | None = None
     max_speed: Positive | dict[str, Positive] | None = None

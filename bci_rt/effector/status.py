@@ -4,6 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from bci_rt.decoding.health import Health
 from bci_rt.model import values
 from bci_rt.model.provenance import Provenance
 from bci_rt.settings import SafetySettings, TaskSettings
@@ -33,12 +34,21 @@ class LearnerStatus(BaseModel):
     epochs_waiting: int = 0
     backlog_frames: int = 0
     checkpoint_error: str | None = None
+    supervised: int | None = None  # the model to return to, once it has learned in use
+    seconds_inferred: float = 0.0
 
 
 class RecordingStatus(BaseModel):
     problem: str | None = None
     samples: int = 0
     entries_lost: int = 0
+
+
+class BaselineStatus(BaseModel):
+    state: values.BaselineState = "none"
+    seconds_left: float = 0.0
+    reason: str = ""  # for a refusal
+    left_out: list[str] = []  # channels that seem to have failed, and were not fitted
 
 
 class DecodingStatus(BaseModel):
@@ -61,6 +71,9 @@ class DecodingStatus(BaseModel):
     data_age_ms: float | None = None
     feedback: FeedbackStatus = FeedbackStatus()
     notices: list[str] = []
+    engaged: list[str] = []  # in the phase "use"
+    baseline: BaselineStatus = BaselineStatus()
+    health: Health = Health()
 
 
 class Status(DecodingStatus):

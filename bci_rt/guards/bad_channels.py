@@ -42,7 +42,7 @@ class BadChannelDetector:
 
     def __init__(self, bands: int, channels: int, rules: GuardRules = CURRENT_RULES) -> None:
         self._rules = rules
-        self._smoothed = np.zeros((bands + 1, channels), np.float32)  # residuals
+        self.residuals = np.zeros((bands + 1, channels), np.float32)  # smoothed
         self.outliers = np.zeros(channels, bool)  # the channels that are unlike their calibration
         self.restart()
 
@@ -67,7 +67,7 @@ class BadChannelDetector:
         self.outliers &= np.isin(np.arange(len(self.outliers)), channels)
 
     def restart(self) -> None:
-        self._smoothed[:] = 0
+        self.residuals[:] = 0
         self.outliers[:] = False
         self.outlier_count = 0
         self._lasting_median = 0.0
@@ -77,7 +77,7 @@ class BadChannelDetector:
         """Update `outliers` and `shifted` from the `clean` channels of one more tick."""
         trusted = clean & ~self.outliers if self.outlier_count else clean
         standard, explained = _explain(frame, channel_stats, self._known, trusted, self._unmixing(trusted.tobytes()))
-        self.outlier_count, median = _judge(standard, explained, self._known, clean, self._smoothed, self.outliers)
+        self.outlier_count, median = _judge(standard, explained, self._known, clean, self.residuals, self.outliers)
         self._lasting_median += _LASTING_SMOOTHING * (median - self._lasting_median)
         self.shifted = self._has_shifted(median)
 

@@ -32,6 +32,7 @@ class Reading:
     fault: str | None = None
     frames: list[Array] = field(default_factory=list)  # for the decoder: the newest, or a whole epoch to replace
     hold: str | None = None
+    unscaled: Array | None = None  # the newest frame before the band scale, once the filters have settled
     training_frame: tuple[Array, Array, Array] | None = None  # the frame, its levels and its channel stats
 
 
@@ -50,6 +51,7 @@ class Preprocessor:
         self.ticks_since_restart = self._shifted_ticks = self._hold_ticks = 0
         self._epoch: deque[tuple[Array, Array, Array]] = deque(maxlen=bins)  # frame, channel stats, live channels
         self._reason = ""
+        self.in_use = False  # learning from inferred labels makes no guard more lenient
 
     def plan(self, model: Model, wanted: Array, excluded: Array) -> bool:
         """Compute the `wanted` entries of a frame for this model. Return whether the epoch can go on."""
@@ -79,7 +81,13 @@ class Preprocessor:
         self._epoch.clear()
         self.ticks_since_restart = 0
 
-    def take(self, samples: Array, learning: bool) -> Reading:
+    @property
+    def residuals(self) -> Array | None:
+        """How far each band of each channel has lately been from the profile, in deviations of its noise."""
+        return self._detector.residuals[:-1] if self._profiled else None
+
+    def take(self, samples: Array, learning: bool, scale: Array | None = None, judged: bool = True) -> Reading:
+        """Frames are multiplied by `scale`. During a baseline, they are not `judged` by the profile."""
         conditioner, status = self.conditioner, self.channel_status
         signal = conditioner.condition(samples, status.suspect)
         if fault := conditioner.bridge.fault:
@@ -89,11 +97,12 @@ class Preprocessor:
         if faulty is not None and np.count_nonzero(faulty & self._counted) > self._most_faulty:
             status.readmit(faulty)
             return Reading(f"bad signal ({status.describe(faulty)})")
-        frame, stats = self._bank.frame(signal), conditioner.channel_stats.copy()
+        unscaled, stats = self._bank.frame(signal), conditioner.channel_stats.copy()
+        frame = unscaled if scale is None else unscaled * scale
         self.ticks_since_restart += 1
         if self.ticks_since_restart <= self.settling_ticks:
             return Reading(frames=[frame])
-        new_outlier = self._detect(frame, stats)
+        new_outlier = self._detect(frame, stats, judged)
         self._epoch.append((frame, stats, status.live))
         if new_outlier:  # detection takes some ticks, so the channel is taken out of the earlier frames too
             frames = [self._interpolated(old, old_stats, live & status.live) for old, old_stats, live in self._epoch]
@@ -106,16 +115,19 @@ class Preprocessor:
             # An outlier is learned as it is, since that channel may have just begun to respond to the task.
             levels = np.exp(stats[LEVEL]) * status.clean
             training_frame = (self._interpolated(frame, stats, status.clean), levels, stats)
-        return Reading(None, frames, self._hold(learning), training_frame)
+        return Reading(None, frames, self._hold(learning and not self.in_use), unscaled, training_frame)
 
     @property
     def _all_live(self) -> bool:
         return self.channel_status.all_well and self._none_excluded
 
-    def _detect(self, frame: Array, channel_stats: Array) -> bool:
+    def _detect(self, frame: Array, channel_stats: Array, judged: bool) -> bool:
         """Compare a frame with the profile. Return whether a channel that was live has become an outlier."""
         detector, status = self._detector, self.channel_status
-        if self._profiled:
+        if not judged:
+            detector.restart()
+            self._hold_ticks = 0
+        elif self._profiled:
             detector.judge(frame, channel_stats, status.clean)
         self._shifted_ticks = self._shifted_ticks + 1 if detector.shifted else 0
         any_outlier = detector.outlier_count > 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
@@ -17,8 +18,8 @@ from bci_rt.settings import ModelSettings
 if TYPE_CHECKING:
     from bci_rt.learning.learner import Learner
 
-FORMAT, FORMAT_VERSION = "bci-rt checkpoint", 2
-_FREE_TO_CHANGE = {"forgetting", "block_seconds", "max_channels"}
+FORMAT, FORMAT_VERSION = "bci-rt checkpoint", 3
+_FREE_TO_CHANGE = {"forgetting", "block_seconds", "max_channels", "learn_in_use"}
 
 
 def save_checkpoint(path: Path, learner: "Learner", **notes: Any) -> None:
@@ -51,7 +52,8 @@ def load_checkpoint(
 def checkpoint_model(path: Path, settings: ModelSettings | None) -> tuple[Model, ModelSettings]:
     """Check that a calibration can go on with these settings. Return its model to use, and what it goes on with."""
     with _opened(path, settings) as saved:
-        return saved.fallback_model or saved.model, saved.settings
+        model = saved.fallback_model or saved.model
+        return replace(model, band_scale=saved.arrays.get("baseline/band_scale", model.band_scale)), saved.settings
 
 
 class _Saved(NamedTuple):

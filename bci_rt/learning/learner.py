@@ -3,20 +3,25 @@
 import math
 from collections import deque
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from bci_rt.arrays import Array, Stored, require_memory
-from bci_rt.decoding.pipeline import Observation
+from bci_rt.decoding.observation import Observation
 from bci_rt.learning.hmm_learner import EmissionLearner, HmmLearner, TemperatureLearner
+from bci_rt.learning.in_use import InUseLearner
 from bci_rt.learning.label_filter import LabelOutlierFilter
 from bci_rt.learning.profiler import Profiler
 from bci_rt.learning.regression import Regression
+from bci_rt.learning.rest_learner import RestLearner
 from bci_rt.model.model import Model
 from bci_rt.model.profile import Profile
 from bci_rt.model.provenance import Provenance
-from bci_rt.settings import ModelSettings
+from bci_rt.model.values import Label
+from bci_rt.settings import IDLE, ModelSettings
 
 _GATE_MS = 700  # the HMM adds up the evidence, so older bins would bring only delay and drift
 _THREADS = ThreadpoolController()  # after scipy's BLAS is loaded
@@ -76,6 +81,9 @@ class Learner:
             "Use fewer channels (source.channels), bands (features.bands_hz) or bins (features.bins).",
         )
         self._totals = FrameTotals(*layout.shape[1:])
+        self._rest: RestLearner | None = None
+        self.in_use: InUseLearner | None = None  # from the first inferred label on
+        self.band_scale: Array | None = None  # the baseline in force, for a checkpoint to keep
         self._window: deque[Array] = deque(maxlen=layout.features.bins)
         self._next_seq = -1
         self._previous_state: int | None = None
@@ -87,7 +95,7 @@ class Learner:
 
     @property
     def ready(self) -> bool:
-        return self.waiting >= self.block
+        return self.waiting >= self.block or (self.in_use is not None and self.in_use.ready)
 
     @property
     def unlearned(self) -> bool:
@@ -97,6 +105,15 @@ class Learner:
     @property
     def labels_dropped(self) -> int:
         return sum(int(expert.label_filter.dropped) for expert in self.experts.values() if expert.label_filter)
+
+    def learn_rest(self) -> None:
+        """Learn what rest looks like too. Older sessions did not, and are rerun without it."""
+        self._rest = self._rest or RestLearner(self.model.layout, 1 + len(self.model.limbs))
+
+    def return_to_supervised(self) -> None:
+        """Forget all that was learned from inferred labels."""
+        if self.in_use:
+            self.model, self.in_use, self.fallback_model = self.in_use.supervised, None, None
 
     def add(self, observation: Observation) -> None:
         label = observation.label
@@ -110,11 +127,19 @@ class Learner:
         if label is None or len(self._window) < self.model.layout.features.bins:
             self._previous_state = None
             return
+        epoch = np.array(self._window)
+        if label.inferred:
+            self._add_inferred(epoch, label)
+            return
         self._totals.add(observation)
+        if self._rest:
+            resting = label.state == IDLE or (not self.gate and not any(label.target))
+            self._rest.add(observation.frame, observation.levels > 0, resting)
+        if self.in_use:
+            self.in_use.add(epoch, label)
         if self._profiler and observation.channel_stats is not None:
             self._profiler.add(observation.frame, observation.channel_stats, observation.levels > 0)
             self._profiler.rested |= not any(label.target)
-        epoch = np.array(self._window)
         if self.gate:
             state = self.model.states.index(label.state)
             self.gate.add(epoch[-self._gate_bins :], np.eye(len(self.model.states))[state])
@@ -127,35 +152,50 @@ class Learner:
             elif not self.gate:  # with no gate to stop the limb, the expert itself learns to rest
                 expert.add(epoch, np.zeros(self.model.limbs[limb]))
 
+    def _add_inferred(self, epoch: Array, label: Label) -> None:
+        self._previous_state = None
+        if self.model.rest and label.state in self.model.experts:  # it never begins a calibration
+            self.in_use = self.in_use or InUseLearner(self.model, self.experts, self.block)
+            self.in_use.add(epoch, label)
+
     def update(self, flush: bool = False, version: int | None = None, provenance: Provenance | None = None) -> Model:
         """Learn every whole block that waits in one go, and with `flush` the rest too. Return the new model."""
-        totals, old = self._totals, self.model
-        blocks, rest = divmod(self.waiting, self.block)
-        totals.waiting = np.asarray(0 if flush else rest)
+        old, in_use = self.model, self.in_use
+        own: dict[str, Any] = {"version": old.version + 1 if version is None else version, "safety": old.safety}
+        own["provenance"] = provenance or old.provenance
         with _THREADS.limit(limits=1):  # leaves a core for decoding, and makes results repeatable
-            for regression in self._regressions().values():
-                regression.learn(~totals.live, flush)
-            allowed = self._allowed_channels()
-            experts = {limb: expert.readout_within(allowed) for limb, expert in self.experts.items()}
-            gate = None
-            if self.gate and (readout := self.gate.readout_within(allowed)):
-                gate = self._hmm.gate(self.gate, readout.over(old.layout.features.bins))
-            profile = self._profile()
-        self.model = Model(
+            if not in_use:
+                self.model = replace(self._supervised(flush), **own)
+                return self.model
+            if flush or self.waiting >= self.block:
+                in_use.supervised = replace(self._supervised(flush), **own)
+            self.model = replace(in_use.model(~self._totals.live, self._allowed_channels(), flush), **own)
+        return self.model
+
+    def _supervised(self, flush: bool) -> Model:
+        totals, old = self._totals, self.model
+        blocks, remainder = divmod(self.waiting, self.block)
+        totals.waiting = np.asarray(0 if flush else remainder)
+        forgetting = self.settings.forgetting**blocks
+        for regression in self._regressions().values():
+            regression.learn(~totals.live, flush)
+        allowed = self._allowed_channels()
+        experts = {limb: expert.readout_within(allowed) for limb, expert in self.experts.items()}
+        gate = None
+        if self.gate and (readout := self.gate.readout_within(allowed)):
+            gate = self._hmm.gate(self.gate, readout.over(old.layout.features.bins))
+        self._hmm.transitions *= forgetting
+        return Model(
             old.layout,
             old.limbs,
             old.gated,
             levels=np.where(totals.seen > 0, np.exp(totals.log_level), 0),
-            version=old.version + 1 if version is None else version,
             seconds=int(totals.epochs) * old.layout.step,
             experts={limb: readout for limb, readout in experts.items() if readout},
             gate=gate,
-            profile=profile,
-            safety=old.safety,
-            provenance=provenance or old.provenance,
+            profile=self._profile(),
+            rest=self._rest.rest(self.gate, gate.readout if gate else None, forgetting) if self._rest else None,
         )
-        self._hmm.transitions *= self.settings.forgetting**blocks
-        return self.model
 
     def _profile(self) -> Profile | None:
         filters = {limb: expert.label_filter for limb, expert in self.experts.items() if expert.label_filter}
@@ -178,6 +218,9 @@ class Learner:
         parts = {name: regression.get_state() for name, regression in self._regressions().items()}
         parts["totals"] = self._totals.arrays() | self._hmm.arrays()
         parts["profile"] = self._profiler.get_state() if self._profiler else {}
+        parts["rest"] = self._rest.arrays() if self._rest else {}
+        parts["baseline"] = {} if self.band_scale is None else {"band_scale": self.band_scale}
+        parts |= self.in_use.get_state() if self.in_use else {}
         previous = -1 if self._previous_state is None else self._previous_state
         parts["run"] = {"window": np.array(self._window), "place": np.array([self._next_seq, previous])}
         return {f"{part}/{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
@@ -188,8 +231,17 @@ class Learner:
         def part(prefix: str) -> dict[str, Array]:
             return {key.split("/")[1]: array for key, array in state.items() if key.startswith(f"{prefix}/")}
 
+        supervised = self.model
+        if in_use := part("in_use"):
+            supervised = Model.from_bytes(in_use["supervised"].tobytes())
+            self.in_use = InUseLearner(supervised, self.experts, self.block)
+            self.in_use.set_state(part, self.model)
         for index, (limb, expert) in enumerate(self.experts.items()):
-            expert.set_state(part(f"expert{index}"), self.model.experts.get(limb))
+            expert.set_state(part(f"expert{index}"), supervised.experts.get(limb))
+        if part("rest"):
+            self._rest = RestLearner(self.model.layout, 1 + len(self.model.limbs))
+            self._rest.restore(state, "rest/")
+        self.band_scale = state.get("baseline/band_scale")
         if self.gate:
             self.gate.set_state(part("gate"), self.model.gate.readout if self.model.gate else None)
         self._totals.restore(state, "totals/")

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.pipeline import Observation
+from bci_rt.decoding.observation import Observation
 from bci_rt.model.model import Model
 from bci_rt.model.profile import within_reach
 from bci_rt.model.readout import Readout

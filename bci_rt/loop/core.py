@@ -1,8 +1,10 @@
 """The core's three parts in one process, called in turn."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 
-from bci_rt.decoding.pipeline import Observation
+from bci_rt.decoding.observation import Observation
 from bci_rt.effector.status import LearnerStatus
 from bci_rt.loop.decoding import Decoding
 from bci_rt.loop.learning import Learning, Update
@@ -20,7 +22,7 @@ SESSION = "loop"  # the name of a session that has no folder
 
 
 class Core:
-    """Give `decoding` one tick's samples at a time, and give `learn` the observation that comes out."""
+    """Give `decoding` one tick's samples at a time, and give `learn` the observations that come out."""
 
     def __init__(
         self,
@@ -57,11 +59,11 @@ class Core:
         learning.session = self._session
         return learning
 
-    def learn(self, observation: Observation | None, flush: bool = False) -> Update | None:
-        """Add a frame. If a block is then whole, or with `flush`, learn what waits, and use the model if it is good."""
-        if observation:
+    def learn(self, observations: Sequence[Observation], flush: bool = False) -> Update | None:
+        """Add a tick's frames. If a block is then whole, or with `flush`, learn, and use the model if it is good."""
+        for observation in observations:
             self.learning.add(observation)
-        due = self.learning.learner.unlearned if flush else observation and self.learning.learner.ready
+        due = self.learning.learner.unlearned if flush else observations and self.learning.learner.ready
         if not due:
             return None
         update = self.learning.update(self.model, flush)
@@ -70,6 +72,12 @@ class Core:
         self.learning.remember(update, session=SESSION)
         return update
 
-    def rewind(self, version: int) -> None:
-        model, _ = self.learning.rewind(version, SESSION, Scratch(), REWOUND)
+    def rewind(self, version: int | str) -> None:
+        if isinstance(version, str):
+            model = self.learning.return_to_supervised()
+        else:
+            model, _ = self.learning.rewind(version, SESSION, Scratch(), REWOUND)
         self.operator.rewound(version, model.to_bytes())
+
+    def save_checkpoint(self, path: Path) -> None:
+        self.learning.save(path, self.decoding.pipeline.band_scale.scale)

@@ -5,13 +5,14 @@ from typing import Any
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.pipeline import Pipeline, Tick
+from bci_rt.decoding.safety import Vectors
 from bci_rt.loop.inputs import Driver, placeholder
 from bci_rt.loop.orders import Orders
 from bci_rt.model.archive import digest
 from bci_rt.model.model import Model
 from bci_rt.model.values import PAUSED, Command, Label, Origin
 from bci_rt.settings import Settings
-from bci_rt.storage.packing import pack_label
+from bci_rt.storage.packing import pack_label, pack_scale
 
 CONNECTING = "connecting to the source"
 
@@ -58,8 +59,12 @@ class Decoding:
             self.apply("limits", limits=orders.limits)
         if loaded:
             self._read(loaded)
-        self.orders = orders
+        before, self.orders = self.orders, orders
         self._configure()
+        if loaded and orders.from_file:
+            self.apply("scale", scale=pack_scale(self.model.band_scale))
+        if orders.baselines > before.baselines:
+            self.apply("baseline", on=orders.baseline_on)
 
     def adopt(self, content: bytes) -> None:
         """Use another model of the same layout from the next tick on."""
@@ -70,11 +75,14 @@ class Decoding:
         """Return why nothing may move or be learned. A pause comes before any reason from outside."""
         return PAUSED if self.orders.paused else reason
 
-    def prepare(self, label: Label | None, hold: str | None = None) -> None:
-        """Set the label of the next samples, and any reason from outside to hold on them."""
-        hold = self.hold(hold)
-        if (hold, label) != (self.pipeline.hold, self.pipeline.label):
-            self.apply("conditions", hold=hold, label=pack_label(label))
+    def prepare(self, label: Label | None, hold: str | None = None, positions: Vectors | None = None) -> None:
+        """Set the label and the limbs' positions for the next samples, and any reason from outside to hold on them."""
+        pipeline, hold = self.pipeline, self.hold(hold)
+        label = None if self.orders.in_use else label
+        positions = positions if positions and self.orders.in_use and self.orders.adapting else {}
+        if (hold, label, positions) != (pipeline.hold, pipeline.label, pipeline.positions):
+            more = {"positions": positions} if positions else {}
+            self.apply("conditions", hold=hold, label=pack_label(label), **more)
 
     def push(self, samples: Array, stamps: Array) -> list[Tick]:
         return self.pipeline.push(samples, stamps)
@@ -88,4 +96,7 @@ class Decoding:
         self.model, self.digest = Model.from_bytes(content), digest(content)
 
     def _configure(self) -> None:
-        self.apply("configure", model=self.digest, adapting=self.orders.adapting, excluded=self.orders.excluded)
+        orders = self.orders
+        self.apply(
+            "configure", model=self.digest, adapting=orders.adapting, excluded=orders.excluded, in_use=orders.in_use
+        )

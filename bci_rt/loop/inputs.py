@@ -12,7 +12,7 @@ from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
 from bci_rt.model.values import Command
 from bci_rt.settings import Settings
-from bci_rt.storage.packing import unpack_label
+from bci_rt.storage.packing import unpack_label, unpack_scale
 
 SHUTTING_DOWN = "the daemon is shutting down"
 
@@ -36,7 +36,12 @@ class Driver:
             case "start":
                 self.pipeline = self._kind(self._model_for(entry["model"]), self._settings, entry["seq"])
             case "configure":
-                self.pipeline.configure(self._model_for(entry["model"]), entry["adapting"], entry["excluded"])
+                model = self._model_for(entry["model"])
+                self.pipeline.configure(model, entry["adapting"], entry["excluded"], entry.get("in_use", False))
+            case "baseline":
+                self.pipeline.baseline(entry["on"])
+            case "scale":
+                self.pipeline.band_scale.replace(unpack_scale(entry["scale"]))
             case "origin":
                 self.pipeline.origin = entry["origin"]
             case "arm":
@@ -49,6 +54,7 @@ class Driver:
                 self.pipeline.restart(entry["cause"])
             case "conditions":
                 self.pipeline.label, self.pipeline.hold = unpack_label(entry["label"]), entry["hold"]
+                self.pipeline.positions = entry.get("positions", {})
             case "wait":
                 return self.pipeline.wait(entry["reason"])
         return None

@@ -6,8 +6,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from bci_rt.decoding.pipeline import Observation
+from bci_rt.arrays import Array
+from bci_rt.decoding.observation import Observation
 from bci_rt.effector.status import LearnerStatus
+from bci_rt.errors import BadInput
 from bci_rt.learning.checkpoint import load_checkpoint, save_checkpoint, write_checkpoint
 from bci_rt.learning.learner import Learner
 from bci_rt.learning.validator import ModelValidator
@@ -18,19 +20,23 @@ from bci_rt.model.provenance import Provenance
 from bci_rt.settings import Settings
 from bci_rt.storage.history import History
 from bci_rt.storage.model_facts import with_facts
+from bci_rt.storage.session import FORMAT_VERSION
 from bci_rt.storage.stores import Store
 
 
 def first_learner(
-    checkpoint: Path | BinaryIO | None, model: Model, settings: Settings, guarded: bool = True
+    checkpoint: Path | BinaryIO | None, model: Model, settings: Settings, session_format: int = FORMAT_VERSION
 ) -> Learner:
     """Return the learner that a session begins with: that of a checkpoint, or a new one for the layout of `model`."""
+    guarded = session_format > 1
     if checkpoint:
         learner, _ = load_checkpoint(checkpoint, settings.model, guarded)
     else:
         learner = Learner(Model.untrained(model.layout, model.limbs, model.gated), settings.model, guarded)
     if guarded:
         learner.model = learner.model.under(settings.safety)
+    if session_format > 3:
+        learner.learn_rest()
     return learner
 
 
@@ -144,22 +150,36 @@ class Learning:
             with files.open(name) as file:
                 learner = first_learner(file, model, self._settings)
             notes = {"start": name}
-        self.learner, self._validator = learner, ModelValidator()
-        self.failed = False
-        self._history.interrupt()
-        self._count()
-        self._log.info("rewound", **model.summary())
+        self.learner = learner
+        self._restart()
         return model, notes
 
-    def save(self, path: Path, **notes: Any) -> None:
-        """Write a checkpoint of everything, an unfinished block included."""
+    def return_to_supervised(self) -> Model:
+        """Forget all that was learned in use, and return the supervised model. That needs no history."""
+        if not self.learner.in_use:
+            raise BadInput("Nothing has been learned in use, so the calibration is the supervised one already.")
+        self.learner.return_to_supervised()
+        self._restart()
+        return self.learner.model
+
+    def save(self, path: Path, band_scale: Array | None = None, **notes: Any) -> None:
+        """Write a checkpoint of everything, an unfinished block and the baseline in force included."""
+        self.learner.band_scale = band_scale
         save_checkpoint(path, self.learner, published=self.status.published, **notes, **self._facts())
+
+    def _restart(self) -> None:
+        self._validator, self.failed = ModelValidator(), False
+        self._history.interrupt()
+        self._count()
+        self._log.info("rewound", **self.learner.model.summary())
 
     def _facts(self) -> dict[str, Any]:
         return (self.provenance or Provenance()).model_dump()
 
     def _count(self) -> None:
         self.status.version = self.learner.model.version
+        self.status.supervised = self.learner.in_use.supervised.version if self.learner.in_use else None
+        self.status.seconds_inferred = round(self.learner.model.seconds_inferred, 1)
         self.status.calibrated = self.status.version > 0
         self.status.epochs_waiting = self.learner.waiting
 

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import Any, get_args
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bci_rt.effector import wire
-from bci_rt.effector.messages import FRESH_SECONDS, Feedback, Request, parse
+from bci_rt.effector.messages import FRESH_SECONDS, NO_INTENT, Feedback, Request, parse
 from bci_rt.effector.publisher import as_fields
 from bci_rt.effector.status import FeedbackStatus, Status
 from bci_rt.errors import BadInput, listing
@@ -26,7 +27,7 @@ from bci_rt.loop.start import Start
 from bci_rt.loop.status import status_of
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
-from bci_rt.model.values import FILLING, PAUSED, Label, Origin
+from bci_rt.model.values import BASELINE, FILLING, PAUSED, Origin
 from bci_rt.settings import load_settings
 from bci_rt.sources.channels import Channel, ChannelMap, require_known, untrained_for
 from bci_rt.storage.model_facts import load_model
@@ -96,17 +97,18 @@ class Loop:
         self._core = Core(start, first, origin, self._session, settings.storage.history_mb)
         self._core.decoding.connect(origin, SESSION)
         self._monitor, self._used_models = Monitor(LIBRARY), Scratch()
-        self._remember_model(replace=True)
+        self._remember_model(own=True)
         self._samples = 0  # so far
         self._feedback = FeedbackStatus()
-        self._label: Label | None = None
+        self._intent = NO_INTENT
         self._feedback_at = -math.inf  # in samples
         self._prepare_to_learn()
 
     @property
     def model(self) -> Model:
-        """The model in use."""
-        return self._core.model
+        """The model in use, with the baseline that is in force."""
+        model, scale = self._core.model, self._core.decoding.pipeline.band_scale.scale
+        return model if scale is model.band_scale else replace(model, band_scale=scale)
 
     def push(self, samples: ArrayLike) -> list[dict[str, Any]]:
         """Take samples (n, channels) in µV, with NaN for lost ones. Return a command for each finished tick."""
@@ -117,18 +119,19 @@ class Loop:
             stamps = (self._samples + np.arange(len(piece))) / self._rate
             self._samples += len(piece)
             is_fresh = self._samples - 1 - self._feedback_at < FRESH_SECONDS * self._rate
-            decoding.prepare(self._label if is_fresh else None)
+            intent = self._intent if is_fresh else NO_INTENT
+            decoding.prepare(intent.label, positions=intent.positions)
             for tick in decoding.push(self._map(piece), stamps):
                 commands.append(self._message(as_fields(tick.command)))
                 self._monitor.follow(tick.command, decoding.pipeline, tick.command.t)
-                if (update := self._core.learn(tick.observation)) and update.accepted:
-                    self._remember_model(replace=True)
+                if (update := self._core.learn(tick.observations)) and update.accepted:
+                    self._remember_model(own=True)
         return commands
 
     def send_feedback(self, state: str, position: Any = (), target: Any = (), **more: Any) -> None:
         """Say what the user is trying to do, as `Effector.send_feedback` does. It serves the next 300 ms of samples."""
         feedback = parse(Feedback, as_on_the_wire({"state": state, "position": position, "target": target, **more}))
-        self._label = feedback.label(self.model.limbs) if feedback.learn else None
+        self._intent = feedback.read(self._core.model.limbs, self._core.operator.orders.in_use)
         self._feedback_at = self._samples
         self._feedback.accepted += 1
         self._feedback.newest = feedback.model_dump()
@@ -145,8 +148,8 @@ class Loop:
                     core.operator.save(self.model, path)
                 case Request(op="load", path=str(path)):
                     core.operator.loaded(core.operator.read(path, self.model, self._used_model), path)
-                    self._remember_model(replace=False)
-                case Request(op="rewind", version=int(version)):
+                    self._remember_model(own=False)
+                case Request(op="rewind", version=int(version) | str(version)):
                     core.rewind(version)
         except OSError as error:
             raise BadInput(f"{op} failed: {error}. Check the disk.") from error
@@ -161,10 +164,10 @@ class Loop:
             raise BadInput("The last update failed, so this state is not saved. Learn another block, or rewind.")
         if self.model.version and not learning.learner.model.version:
             learning.learner.fallback_model = self.model
-        learning.save(Path(path))
+        self._core.save_checkpoint(Path(path))
 
     def _message(self, fields: dict[str, Any]) -> dict[str, Any]:
-        timing = {"ttl_ms": self._core.settings.safety.ttl_ms, "step_ms": self.model.layout.features.step_ms}
+        timing = {"ttl_ms": self._core.settings.safety.ttl_ms, "step_ms": self._core.model.layout.features.step_ms}
         return {"v": wire.VERSION, "session": SESSION, "sent": fields["t"], **timing, **fields}
 
     def _status(self) -> Status:
@@ -172,7 +175,8 @@ class Loop:
         core, orders, pipeline = self._core, self._core.operator.orders, self._core.decoding.pipeline
         decoding = self._monitor.status(pipeline)
         last_hold = pipeline.held if pipeline.seq else FILLING + CONNECTING
-        decoding.hold = core.decoding.hold(None if last_hold == PAUSED else last_hold)
+        last_hold = None if last_hold in (PAUSED, BASELINE) else last_hold  # these end at once, by an order
+        decoding.hold = core.decoding.hold(BASELINE if pipeline.band_scale.measuring else last_hold)
         decoding.status = "stopped" if pipeline.safety.stopped else "hold" if decoding.hold else "active"
         decoding.reason = pipeline.safety.stopped or decoding.hold or ""
         decoding.model, decoding.source, decoding.feedback = self.model.version, SESSION, self._feedback
@@ -190,13 +194,13 @@ class Loop:
                 self._core.operator.order(adapting=False)
                 raise
 
-    def _remember_model(self, replace: bool) -> None:
+    def _remember_model(self, own: bool) -> None:
         """Keep the model in use for `load`. Another day's can have the same version, and never replaces our own."""
         name = str(self.model.version)
         with suppress(OSError):  # a full disk must not cost `push` its commands
-            if replace or name not in self._used_models.sizes():
+            if own or name not in self._used_models.sizes():
                 with self._used_models.write(name) as file:
-                    file.write(self.model.to_bytes())
+                    file.write(self._core.model.to_bytes())
 
     def _used_model(self, version: int) -> Model | None:
         name = str(version)

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from bci_rt.decoding.pipeline import Pipeline
-from bci_rt.effector.status import DecodingStatus
+from bci_rt.effector.messages import BASELINE_TAKEN, HEALTH
+from bci_rt.effector.status import BaselineStatus, DecodingStatus
+from bci_rt.guards.band_scale import BandScale
 from bci_rt.loop.logger import Logger
-from bci_rt.model.values import FILLING, Command, cause_of
+from bci_rt.model.values import FILLING, BaselineState, Command, cause_of
 
 _LASTING_SECONDS = 2.0  # a channel that has been bad for this long is named in the status
 _PAUSE_SECONDS = 1.0  # of good signal, which does not end that time
 _QUIET_SECONDS = 1.0  # between log lines about a reason that keeps changing
+_HEALTH_SECONDS = 30  # between log lines
 _LEVEL_TICKS, _LOSS_TICKS = 100, 600
 
 
@@ -38,16 +41,22 @@ class Monitor:
         self._logged: tuple[str, str, str | None] = ("", "", None)
         self._logged_at = -math.inf
         self._receiving = False
+        self._baseline: BaselineState = "none"
+        self._next_health = 0.0  # when to log it
 
     def follow(self, command: Command, pipeline: Pipeline, now: float, receiving: bool = True) -> None:
         """Take in a command. Ticks count from the first time that it is `receiving` a source."""
         self._command, self._receiving = command, receiving
         self._hold = command.reason if command.status == "hold" else pipeline.held
         self._log_change(command, now)
+        self._log_baseline(pipeline.band_scale)
         if receiving or self._ticks:
             self._ticks += 1
             if self._hold:
                 self._held[cause_of(self._hold)] += 1
+        if now >= self._next_health and (health := pipeline.health()).figure is not None:
+            self._next_health = now + _HEALTH_SECONDS
+            self._log.debug(HEALTH, **health.model_dump())
         self._faulty = pipeline.preprocessor.channel_status.left_out() if receiving else {}
         self._follow_faults(now)
         if receiving:
@@ -58,6 +67,7 @@ class Monitor:
     def status(self, pipeline: Pipeline) -> DecodingStatus:
         """Return the status as of the last command."""
         (seen_before, lost_before), (seen, lost) = self._samples[0], self._samples[-1]
+        baseline = pipeline.band_scale
         status = DecodingStatus(
             hold=self._hold,
             origin=pipeline.origin,
@@ -67,6 +77,14 @@ class Monitor:
             lost_share=pipeline.preprocessor.conditioner.bridge.lost_share,
             recent_lost_share=(lost - lost_before) / max(1, seen - seen_before),
             held={cause: count / self._ticks for cause, count in self._held.most_common(12)},
+            engaged=[pipeline.free_use.engaged] if pipeline.in_use and pipeline.free_use.engaged else [],
+            baseline=BaselineStatus(
+                state=baseline.state,
+                seconds_left=round(baseline.seconds_left, 1),
+                reason=baseline.reason,
+                left_out=baseline.left_out,
+            ),
+            health=pipeline.health(),
         )
         if command := self._command:
             status.status, status.reason = command.status, command.reason
@@ -81,6 +99,13 @@ class Monitor:
             self._logged, self._logged_at = state, now
             details = {"reason": command.reason, "hold": beneath}
             self._log.info(command.status, **{key: text for key, text in details.items() if text})
+
+    def _log_baseline(self, baseline: BandScale) -> None:
+        if self._baseline == "measuring" and baseline.state == "refused":
+            self._log.warning("the baseline was refused", why=baseline.reason)
+        elif self._baseline == "measuring" and baseline.state == "taken":
+            self._log.info(BASELINE_TAKEN, left_out=baseline.left_out)
+        self._baseline = baseline.state
 
     def _follow_faults(self, now: float) -> None:
         faults = {name: fault for name, fault in self._faults.items() if now - fault.until < _PAUSE_SECONDS}

@@ -20,7 +20,14 @@ class Orders:
     limits: dict[str, Any] = field(default_factory=dict)  # `max_speed` and `gain`, where they differ from the settings
     paused: bool = False
     phase: Phase | None = None
-    rewind: list[int] | None = None  # a number that no other rewind has, and the version
+    rewind: list[Any] | None = None  # a number that no other rewind has, and the version
+    baselines: int = 0  # how often the operator has begun or undone one
+    baseline_on: bool = False  # whether the last of those began one
+    from_file: bool = False  # whether the last model loaded is from a file, and so brings its own baseline
+
+    @property
+    def in_use(self) -> bool:
+        return self.phase == "use"
 
     def safety(self, settings: Settings) -> SafetySettings:
         """Return the limits in force."""

@@ -18,7 +18,7 @@ from bci_rt.storage.model_facts import load_model
 _NEEDED = {  # the argument that a request cannot do without
     "adapt": ("on", "on = true or false"),
     "pause": ("on", "on = true or false"),
-    "phase": ("phase", "phase = watch, assist or test"),
+    "phase": ("phase", "phase = watch, assist, test or use"),
     "save": ("path", "a path"),
     "load": ("path", "a path"),
     "rewind": ("version", "the version of a model"),
@@ -67,6 +67,8 @@ class Operator:
         if model is None:
             raise BadInput(f"This session has used no model {int(path)}. Give another version, or a file.")
         model.require_task(in_use.limbs, in_use.gated)
+        if self.orders.in_use:
+            _require_effort(model)
         if differing := model.layout.differences(in_use.layout):
             raise BadInput(
                 f"{path} differs from this session in its {' and '.join(differing)}. "
@@ -77,12 +79,12 @@ class Operator:
     def loaded(self, model: Model, path: str) -> None:
         """Learning goes off, or its next model would undo the load."""
         limits = limits_after_loading(model, self._settings, self.orders.safety(self._settings))
-        self.order(model.to_bytes(), adapting=False, limits=limits)
+        self.order(model.to_bytes(), adapting=False, limits=limits, from_file=not path.isdecimal())
         self._log.info(ORDER, op="load", path=path, limits=limits)
 
-    def rewound(self, version: int, content: bytes) -> None:
+    def rewound(self, version: int | str, content: bytes) -> None:
         """The model goes the way of one that is loaded, so that it takes over with learning off too."""
-        self.order(content)
+        self.order(content, from_file=False)
         self._log.info(ORDER, op="rewind", version=version)
 
     def _changes(self, request: Request, in_use: Callable[[], Model]) -> dict[str, Any]:
@@ -92,11 +94,20 @@ class Operator:
             case "stop":
                 return {"stopped": "stopped by the operator"}
             case "adapt":
+                if request.on and self.orders.in_use and not self._settings.model.learn_in_use:
+                    raise BadInput("The phase use learns only with model.learn_in_use = true. Choose the phase assist.")
                 return {"adapting": request.on}
             case "pause":
                 return {"paused": request.on}
             case "phase" if request.phase == "test":  # learning that is turned on after it goes on as if left alone
                 return {"adapting": False, "phase": None}
+            case "phase" if request.phase == "use":
+                _require_effort(in_use())
+                return {"adapting": self._settings.model.learn_in_use, "phase": "use"}
+            case "baseline":
+                if request.on is not False:
+                    _require_rest(in_use())
+                return {"baselines": self.orders.baselines + 1, "baseline_on": request.on is not False}
             case "phase":
                 return {"adapting": True, "phase": request.phase}
             case "limit":
@@ -118,6 +129,22 @@ class Operator:
             raise BadInput("A note needs some text.")
         stretch = {"bad_seconds": request.bad_seconds} if request.bad_seconds else {}
         self._log.info(NOTE, text=request.text or "marked by the operator", **stretch)
+
+
+def _require_rest(model: Model) -> None:
+    if model.rest is None:
+        raise BadInput(
+            "The model does not know what rest looks like. Resume its calibration, and run the task with learning on "
+            "for two minutes, with rests. Or learn its sessions again with `bci-rt rebuild --afresh`."
+        )
+
+
+def _require_effort(model: Model) -> None:
+    if not model.gated:
+        raise BadInput("The phase use needs a model that tells use from rest. Calibrate with task.idle = true.")
+    _require_rest(model)
+    if not model.tells_effort:
+        raise BadInput("The model cannot yet tell use from rest. Calibrate for longer, with rests between the trials.")
 
 
 def limits_asked_for(request: Request, settings: Settings, in_force: SafetySettings) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from bci_rt.effector.status import DecodingStatus, LearnerStatus, Status
+from bci_rt.errors import listing
 from bci_rt.loop.orders import Orders
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
@@ -42,6 +43,12 @@ def status_of(
         status.channels, status.rate, status.step_ms = len(layout.channels), layout.rate, layout.features.step_ms
         status.provenance = model.provenance
         status.notices = [*notices(model, session, settings, safety), *decoding.notices]
+        if decoding.baseline.state == "refused":
+            status.notices.append(f"the baseline was refused: {decoding.baseline.reason}")
+        if left_out := decoding.baseline.left_out:
+            status.notices.append(f"the baseline did not fit {listing(left_out)}, which may have failed")
+        if orders.in_use and orders.adapting and not learner.calibrated:
+            status.notices.append("learning in use needs the calibration, not only its model; start with --resume")
     return status
 
 

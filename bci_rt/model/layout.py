@@ -88,6 +88,11 @@ class Layout(BaseModel):
         return self.features.bins, len(self.bands), len(self.channels)
 
     @property
+    def exponent(self) -> float:
+        """A feature is an amplitude to this power."""
+        return 0.5 if self.features.compression == "sqrt" else 1.0
+
+    @property
     def step(self) -> float:
         """The length of a tick, in seconds."""
         return self.features.step_ms / 1000

@@ -21,12 +21,14 @@ from bci_rt.model.layout import Layout
 from bci_rt.model.profile import Profile, within_reach
 from bci_rt.model.provenance import Provenance
 from bci_rt.model.readout import Fit, Readout, mean_cosine
+from bci_rt.model.rest import Rest
 from bci_rt.model.values import Label
 from bci_rt.settings import IDLE, MODES, SafetySettings
 
 FORMAT, FORMAT_VERSION = "bci-rt model", 3
 _PROFILED_SECONDS = 6  # a calibration has a profile by then
 _NO_PROFILE = "the model has no profile of its calibration: a bad channel holds it, and hum can pass unnoticed"
+_PLAIN_FIELDS = ("version", "layout", "limbs", "gated", "seconds", "safety", "provenance")  # in the header as they are
 _LARGEST_FILE = 1 << 28  # bytes
 
 
@@ -42,6 +44,7 @@ class _Header(BaseModel):
     gate: Fit | None
     safety: SafetySettings | None = None
     provenance: Provenance | None = None
+    seconds_inferred: NonNegativeFloat | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,10 @@ class Model:
     gate: Gate | None = None
     profile: Profile | None = None  # version 1 of the format has neither of these
     safety: SafetySettings | None = None  # that it was calibrated under
-    provenance: Provenance | None = None  # since version 3 of the format
+    provenance: Provenance | None = None  # this and the rest came with version 3 of the format
+    rest: Rest | None = None
+    seconds_inferred: float = 0.0  # of signal that its experts learned in use, beyond `seconds`
+    band_scale: Array | None = None  # (bands, channels): the baseline that was in force when it was saved
 
     @classmethod
     def untrained(cls, layout: Layout, limbs: dict[str, int], gated: bool) -> Self:
@@ -83,6 +89,11 @@ class Model:
         for readout in self.readouts:
             used |= readout.coefficients.any(axis=(0, 1))
         return used
+
+    @cached_property
+    def tells_effort(self) -> bool:
+        """Whether it can tell the use of a limb from rest, as the phase "use" needs."""
+        return self.rest is not None and bool(self.rest.unmixing.any())
 
     @property
     def channels_used(self) -> list[str]:
@@ -140,7 +151,8 @@ class Model:
         safety = {"safety": self.safety.model_dump() if self.safety else None, "notices": self.notices()}
         inputs = {"layout": self.layout.model_dump(mode="json"), "parts": parts}
         provenance = {"provenance": self.provenance.model_dump() if self.provenance else None}
-        return self.summary() | task | inputs | safety | provenance
+        use = {"has_rest": self.rest is not None, "seconds_inferred": round(self.seconds_inferred, 1)}
+        return self.summary() | task | inputs | safety | provenance | use
 
     def require_task(self, limbs: dict[str, int], gated: bool) -> None:
         if (self.limbs, self.gated) != (limbs, gated):
@@ -150,11 +162,10 @@ class Model:
 
     def to_bytes(self) -> bytes:
         header = _Header(
-            **{name: getattr(self, name) for name in ("version", "layout", "limbs", "gated", "seconds")},
+            **{name: getattr(self, name) for name in _PLAIN_FIELDS},
             experts={limb: expert.fit for limb, expert in self.experts.items()},
             gate=self.gate.readout.fit if self.gate else None,
-            safety=self.safety,
-            provenance=self.provenance,
+            seconds_inferred=self.seconds_inferred or None,
         )
         arrays = {"levels": self.levels}
         for index, expert in enumerate(self.experts.values()):
@@ -165,14 +176,20 @@ class Model:
             arrays |= self.gate.emission.arrays("emission.")
         if self.profile:
             arrays |= self.profile.arrays("profile.") | self.profile.baseline.arrays("baseline.")
+        if self.rest:
+            arrays |= self.rest.arrays("rest.")
+        if self.band_scale is not None:
+            arrays["band_scale"] = self.band_scale
         file = io.BytesIO()
-        unset = {key for key in ("safety", "provenance") if getattr(header, key) is None}
+        unset = {key for key in ("safety", "provenance", "seconds_inferred") if getattr(header, key) is None}
         write_archive(file, FORMAT, self._format_version(), header.model_dump(mode="json", exclude=unset), arrays)
         return file.getvalue()
 
     def _format_version(self) -> int:
         """Return the oldest version that can hold this model. Sessions name a model by its bytes, which must stay."""
-        if self.provenance or self.layout.source or self.layout.targets or self.layout.features.decimation:
+        if self.provenance or self.rest or self.band_scale is not None:
+            return 3
+        if self.layout.source or self.layout.targets or self.layout.features.decimation:
             return 3
         return 2 if self.profile or self.safety or (self.gate and self.gate.emission) else 1
 
@@ -236,8 +253,25 @@ class Model:
                     take("profile.reach", len(header.limbs), least=0),
                     take("profile.rested"),
                 )
-            task = header.layout, header.limbs, header.gated, take("levels", channels, least=0)
-            return cls(*task, header.version, header.seconds, experts, gate, profile, header.safety, header.provenance)
+            rest, limbs = None, len(header.limbs)
+            if "rest.frame" in arrays:
+                rest = Rest(
+                    take("rest.frame", *shape[1:], least=0),
+                    take("rest.scores", states),
+                    take("rest.unmixing", limbs, states),
+                    take("rest.rest_noise", limbs, least=0),
+                    take("rest.effort_noise", limbs, least=0),
+                )
+            return cls(
+                **{name: getattr(header, name) for name in _PLAIN_FIELDS},
+                levels=take("levels", channels, least=0),
+                experts=experts,
+                gate=gate,
+                profile=profile,
+                rest=rest,
+                seconds_inferred=header.seconds_inferred or 0.0,
+                band_scale=take("band_scale", *shape[1:], least=1e-3) if "band_scale" in arrays else None,
+            )
 
     def save(self, path: str | Path) -> None:
         with atomic_write(Path(path)) as file:

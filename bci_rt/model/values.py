@@ -6,8 +6,10 @@ from typing import Literal
 
 Status = Literal["active", "hold", "stopped"]
 Origin = Literal["live", "simulated", "replay"]
-Phase = Literal["watch", "assist", "test"]  # of the reaching task
+Phase = Literal["watch", "assist", "test", "use"]  # the first three are those of the reaching task
+BaselineState = Literal["none", "measuring", "taken", "refused"]
 PAUSED = "paused by the operator"
+BASELINE = "taking a baseline"
 FILLING = "filling the window after: "  # how the reason for a hold begins, once its cause has passed
 
 
@@ -17,6 +19,7 @@ class Label:
 
     state: str
     target: tuple[float, ...] = ()
+    inferred: bool = False  # from how a reach ended, and not told by a task
 
 
 @dataclass(slots=True)

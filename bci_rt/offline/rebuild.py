@@ -88,7 +88,7 @@ def _learn(core: Core, playlist: Playlist, sessions: Sequence[Session], progress
             if given and given.limbs == core.model.limbs and not given.layout.differences(core.model.layout):
                 core.decoding.adopt(given.to_bytes())
         tick = play(core, recorded, adapting=True)
-        core.learn(None if recorded.frozen else tick.observation, flush=number + 1 == len(playlist))
+        core.learn([] if recorded.frozen else tick.observations, flush=number + 1 == len(playlist))
     require_updates(core.learner_status)
     if not core.learning.learner.model.version:
         raise BadInput("Nothing was learned in these sessions. Name one that had learning on, and feedback.")

@@ -72,7 +72,7 @@ def replay(
         started = time.perf_counter()
         tick = play(core, recorded, learning)
         tick_seconds[number] = time.perf_counter() - started
-        if learning and core.learn(tick.observation, flush=number + 1 == boundary):
+        if learning and core.learn(tick.observations, flush=number + 1 == boundary):
             update_seconds.append(core.learner_status.update_seconds or 0.0)
         if tick.command.status != "active":
             held[tick.command.reason.removeprefix(FILLING)] += 1

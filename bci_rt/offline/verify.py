@@ -11,7 +11,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from bci_rt.decoding.first_pipeline import FirstPipeline
-from bci_rt.decoding.pipeline import Observation, Pipeline
+from bci_rt.decoding.observation import Observation
+from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.effector.publisher import as_fields
 from bci_rt.errors import BadInput
 from bci_rt.features.guard_rules import CURRENT_RULES, FORMAT_3_RULES
@@ -84,7 +85,7 @@ class _Check:
     def __init__(self, folder: Path, file: SessionFile, progress: Progress, format_version: int) -> None:
         self._folder, self._file, self._progress = folder, file, progress
         self._settings = session_settings(folder)
-        self._first_format = format_version == 1
+        self._format = format_version
         self._rules = FORMAT_3_RULES if format_version <= 3 else CURRENT_RULES
         self.inputs = file.entries("inputs")
         self._observations: dict[int, Observation] = {}
@@ -95,15 +96,14 @@ class _Check:
     def commands(self) -> None:
         file, made, position, shift = self._file, {}, 0, 0.0
         models = cache(partial(_model, self._folder, self._settings))
-        kind = FirstPipeline if self._first_format else partial(Pipeline, rules=self._rules)
+        kind = FirstPipeline if self._format == 1 else partial(Pipeline, rules=self._rules)
         driver = Driver(self._settings, models, kind)
         for entry in [*self.inputs, {"op": END, "sample": file.length}]:
             while file.signal and position < min(entry["sample"], file.length):
                 rows = file.signal.rows(position, min(entry["sample"], position + _SAMPLES_AT_ONCE, file.length))
                 for tick in driver.pipeline.push(rows["values"], rows["stamp"] - shift):
                     made[tick.command.seq] = tick.command
-                    if tick.observation:
-                        self._observations[tick.command.seq] = tick.observation
+                    self._observations |= {observation.seq: observation for observation in tick.observations}
                 position += len(rows)
                 self._progress("commands", position, file.length)
             if entry["op"] == "lost":
@@ -142,6 +142,8 @@ class _Check:
                         break
                     raise _Difference(f"Model {step['version']} learned tick {seq}, which was not reproduced.")
                 learner.add(self._observations[seq])
+            if step.get("rewind") == "supervised":
+                learner.return_to_supervised()
             if step["digest"]:
                 self.models_checked += 1
                 provenance = Provenance(**step["provenance"]) if "provenance" in step else None
@@ -158,7 +160,7 @@ class _Check:
         path = self._folder / start
         if start != RESUMED and not path.exists():
             raise _Difference(f"{start}, which a rewind went back to, is missing.")
-        return first_learner(path if path.exists() else None, self._first_model, self._settings, not self._first_format)
+        return first_learner(path if path.exists() else None, self._first_model, self._settings, self._format)
 
 
 def _same(command: Command | None, recorded: dict[str, Any]) -> bool:

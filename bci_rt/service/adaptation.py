@@ -18,7 +18,7 @@ from bci_rt.model.provenance import Provenance
 from bci_rt.recordings.readers.session_marks import STEP
 from bci_rt.service.child import Leaving
 from bci_rt.service.ring import Reader
-from bci_rt.service.shared import MAX_BACKLOG, Shared, latest_progress, latest_report
+from bci_rt.service.shared import MAX_BACKLOG, Shared, latest_progress, latest_report, scale_in_force
 from bci_rt.storage.catalogue import Session
 from bci_rt.storage.history import History
 from bci_rt.storage.packing import unpack_observation
@@ -132,20 +132,23 @@ class Adaptation:
             self._shared.learned.put(update.content)
         self._learning.remember(update, session=self._shared.folder.name, step=self._step)
 
-    def _rewind(self, number: int, version: int) -> None:
+    def _rewind(self, number: int, version: int | str) -> None:
         """The checkpoint follows at once, so that no restart can bring back what was undone."""
         folder, progress = self._shared.folder, self._progress
         try:
-            model, notes = self._learning.rewind(
-                version, folder.name, Folder(folder), REWOUND.format(number), self._report
-            )
+            if isinstance(version, str):
+                model, notes = self._learning.return_to_supervised(), None
+            else:
+                name = REWOUND.format(number)
+                model, notes = self._learning.rewind(version, folder.name, Folder(folder), name, self._report)
         except (BadInput, OSError) as error:
             progress.rewind, progress.rewind_error = number, str(error)
             return
         if self._ticks:
             self._log_step()
-        self._step = notes.get("step")
-        self._log_step(rewind=version, **({"start": notes["start"]} if "start" in notes else {}))
+        if notes is not None:
+            self._step = notes.get("step")
+        self._log_step(rewind=version, **({"start": notes["start"]} if notes and "start" in notes else {}))
         progress.rewind, progress.rewind_error, progress.rewound_to = number, None, len(self._shared.learned)
         self._shared.learned.put(model.to_bytes())
         self._rewound = True
@@ -179,7 +182,8 @@ class Adaptation:
 
     def _write(self, folder: Path) -> None:
         place = {"step": self._step, "next_frame": self._frames.position, "rewind": self._progress.rewind}
-        self._learning.save(folder / CHECKPOINT, **place, rewound=self._rewound)
+        scale = scale_in_force(self._shared.band_scale, self._learning.learner.model)
+        self._learning.save(folder / CHECKPOINT, scale, **place, rewound=self._rewound)
 
     def _report(self) -> None:
         self._progress.next_frame = self._frames.position

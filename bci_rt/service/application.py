@@ -31,7 +31,7 @@ from bci_rt.service.child import Leaving
 from bci_rt.service.link import Link
 from bci_rt.service.listener import Listener
 from bci_rt.service.ring import Reader
-from bci_rt.service.shared import Shared, latest_report
+from bci_rt.service.shared import Shared, latest_report, scale_in_force
 from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
 from bci_rt.sources.channels import ChannelMap, inputs_in_words, require_known, untrained_for
 from bci_rt.sources.filling import room_for, spread, spread_stamps
@@ -39,7 +39,7 @@ from bci_rt.sources.live import Stream
 from bci_rt.sources.live_clock import LiveClock
 from bci_rt.sources.timing import Flow
 from bci_rt.storage.catalogue import CONNECTED
-from bci_rt.storage.packing import pack_observation
+from bci_rt.storage.packing import pack_observation, pack_scale
 from bci_rt.storage.session import declared_origin
 
 _PASS_SECONDS = 0.02  # the longest wait for samples, between looks at feedback and orders
@@ -81,6 +81,9 @@ class Application:
         origin = earlier.origin if earlier.connected else declared_origin(self._settings)
         step = Model.from_bytes(content).layout.step if content else self._step
         self._decoding.start(self._announced(content), origin, orders.stopped, earlier.next_seq(step))
+        if content and len(shared.band_scale):
+            self._decoding.apply("scale", scale=pack_scale(scale_in_force(shared.band_scale, self._decoding.model)))
+        self._shared_scale: Array | None = None
         self._due, self._pulse = time.monotonic(), Pulse()
 
     @property
@@ -106,7 +109,7 @@ class Application:
             earlier = None if self._pipeline.hold == PAUSED else self._pipeline.hold
             self._wait(self._decoding.hold(self._link.problem or earlier or "the source sends no samples"))
 
-        if feedback := self._listener.listen(now):
+        if feedback := self._listener.listen(now, self._decoding.orders.in_use):
             self._shared.journal.put(["feedback", now, feedback.model_dump(exclude_defaults=True)])
         # Taking a model over costs milliseconds, and just after a command the next is furthest away.
         if self._pipeline.seq != seq and (content := self._new_models.newest()) and self._decoding.orders.adapting:
@@ -115,7 +118,7 @@ class Application:
             self._connect(stream)
             self._pulse.missed()  # setting up for many channels takes its time, and nothing moves yet
         if self._link.stream:
-            self._link.stream.observe(self._listener.label(now))
+            self._link.stream.observe(self._listener.intent(now).label)
 
     def leave(self) -> None:
         self._decoding.apply("stop", reason=SHUTTING_DOWN)
@@ -144,7 +147,8 @@ class Application:
         if breaks or self._clock.starting:
             self._flow.restart()
         late = self._flow.fault(len(received), received[-1], now, filled)
-        self._decoding.prepare(self._listener.label(now), self._link.problem or late)
+        intent = self._listener.intent(now)
+        self._decoding.prepare(intent.label, self._link.problem or late, intent.positions)
         for start, stop in pairwise(sorted({0, *breaks, len(stamps)})):
             if start in breaks:
                 self._decoding.apply("restart", cause="a gap or jump in the source's timestamps")
@@ -153,8 +157,8 @@ class Application:
             for tick in self._decoding.push(piece, times):
                 self._send(tick.command, arrived=now)
                 self._due = now + self._step + _GRACE_SECONDS
-                if tick.observation:
-                    self._shared.frames.put(pack_observation(tick.observation))
+                for observation in tick.observations:
+                    self._shared.frames.put(pack_observation(observation))
 
     def _wait(self, reason: str | None) -> None:
         if command := self._decoding.apply("wait", reason=reason):
@@ -178,6 +182,9 @@ class Application:
             status.source = self._link.stream.name
             status.data_age_ms = 1000 * self._flow.age if math.isfinite(self._flow.age) else None
             status.notices = [f"about the source: {text}" for text in (self._map.notice, *self._clock.findings) if text]
+        if (scale := self._pipeline.band_scale.scale) is not self._shared_scale:
+            self._shared.band_scale.put(b"" if scale is None else scale.tobytes())
+            self._shared_scale = scale
         own = {"clock": now, "serial": orders.serial, "loaded": orders.loaded, "connected": self._connected}
         self._shared.report.put(status.model_dump() | own)
 

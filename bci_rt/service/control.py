@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import structlog
@@ -19,7 +19,7 @@ from bci_rt.loop.orders import Orders
 from bci_rt.loop.requests import Operator
 from bci_rt.model.model import Model
 from bci_rt.service.model_files import ModelFiles
-from bci_rt.service.shared import Shared, latest_progress
+from bci_rt.service.shared import Shared, latest_progress, scale_in_force
 from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
 
 MAX_WAITING = 100  # requests that are being answered; beyond it, only `stop` is taken
@@ -80,7 +80,8 @@ class Control:
     def _in_use(self) -> Model:
         if not (content := self._shared.in_use.latest()):
             raise BadInput("No source has been connected yet. Start it, or start the daemon with --model.")
-        return Model.from_bytes(content)
+        model = Model.from_bytes(content)
+        return replace(model, band_scale=scale_in_force(self._shared.band_scale, model))
 
     def _receive(self) -> Iterator[tuple[_Waiting, Request]]:
         """Yield the requests that have come, and refuse those that are malformed."""

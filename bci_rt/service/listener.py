@@ -11,11 +11,10 @@ import zmq
 
 from bci_rt.arrays import Array
 from bci_rt.effector import wire
-from bci_rt.effector.messages import FRESH_SECONDS, Feedback, parse
+from bci_rt.effector.messages import FRESH_SECONDS, NO_INTENT, Feedback, Intent, parse
 from bci_rt.effector.sockets import Server
 from bci_rt.effector.status import FeedbackStatus
 from bci_rt.errors import listing
-from bci_rt.model.values import Label
 from bci_rt.service.link import Link
 from bci_rt.settings import IDLE, Settings
 from bci_rt.sources.live import SourceUnavailable
@@ -35,16 +34,16 @@ class Listener:
         self._socket = server.inbox(settings.effector.feedback, "effector.feedback")
         self._settings, self._limbs = settings, settings.task.limbs
         self._link = Link(self._open_lsl, patience=5, may_rest=True) if settings.effector.lsl_feedback else None
-        self._label: Label | None = None
+        self._intent = NO_INTENT
         self._arrived = self._complained = -math.inf
         self._emptied = now
         self.newest: Feedback | None = None
         self.counts: Counter[str] = Counter(accepted=0, malformed=0, late=0, contested=0)
         self._senders = _Senders()
 
-    def label(self, now: float) -> Label | None:
+    def intent(self, now: float) -> Intent:
         is_fresh = now - self._arrived <= FRESH_SECONDS
-        return self._label if is_fresh and not self._senders.problem(now) else None
+        return self._intent if is_fresh and not self._senders.problem(now) else NO_INTENT
 
     def status(self, now: float) -> FeedbackStatus:
         return FeedbackStatus(
@@ -54,7 +53,7 @@ class Listener:
             newest=self.newest.model_dump() if self.newest else None,
         )
 
-    def listen(self, now: float) -> Feedback | None:
+    def listen(self, now: float, in_use: bool = False) -> Feedback | None:
         """Read what waits, with bounded work. Return the newest feedback, if any came and is fresh."""
         # A message may have waited for as long as the queue has not been empty: in a flood, or a stall.
         waited_since = self._emptied
@@ -79,12 +78,12 @@ class Listener:
         for message in messages:
             try:
                 feedback, sender = self._read(message)
-                label = feedback.label(self._limbs) if feedback.learn else None
+                intent = feedback.read(self._limbs, in_use)
             except wire.Malformed as error:
                 self._complain("malformed", 1, str(error), now)
                 continue
             self._senders.hear(sender, now)
-            self._label, self._arrived, self.newest, fresh = label, waited_since, feedback, feedback
+            self._intent, self._arrived, self.newest, fresh = intent, waited_since, feedback, feedback
             if problem := self._senders.problem(now):
                 self._complain("contested", 1, problem, now)
             else:

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bci_rt.arrays import require_memory
+import numpy as np
+
+from bci_rt.arrays import Array, require_memory
 from bci_rt.effector.status import DecodingStatus, LearnerStatus
 from bci_rt.model.model import Model
 from bci_rt.service.ring import Ring
@@ -35,6 +37,14 @@ class Report(DecodingStatus):
 
 def latest_report(ring: Ring) -> Report:
     return Report.model_validate(ring.latest() or {})
+
+
+def scale_in_force(ring: Ring, model: Model) -> Array | None:
+    """Return the band scale that the application process has, or else the one that a model brings."""
+    if not len(ring):
+        return model.band_scale
+    content = ring.latest()
+    return np.frombuffer(content, np.float32).reshape(model.layout.shape[1:]) if content else None
 
 
 class Progress(LearnerStatus):
@@ -73,6 +83,7 @@ class Shared:
     frames: Ring = field(default_factory=_ring(12, 8192))
     journal: Ring = field(default_factory=_ring(12, 65536))  # what the recording is made of
     in_use: Ring = field(default_factory=_ring(9, 256))  # models; the first fixes the session's layout
+    band_scale: Ring = field(default_factory=_ring(1, 4))  # the one in force, whenever it changes
     report: Ring = field(default_factory=_ring(1, 16))
     # From the adaptation process:
     learned: Ring = field(default_factory=_ring(9, 16))  # models
@@ -90,4 +101,5 @@ class Shared:
         for ring in (self.loaded, self.in_use, self.learned):
             ring.widen(models)
         self.frames.widen(frames)
+        self.band_scale.widen(16 * bands * channels + _MB // 2)
         self.journal.widen(journal)

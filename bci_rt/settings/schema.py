@@ -116,6 +116,7 @@ class ModelSettings(Section):
     forgetting: Annotated[float, Field(gt=0, le=1)] = 1.0
     block_seconds: Annotated[float, Field(gt=0, le=120)] = 10
     max_channels: Annotated[int, Field(ge=1)] | None = None
+    learn_in_use: bool = False
 
     @property
     def has_prior(self) -> bool:
@@ -135,6 +136,7 @@ class TaskSettings(Section):
     assistance: Share = 0.0
     assistance_seconds: Positive = 300
     watch_seconds: Annotated[float, Field(ge=0)] = 30
+    false_starts_per_hour: Annotated[float, Field(ge=1e-3, le=600)] = 1
 
     @model_validator(mode="after")
     def _limbs_are_not_idle(self) -> Self:
@@ -206,6 +208,11 @@ class SimulationSettings(Section):
     packet_loss: Share = 0.0
     glitches_per_minute: Annotated[float, Field(ge=0, le=600)] = 0
     rest_seconds: Positive | None = None
+    effort: Annotated[float, Field(ge=0, le=10)] = 1
+    day: Annotated[int, Field(ge=0, le=10_000)] = 0
+    band_power_spread: Share = 0.1
+    turn_degrees: Annotated[float, Field(ge=0, le=180)] = 15
+    tuning_correlation: Share = 1.0
 
 
 class Settings(Section):

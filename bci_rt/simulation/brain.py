@@ -35,9 +35,25 @@ class Brain:
         self._seen: deque[tuple[int, Label | None]] = deque([(0, None)])  # labels, each with its first sample
         self._sample_count = 0
         self._tune()
+        self._day, self._band_gains = 0, np.zeros((2, len(self.channels)))  # the logs, for gamma and beta
+        while self._day < self._settings.day:
+            self.next_day()
         tuned_first = dict.fromkeys([*np.concatenate(list(self.electrodes.values())), *range(len(self.channels))])
         self.ranking = np.array(list(tuned_first))
         self.faults = Faults(self._settings, self.rate, self.ranking)
+
+    def next_day(self) -> None:
+        """Give each electrode another band power, and turn and shift the preferred directions."""
+        self._day += 1
+        settings, random = self._settings, np.random.default_rng([self._settings.seed, 5, self._day])
+        self._band_gains = random.normal(0, settings.band_power_spread, self._band_gains.shape)
+        kept, angle = settings.tuning_correlation, np.radians(settings.turn_degrees)
+        for limb, old in self._preferred.items():
+            directions = kept * old + np.sqrt((1 - kept**2) / old.shape[1]) * random.normal(size=old.shape)
+            if old.shape[1] > 1:  # in the plane of the first two axes
+                turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+                directions[:, :2] = directions[:, :2] @ turn
+            self._preferred[limb] = directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
     def observe(self, label: Label | None) -> None:
         """Show the user a new label. The signal follows it after the reaction time."""
@@ -53,7 +69,7 @@ class Brain:
         starts = [max(0, first - self._sample_count) for first, _ in self._seen]
         for (_, label), (start, stop) in zip(self._seen, pairwise([*starts, count]), strict=True):
             if start < min(stop, count):
-                gamma_gain, beta_gain = np.expm1(self._settings.tuning * self._log_gains(label))
+                gamma_gain, beta_gain = np.expm1(self._settings.tuning * self._log_gains(label) + self._band_gains)
                 signal[start:stop] += gamma_gain * gamma[start:stop] + beta_gain * beta[start:stop]
         while len(self._seen) > 1 and self._seen[1][0] <= self._sample_count + count:
             self._seen.popleft()
@@ -81,8 +97,10 @@ class Brain:
         if label is not None and label.state in self._limbs:
             limb, to_target = label.state, np.array(label.target)
             intent = to_target / max(np.linalg.norm(to_target), reach(len(to_target)) / 2)  # weaker near the target
-            gains[0, self.electrodes[limb]] = (self._preferred[limb] + self._drift[limb]) @ intent + _EFFORT_GAMMA
-            gains[1, self.electrodes[limb]] = _EFFORT_BETA
+            gains[0, self.electrodes[limb]] = (
+                self._preferred[limb] + self._drift[limb]
+            ) @ intent + self._settings.effort * _EFFORT_GAMMA
+            gains[1, self.electrodes[limb]] = self._settings.effort * _EFFORT_BETA
         return gains
 
     def _extend(self) -> None:

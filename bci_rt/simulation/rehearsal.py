@@ -67,6 +67,6 @@ class SimulatedLoop:
             samples = self._map(self.brain.samples(pipeline.ticker.missing))
             (tick,) = core.decoding.push(samples, np.full(len(samples), rehearsal.seconds))
             rehearsal.obey(tick.command, pipeline.decoder.gate_scores)
-            if core.learn(tick.observation):
+            if core.learn(tick.observations):
                 rehearsal.model = core.model.summary()
             watch(rehearsal)

@@ -14,7 +14,7 @@ import msgpack
 import numpy as np
 
 from bci_rt.arrays import runs
-from bci_rt.decoding.pipeline import Observation
+from bci_rt.decoding.observation import Observation
 from bci_rt.errors import BadInput
 from bci_rt.learning.checkpoint import load_checkpoint, write_checkpoint
 from bci_rt.learning.learner import Learner

@@ -1,19 +1,28 @@
-"""Labels and observations as plain values, for msgpack and JSON."""
+"""Labels, band scales and observations as plain values, for msgpack and JSON."""
 
 from typing import Any
 
 import numpy as np
 
-from bci_rt.decoding.pipeline import Observation
+from bci_rt.arrays import Array
+from bci_rt.decoding.observation import Observation
 from bci_rt.model.values import Label
 
 
 def pack_label(label: Label | None) -> list[Any] | None:
-    return None if label is None else [label.state, list(label.target)]
+    return None if label is None else [label.state, list(label.target), *([True] if label.inferred else [])]
 
 
 def unpack_label(packed: list[Any] | None) -> Label | None:
-    return None if packed is None else Label(packed[0], tuple(packed[1]))
+    return None if packed is None else Label(packed[0], tuple(packed[1]), *packed[2:])
+
+
+def pack_scale(scale: Array | None) -> list[list[float]] | None:
+    return None if scale is None else scale.tolist()
+
+
+def unpack_scale(packed: list[list[float]] | None) -> Array | None:
+    return None if packed is None else np.array(packed, np.float32)
 
 
 def pack_observation(observation: Observation) -> list[Any]:

@@ -113,7 +113,9 @@ def _identity(playlist: Playlist, settings: Settings, plan: Plan, limb: str) -> 
         check = zlib.crc32(each.read(0, min(1000, each.length)).tobytes())
         recordings.append({"name": each.path.name, "seconds": each.length / each.rate, "check": check})
     layout = playlist.model.layout.model_dump(mode="json", exclude={"source", "targets"})
-    model_settings = settings.model.model_dump(mode="json", exclude={"prior"})  # each method has its own prior
+    model_settings = settings.model.model_dump(
+        mode="json", exclude={"prior", "learn_in_use"}
+    )  # each method has its own prior
     methods = [method for method in plan.methods if method not in (DEFAULT, RIDGE)]  # older folders lack these two
     return {
         "recordings": recordings,

@@ -1,5 +1,6 @@
 """The reaching task: an avatar that follows commands, and the targets that it is shown."""
 
+from collections.abc import Sequence
 from typing import Any, get_args
 
 import numpy as np
@@ -11,7 +12,6 @@ from bci_rt.settings import IDLE, TaskSettings
 from bci_rt.task.trial import Trial, clip_to_workspace, radius, targets
 
 _IDLE_SECONDS = (4.0, 10.0)
-_TRIALS_PER_STATE = (2, 5)  # 2 to 4 trials in a row
 _KINDS: tuple[Kind, ...] = get_args(Kind)  # from the most help to the least
 
 
@@ -19,14 +19,23 @@ class Avatar:
     """Every limb follows every command, and stays where the last trial left it."""
 
     def __init__(
-        self, task: TaskSettings, step: float, seed: int, rests: bool = False, rest_seconds: float | None = None
+        self,
+        task: TaskSettings,
+        step: float,
+        seed: int,
+        rests: bool = False,
+        rest_seconds: float | None = None,
+        states: Sequence[str] | None = None,
+        most_in_a_row: int = 4,
     ) -> None:
-        """With `rests`, each round of trials has a rest, even in a task with no idle state."""
+        """With `rests`, each round of trials has a rest, even in a task with no idle state. `states` fix a round."""
         if not all(task.limbs.values()):
             raise BadInput("The avatar cannot reach with a limb of no dimensions. Correct task.limbs.")
         self._step = step
         self._random = np.random.default_rng([seed, 1])
+        self._order = states[::-1] if states else None
         self._states = (IDLE, *task.limbs) if rests else task.states
+        self._in_a_row = (max(1, most_in_a_row // 2), most_in_a_row + 1)
         self.positions = {limb: np.zeros(size) for limb, size in task.limbs.items()}
         self.trials: list[Trial] = []  # finished
         self.outcomes: list[Outcome] = []  # of the finished trials and rests
@@ -49,8 +58,8 @@ class Avatar:
         self._first_seq: int | None = None
         random = self._random
         if not self._plan:  # every state once, in a new order
-            for state in random.permutation(self._states).tolist():
-                self._plan += [state] * (1 if state == IDLE else int(random.integers(*_TRIALS_PER_STATE)))
+            for state in self._order or random.permutation(self._states).tolist():
+                self._plan += [state] * (1 if state == IDLE else int(random.integers(*self._in_a_row)))
         state = self._plan.pop()
         if state == IDLE:
             self.trial = None

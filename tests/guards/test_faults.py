@@ -58,7 +58,7 @@ def run(model, samples, wanted=None, excluded=(), settings=SETTINGS, tick=TICK, 
         (result,) = pipeline.push(piece, np.zeros(tick))
         commands.append(result.command)
         named.update(pipeline.preprocessor.channel_status.left_out().keys())
-        core.learn(result.observation)
+        core.learn(result.observations)
     return SimpleNamespace(
         active=np.array([command.status == "active" for command in commands]),
         deltas=np.array([command.delta["hand"] for command in commands]),

@@ -20,7 +20,7 @@ def taught(relabel, seconds=60, in_use=None):
     for number, tick in enumerate(play(armed(blank, settings), *tuned(seconds))):
         if tick.observation:
             target = relabel(number, np.array(tick.observation.label.target))
-            core.learn(replace(tick.observation, label=Label("hand", tuple(target.tolist()))))
+            core.learn([replace(tick.observation, label=Label("hand", tuple(target.tolist())))])
     samples, target = tuned(20, seed=1)
     return core.learning, core.model, accuracy(play(armed(core.model, settings), samples), target)
 

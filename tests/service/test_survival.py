@@ -13,7 +13,7 @@ import structlog
 import zmq
 
 from bci_rt import Model
-from bci_rt.decoding.pipeline import Observation
+from bci_rt.decoding.observation import Observation
 from bci_rt.effector.control import request
 from bci_rt.effector.sockets import Server, free_endpoints
 from bci_rt.effector.status import Status
