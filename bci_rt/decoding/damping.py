@@ -4,9 +4,10 @@ import math
 from collections import deque
 
 _SECONDS = 0.8  # the direction over this time is compared with that over the time before
-_STRAIGHT = 0.7  # the cosine between the two at which the limb keeps its speed
-_SLOWEST, _FASTEST = 0.3, 1.3  # times that speed
-_SLOW = 0.08  # of the longest label. An output this short cannot overshoot much, and is not slowed
+_SLOWEST, _FASTEST = 0.25, 1.25  # times the limb's speed
+# The cosine between the two at which the limb keeps its speed. A long output overshoots more; a short one is noisier.
+_STRAIGHT_IF_SHORT, _STRAIGHT_IF_LONG = 0.5, 0.85
+_LONG = 0.2  # of the longest label
 
 
 class Damping:
@@ -29,8 +30,9 @@ class Damping:
             [*map(sum, zip(*part, strict=True))] for part in (outputs[: -self._half], outputs[-self._half :])
         )
         length, earlier_length = math.hypot(*later), math.hypot(*earlier)
-        if not length * earlier_length:
+        if not length * earlier_length * longest_label:
             return 1.0
         cosine = sum(a * b for a, b in zip(earlier, later, strict=True)) / (length * earlier_length)
-        speed = sum(math.hypot(*each) for each in outputs) / len(outputs)
-        return min(_FASTEST, max(_SLOWEST, cosine / _STRAIGHT, min(1.0, _SLOW * longest_label / speed)))
+        mean_length = sum(math.hypot(*each) for each in outputs) / len(outputs)
+        straight = min(_STRAIGHT_IF_LONG, max(_STRAIGHT_IF_SHORT, mean_length / (_LONG * longest_label)))
+        return min(_FASTEST, max(_SLOWEST, cosine / straight))

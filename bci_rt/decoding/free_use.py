@@ -32,6 +32,10 @@ class FreeUse:
     def control(self) -> float | None:
         return self._inference.control
 
+    def forget_control(self) -> None:
+        """After a baseline, earlier reaches say nothing about the present control."""
+        self._inference.forget_control()
+
     def release(self) -> None:
         """After a hold or a stop, the user has to engage a limb again."""
         self._engagement.restart()

@@ -11,9 +11,10 @@ from bci_rt.decoding.reaches import LONGEST_SECONDS, Reach, reaches_in
 from bci_rt.model.model import Model
 from bci_rt.model.values import Label
 
-_CONTROL_SECONDS = 30  # of movement, over which the control is judged
+_CONTROL_SECONDS = 40  # of movement, over which the control is judged
 _GOOD_CONTROL = 0.4
 _LET_GO_SECONDS = 0.4  # before the effort is seen to fade, the user has already let go
+_MOST_BLOCKED = 0.5  # the share of the commanded movement by which the reported one may differ
 _CLEAR_EFFORT = 0.7  # the least mean effort of a reach. Less may be a false start
 
 
@@ -41,12 +42,15 @@ class Inference:
         self._recent: deque[Observation] = deque(maxlen=math.ceil(2 * LONGEST_SECONDS / step) + bins)
         self._labelled: list[Observation] = []  # of the last reach
         self._last_labelled = -1  # its `seq`
-        self._good_seconds = self._seconds = 0.0
+        self.forget_control()
 
     @property
     def control(self) -> float | None:
         """None until the limb has moved for some seconds."""
         return self._good_seconds / self._seconds if self._seconds >= LONGEST_SECONDS / 2 else None
+
+    def forget_control(self) -> None:
+        self._good_seconds = self._seconds = 0.0
 
     def observe(self, observation: Observation | None) -> None:
         if observation:
@@ -104,9 +108,9 @@ class Inference:
         limb = steps[0].limb
         path = np.cumsum([step.delta for step in steps], axis=0)
         if all(step.position for step in steps):
-            path = np.array([step.position for step in steps])
-            if not reaches_in(path, self._step, model.reach(limb))[-1].good:  # blocked, or in another unit
-                return []
+            commanded, path = path[-1] - path[0], np.array([step.position for step in steps])
+            if np.linalg.norm(path[-1] - path[0] - commanded) > _MOST_BLOCKED * np.linalg.norm(commanded):
+                return []  # it ended where something stopped it, or the position is in another unit
         labels = {
             step.observation.seq: Label(limb, tuple(to_end.tolist()), inferred=True)
             for step, to_end in zip(steps, path[-1] - path, strict=True)

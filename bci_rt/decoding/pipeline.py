@@ -59,7 +59,7 @@ class Pipeline:
         self.adapting, self.in_use = True, False
         self.band_scale = BandScale(model)
         self.free_use = FreeUse(model, settings.task.false_starts_per_hour)
-        self._health = HealthMonitor(layout.step)
+        self._health = HealthMonitor(layout.step, *layout.shape[1:])
         self._task, self._artefact_ratio = settings.task, settings.safety.artefact_ratio
         self._rules = rules
         self._excluded = np.zeros(channels, bool)
@@ -84,11 +84,12 @@ class Pipeline:
         else:
             self.band_scale.undo()
         self._health.restart()
+        self.free_use.forget_control()
         self._plan()
 
     def health(self) -> Health:
-        baseline_helps = self.model.rest is not None and self.band_scale.state != "taken"
-        return self._health.health(self.free_use.control, baseline_helps)
+        has_baseline = self.band_scale.state == "taken"
+        return self._health.health(self.free_use.control, self.model.rest is not None, has_baseline)
 
     def restart(self, cause: str) -> None:
         """Begin a new run: the next sample does not follow on from the last."""
@@ -165,7 +166,7 @@ class Pipeline:
     def _follow_signal(self, reading: Reading) -> None:
         """Judge the signal's health, and keep the band scale up to date while the user rests."""
         if (residuals := self.preprocessor.residuals) is not None:
-            self._health.follow(residuals)
+            self._health.follow(residuals, self.in_use and self.held is None and not self.free_use.engaged)
         if not (self.in_use or (self.band_scale.state == "taken" and not self.adapting)):
             return
         resting = self.label.state == IDLE if self.label else self.model.tells_effort and self.free_use.resting

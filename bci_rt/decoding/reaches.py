@@ -12,7 +12,7 @@ _SHORTEST_SECONDS = 0.4
 _SHORTEST, _LONGEST = 0.15, 1.2  # distances, as shares of the longest label in the calibration
 _SHORTEST_OF_SEVERAL = 0.25
 # The distance over the length of the path. The rest after a reach speaks for it, and a mere turn does not.
-_DIRECT, _DIRECT_OF_SEVERAL = 0.3, 0.6
+_DIRECT, _DIRECT_OF_SEVERAL = 0.3, 0.55
 _STRIDE_SECONDS = 0.5  # in which that length is measured
 _SPEED_SECONDS = 1.0  # the speed is that of the net movement over this time, in which noise mostly cancels
 _SLOWED = 0.45  # of its peak speed, below which a limb may have arrived

@@ -34,7 +34,7 @@ class Brain:
         self._parts = np.zeros((3, 0, len(self.channels)))  # the signal, and its local gamma and beta
         self._seen: deque[tuple[int, Label | None]] = deque([(0, None)])  # labels, each with its first sample
         self._sample_count = 0
-        self._tune()
+        self.tune()
         self._day, self._band_gains = 0, np.zeros((2, len(self.channels)))  # the logs, for gamma and beta
         while self._day < self._settings.day:
             self.next_day()
@@ -75,11 +75,11 @@ class Brain:
             self._seen.popleft()
         retune = self._settings.retune_seconds
         if retune and self._sample_count < retune * self.rate <= self._sample_count + count:
-            self._tune()
+            self.tune()
         self._sample_count += count
         return self.faults(signal)
 
-    def _tune(self) -> None:
+    def tune(self) -> None:
         """Choose each limb's electrodes, and their preferred directions."""
         channels, random = len(self.channels), self._random
         pool = random.permutation(channels)[: max(3, round(_POOL * channels))]

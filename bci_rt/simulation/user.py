@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -62,15 +62,15 @@ class User:
     def rest(self, loop: "Loop", seconds: float) -> Stretch:
         return self.use(loop, seconds, [IDLE])
 
-    def baseline(self, loop: "Loop") -> dict[str, object]:
+    def baseline(self, loop: "Loop") -> dict[str, Any]:
         """Rest for a baseline, and return how it ended."""
         loop.ctl("baseline")
         self.rest(loop, BASELINE_SECONDS + 2 * self._step)
         return loop.ctl("status")["baseline"]
 
-    def _avatar(self, **options: object) -> Avatar:
+    def _avatar(self, **options: Any) -> Avatar:
         seed = self.settings.simulation.seed + 1000 * self._ticks
-        return Avatar(self.settings.task, self._step, seed, rests=True, **options)  # type: ignore[arg-type]
+        return Avatar(self.settings.task, self._step, seed, rests=True, **options)
 
     def _run(self, loop: "Loop", seconds: float, avatar: Avatar, teach: bool = False) -> Stretch:
         stretch = Stretch([], [], [])
