@@ -21,17 +21,24 @@ adapt on|off        learn, or freeze the model
 save FILE           write the model in use
 load FILE|VERSION   use another model, with learning off
 rewind VERSION      undo all learning after that model
+rewind supervised   undo all that was learned in use
+baseline [undo]     fit the model to today's signal, in 30 s of rest
 exclude CHANNEL...  leave channels out, and keep the calibration
 include CHANNEL...  use those channels again
-phase PHASE         choose the task's phase: watch, assist or test
+phase PHASE         choose the phase: watch, assist, test or use
 pause on|off        pause the task, and hold the effector still
 speed LIMIT         lower the speed limit: 0.05, 50% or hand=0.05
 gain NUMBER         set the speed per unit of distance to the target
 note TEXT           add a note to the recording
 bad SECONDS [TEXT]  mark the last seconds of the recording as bad
 """
-Operation = StrEnum("Operation", [line.split()[0] for line in _OPERATIONS.splitlines()[3:]])  # type: ignore[misc]
+_USAGES = [line[:20].strip() for line in _OPERATIONS.splitlines()[3:]]
+Operation = StrEnum("Operation", list(dict.fromkeys(usage.split()[0] for usage in _USAGES)))  # type: ignore[misc]
 _OPS = {"speed": "limit", "gain": "limit", "bad": "note"}  # where the protocol has another name
+_BASELINE_BEGINS = (
+    "Ask the participant to rest for 30 s. Nothing moves until then, and the phase goes on by itself afterwards. "
+    "`bci-rt ctl status` will show whether the baseline was taken, and `bci-rt ctl baseline undo` cancels it."
+)
 
 
 def ctl(
@@ -61,8 +68,10 @@ def ctl(
         notice(f"Saved the model in {(arguments or [])[0]}")
     if operation == "bad":
         notice("`rebuild` and `replay` will leave out those seconds. To remove them from the model now, use rewind.")
+    if operation == "baseline" and fields["on"]:
+        notice(_BASELINE_BEGINS)
     replaces_model = status["adapting"] and status["model"] and not status["learner"].get("calibrated")
-    if operation in ("adapt", "phase") and replaces_model:
+    if operation in ("adapt", "phase") and replaces_model and status["phase"] != "use":
         notice("A new calibration begins. Its model will replace the one in use when it is about as good.")
 
 
@@ -102,7 +111,11 @@ def _fields(operation: str, arguments: list[str]) -> dict[str, Any]:
             return {"channels": [name for argument in arguments for name in argument.split(",") if name]}
         case "rewind", [version] if version.isdecimal() and len(version) < 10:
             return {"version": int(version)}
-        case "phase", ["watch" | "assist" | "test" as phase]:
+        case "rewind", ["supervised"]:
+            return {"version": "supervised"}
+        case "baseline", [] | ["undo"]:
+            return {"on": not arguments}
+        case "phase", ["watch" | "assist" | "test" | "use" as phase]:
             return {"phase": phase}
         case "gain", [gain]:
             return {"gain": _positive(gain)}
@@ -116,8 +129,8 @@ def _fields(operation: str, arguments: list[str]) -> dict[str, Any]:
             return {"text": _text(arguments)}
         case "bad", [seconds, *words]:
             return {"bad_seconds": _positive(seconds), "text": _text(words)}
-    usage = next(line for line in _OPERATIONS.splitlines() if line.startswith(operation))
-    raise BadInput(f"Write it as: bci-rt ctl {usage[:20].strip()}")
+    usages = [f"bci-rt ctl {usage}" for usage in _USAGES if usage.startswith(operation)]
+    raise BadInput(f"Write it as: {', or '.join(usages)}")
 
 
 def _positive(text: str) -> float:
@@ -139,12 +152,18 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
         learning += f"; the last update took {learner['update_seconds']:.1f} s, cosine {number(status['cosine'])}"
     for key in ("labels_dropped", "models_refused"):
         learning += f"; {key.replace('_', ' ')}: {learner[key]}" if learner[key] else ""
+    if (supervised := learner.get("supervised")) is not None:
+        learning += f"; {learner['seconds_inferred']:.0f} s learned in use, after the supervised model {supervised}"
+    engaged = (", ".join(status["engaged"]) or "nothing") if status.get("phase") == "use" else None
     age = "none yet" if feedback["age_ms"] is None else f"{feedback['age_ms']:.0f} ms old"
     dropped = feedback["malformed"] + feedback["late"]
     lost = "{lost_share:.2%} of the samples; {recent_lost_share:.2%} in the last minute".format(**status)
     return [
         ("Status", status["status"].upper() + (f": {status['reason']}" if status["reason"] else "")),
         ("Would hold", status["hold"] if status["status"] == "stopped" else None),
+        ("Engaged", engaged),
+        ("Baseline", _baseline(status.get("baseline"))),
+        ("Health", _health(status.get("health"))),
         ("Participant", status.get("participant")),
         ("Source", f"{source or 'not connected'} ({status['origin']})"),
         ("Bad channels", ", ".join(f"{n} ({why})" for n, why in status["bad_channels"].items()) or None),
@@ -164,6 +183,22 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
         ("Session", status["folder"]),
         ("Disk", status["recording"]["problem"] or learner["checkpoint_error"]),
     ]
+
+
+def _baseline(baseline: dict[str, Any] | None) -> str | None:
+    """The reason for a refusal is among the notices."""
+    if not baseline or baseline["state"] == "none":
+        return None
+    return (
+        f"measuring; {baseline['seconds_left']:.0f} s left" if baseline["state"] == "measuring" else baseline["state"]
+    )
+
+
+def _health(health: dict[str, Any] | None) -> str | None:
+    if not health or health["figure"] is None:
+        return None
+    parts = ", ".join(f"{part} {health[part]:.2f}" for part in ("signal", "control") if health[part] is not None)
+    return f"{health['figure']:.2f} ({parts}): {health['advice']}"
 
 
 def _task(status: dict[str, Any]) -> str | None:

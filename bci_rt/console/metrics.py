@@ -1,11 +1,14 @@
 """The status as Prometheus metrics."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterable, Iterator
+from typing import get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from bci_rt.console.feed import Feed
+from bci_rt.decoding.health import Advice
+from bci_rt.model.values import BaselineState, Status
 
 # Name, where it stands in the status, its factor, and what it means.
 _GAUGES = [
@@ -21,6 +24,11 @@ _GAUGES = [
     ("lost_share", "recent_lost_share", 1, "Share of the last minute's samples that were lost"),
     ("update_seconds", "learner.update_seconds", 1, "Duration of the last update"),
     ("backlog_frames", "learner.backlog_frames", 1, "Frames that the learner has not taken in"),
+    ("health", "health.figure", 1, "How well the model fits its user, from 0 to 1"),
+    ("health_signal", "health.signal", 1, "How closely the features match the calibration's"),
+    ("health_control", "health.control", 1, "Share of the time in motion that was spent in good reaches"),
+    ("baseline_seconds_left", "baseline.seconds_left", 1, "Time until the baseline ends"),
+    ("inferred_seconds", "learner.seconds_inferred", 1, "Signal that was learned in use"),
 ]
 _COUNTERS = [
     ("ticks", "seq", 1, "Commands sent"),
@@ -46,14 +54,23 @@ class Metrics(Collector):
         yield GaugeMetricFamily("bci_rt_up", "Whether commands are going out", bool(live and live["command"]))
         if live is None:
             return
-        states = GaugeMetricFamily("bci_rt_status", "1 for the present status", labels=["status"])
-        for name in ("active", "hold", "stopped"):
-            states.add_metric([name], live["status"]["status"] == name)
-        yield states
+        status = live["status"]
+        yield _flags("status", "status", "1 for the present status", get_args(Status), [status["status"]])
+        yield _flags("engaged", "limb", "1 for a limb that is engaged", status["task"]["limbs"], status["engaged"])
+        baseline, advice = status["baseline"]["state"], status["health"]["advice"]
+        yield _flags("baseline", "state", "1 for the baseline's state", get_args(BaselineState), [baseline])
+        yield _flags("health_advice", "advice", "1 for the present advice", get_args(Advice), [advice])
         for family, figures in ((GaugeMetricFamily, _GAUGES), (CounterMetricFamily, _COUNTERS)):
             for name, place, factor, meaning in figures:
-                value = live["status"]
+                value = status
                 for key in place.split("."):
                     value = (value or {}).get(key)
                 if value is not None:
                     yield family(f"bci_rt_{name}", meaning, value * factor)
+
+
+def _flags(name: str, label: str, meaning: str, choices: Iterable[str], chosen: Container[str]) -> Metric:
+    family = GaugeMetricFamily(f"bci_rt_{name}", meaning, labels=[label])
+    for choice in choices:
+        family.add_metric([choice], choice in chosen)
+    return family

@@ -3,20 +3,23 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
+from bci_rt.decoding.health import Health
 from bci_rt.effector.status import Status
 from bci_rt.errors import listing
 from bci_rt.model.layout import Layout
-from bci_rt.model.values import FILLING
+from bci_rt.model.values import BASELINE, FILLING
 
 _UNLIKE_OTHERS, _UNLIKE_CALIBRATION = 3.0, 1.5  # a level this many times higher or lower gives a warning
 _LOUD_LINE_DB = 20
 _SOME_LOSS, _MUCH_LOSS = 0.005, 0.1
 _SESSION_HOURS, _HISTORY_BYTES = 2, 2e9  # that the disk should have room for
+_TICK_BYTES = 1000  # that the recording takes for a tick's command, feedback and label
 _FEEDBACK_MS = 1000
+Verdict = Literal["good", "doubtful", "bad"]
 
 
 class Check(NamedTuple):
-    verdict: Literal["good", "doubtful", "bad"]
+    verdict: Verdict
     text: str
 
 
@@ -28,7 +31,7 @@ def preflight(
         checks = [Check("bad", f"There is no signal: {status.hold or status.reason}.")]
     else:
         checks = [*_source(status), *_channels(status, layout.channels, measures)]
-        checks += [*_line(measures, layout.features.notch_hz), _loss(status)]
+        checks += [*_line(measures, layout.features.notch_hz), _loss(status), *_health(status.health)]
     checks += [*_session(status), _disk(status, free_bytes)]
     checks.sort(key=lambda check: ("bad", "doubtful", "good").index(check.verdict))
     fit = checks[0].verdict != "bad"
@@ -46,7 +49,9 @@ def _source(status: Status) -> Iterator[Check]:
     else:
         kind = "replay" if status.origin == "replay" else "simulation"
         yield Check("doubtful", f"This is a {kind}, not a live signal ({stream}). Keep motors off.")
-    if status.hold and not status.paused:
+    if status.baseline.state == "measuring":
+        yield Check("good", f"A baseline is being taken: {status.baseline.seconds_left:.0f} s are left.")
+    if status.hold and status.hold != BASELINE and not status.paused:
         temporary = status.hold.startswith(FILLING)
         yield Check("doubtful" if temporary else "bad", f"The effector would be held still: {status.hold}.")
 
@@ -94,13 +99,20 @@ def _loss(status: Status) -> Check:
     return Check("bad" if share > _MUCH_LOSS else "doubtful", f"{text} Check the radio link.")
 
 
+def _health(health: Health) -> Iterator[Check]:
+    if health.figure is not None:
+        verdict: Verdict = "good" if health.advice == "carry on" else "doubtful"
+        yield Check(verdict, f"The model's health is {health.figure:.2f} out of 1: {health.advice}.")
+
+
 def _session(status: Status) -> Iterator[Check]:
     feedback = status.feedback
+    needs_feedback = status.adapting and status.phase != "use"
     if feedback.problem:
-        yield Check("bad" if status.adapting else "doubtful", f"Feedback: {feedback.problem}.")
+        yield Check("bad" if needs_feedback else "doubtful", f"Feedback: {feedback.problem}.")
     elif feedback.age_ms is not None and feedback.age_ms < _FEEDBACK_MS:
         yield Check("good", "Feedback is arriving from a task.")
-    elif status.adapting:
+    elif needs_feedback:
         yield Check("doubtful", "No feedback is arriving, so nothing can be learned. Run the command bci-rt task.")
     if not status.model and not status.adapting:
         yield Check("doubtful", "There is no model and learning is off, so nothing will move.")
@@ -111,8 +123,12 @@ def _session(status: Status) -> Iterator[Check]:
 def _disk(status: Status, free_bytes: float) -> Check:
     if problem := status.recording.problem or status.learner.checkpoint_error:
         return Check("bad", f"The session is not being saved: {problem}.")
-    hourly = 3600 * (status.rate or 0) * (4 * (status.channels or 0) + 9)  # a sample's values, and its stamp
-    text = f"The disk has {free_bytes / 1e9:.1f} GB free."
-    if free_bytes > _SESSION_HOURS * hourly + _HISTORY_BYTES:
-        return Check("good", text)
-    return Check("doubtful", text + (f" An hour of this signal takes {hourly / 1e9:.1f} GB." if hourly else ""))
+    text = f"The disk has {free_bytes / 1e9:.1f} GB free"
+    room = max(0, free_bytes - _HISTORY_BYTES)
+    if not (status.rate and status.channels):
+        return Check("good" if room else "doubtful", f"{text}.")
+    sample_bytes = 4 * status.channels + 9  # its values, and its stamp
+    hourly = 3600 * (status.rate * sample_bytes + _TICK_BYTES * 1000 / status.step_ms)
+    hours = room / hourly
+    text += f": {hours:.{0 if hours >= 10 else 1}f} hours of recording, at {hourly / 1e9:.2g} GB an hour."
+    return Check("good" if hours > _SESSION_HOURS else "doubtful", text)

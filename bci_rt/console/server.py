@@ -174,8 +174,8 @@ class Console:
                 return "arm", {"clicked": clicked}
             case {"op": "arm" | "stop" as op}:
                 return op, {}
-            case {"op": "adapt" | "pause" | "rewind" | "note" | "limit" | "phase" as op}:  # the daemon checks these
-                return op, {key: action[key] for key in ARGUMENTS[op] if key in action}
+            case {"op": "adapt" | "pause" | "rewind" | "note" | "limit" | "phase" | "baseline" as op}:
+                return op, {key: action[key] for key in ARGUMENTS[op] if key in action}  # the daemon checks these
             case {"op": "exclude" | "include" as op, "channel": str(channel)}:
                 return op, {"channels": [channel]}
             case {"op": "load", "version": int(version)} if version > 0:

@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from bci_rt.effector.messages import NOTE, ORDER
+from bci_rt.effector.messages import BASELINE_TAKEN, NOTE, ORDER
 from bci_rt.errors import listing
 from bci_rt.recordings.readers.session_file import Entry
 from bci_rt.storage.catalogue import CONNECTED
 
 _STAMPS = ("event", "timestamp", "level", "process", "exception", "fatal")
+_BASELINE_REFUSED = "the baseline was refused"
 
 
 class Event(NamedTuple):
@@ -19,13 +20,23 @@ class Event(NamedTuple):
 
 
 def in_words(entries: Iterable[tuple[float, Entry]]) -> Iterator[Event]:
-    """Yield the operator's actions and notes, and the daemon's warnings."""
+    """Yield the operator's actions and notes, how each baseline ended, and the daemon's warnings."""
     last_warning = None
+    measuring = False  # a baseline
     for seconds, entry in entries:
         name = entry["event"]
         if name == NOTE:
             bad = f"The last {entry['bad_seconds']:g} s are bad: " if "bad_seconds" in entry else ""
             kind, text = "Note", bad + entry["text"]
+        elif name == ORDER and "baseline_on" in entry:
+            undone = "Cancelled the baseline" if measuring else "Undid the last baseline"
+            measuring = entry["baseline_on"]
+            kind, text = "Operator", "Began a baseline" if measuring else undone
+        elif name in (BASELINE_TAKEN, _BASELINE_REFUSED):
+            measuring = False
+            kind, text = "Daemon", _baseline_outcome(entry)
+        elif name.startswith("the baseline "):  # a notice, which repeats that outcome
+            continue
         elif name == ORDER:
             kind, text = "Operator", _order(entry)
         elif name == CONNECTED:
@@ -39,9 +50,19 @@ def in_words(entries: Iterable[tuple[float, Entry]]) -> Iterator[Event]:
         yield Event(round(seconds, 1), entry["timestamp"][11:19], kind, text)
 
 
+def _baseline_outcome(event: Entry) -> str:
+    if event["event"] == _BASELINE_REFUSED:
+        return f"The baseline was refused: {event['why']}"
+    if left_out := event["left_out"]:
+        return f"The baseline was taken, without {listing(left_out, 64)}, which may have failed"
+    return "The baseline was taken"
+
+
 def _order(event: Entry) -> str:
     """Sessions before version 3 of the format logged only what an order changed."""
     match event:
+        case {"op": "rewind", "version": "supervised"}:
+            return "Returned to the supervised calibration"
         case {"op": "rewind", "version": version}:
             return f"Rewound the calibration to model {version}"
         case {"op": "save", "path": path}:
@@ -52,6 +73,8 @@ def _order(event: Entry) -> str:
             return "Loaded a model, with learning off"
         case {"stopped": stopped}:
             return "Stopped" if stopped else "Armed"
+        case {"phase": "use", "adapting": on}:
+            return f"Chose the phase use, with learning {'on' if on else 'off'}"
         case {"phase": phase}:
             return f"Chose the phase {phase}" if phase else "Chose the phase test, which freezes the model"
         case {"adapting": on}:

@@ -18,18 +18,24 @@ from bci_rt.task.reaching import RECENT_TRIALS
 
 BLUE, AMBER, GREEN, PINK, SKY, RED, BLACK, GREY = COLOURS
 _KINDS = {"assisted": (AMBER, "Assisted"), "unassisted": (SKY, "Unassisted"), "test": (BLUE, "Test")}
+_HEALTH_PARTS = {
+    "signal": ("+:", GREEN, "Signal"),
+    "control": ("x:", PINK, "Control"),
+    "figure": (".-", BLUE, "Health"),
+}
 
 
 def course(summary: SessionSummary) -> Figure:
-    """Draw the learning curve, the success, the status and the losses over the session's time."""
-    figure = Figure((10, 7), layout="constrained")
-    cosine, success, status, lost = figure.subplots(4, sharex=True, height_ratios=(3, 3, 1.3, 1.3))
+    """Draw the learning curve, the success, the health, the status and the losses over the session's time."""
+    figure = Figure((10, 8.5), layout="constrained")
+    cosine, success, health, status, lost = figure.subplots(5, sharex=True, height_ratios=(3, 3, 2, 1.3, 1.3))
     for start, stop, text in summary.marks:
         for axes in (cosine, success) if is_bad(text) else ():
             axes.axvspan(start, stop, color=RED, alpha=0.1, linewidth=0, label="Undone, or\nmarked as bad")
     _cosine(cosine, summary)
     _success(success, summary)
-    _finish(cosine, success, f"Hits among the\nlast {RECENT_TRIALS} trials")
+    _health(health, summary)
+    _finish(cosine, success, health, f"Hits among the\nlast {RECENT_TRIALS} trials")
     _status(status, summary)
     shares = summary.lost[:, 0] / summary.lost[:, 1]
     lost.stairs(shares, LOSS_SECONDS * np.arange(len(shares) + 1), fill=True, color=RED)
@@ -39,12 +45,13 @@ def course(summary: SessionSummary) -> Figure:
     return figure
 
 
-def _finish(cosine: Axes, success: Axes, success_label: str) -> None:
-    """Give the plots of cosine and success their axes and legends."""
+def _finish(cosine: Axes, success: Axes, health: Axes, success_label: str) -> None:
+    """Give the plots of cosine, success and health their axes and legends."""
     cosine.set(ylabel="Cosine on\nunseen signal", ylim=(min(-0.05, cosine.get_ylim()[0]), 1))
     success.set(ylabel=success_label, ylim=(-0.05, 1.05))
     success.yaxis.set_major_formatter(PercentFormatter(1))
-    for axes in (cosine, success):
+    health.set(ylabel="Health", ylim=(-0.05, 1.05))
+    for axes in (cosine, success, health):
         handles, labels = legend_entries([axes])
         if handles:
             axes.legend(handles, labels, loc="center left", bbox_to_anchor=(1, 0.5))
@@ -69,6 +76,13 @@ def _success(axes: Axes, summary: SessionSummary) -> None:
                 axes.plot(times[[0, -1]], [chance] * 2, "--_", color=BLACK, linewidth=1, label="Chance")
 
 
+def _health(axes: Axes, summary: SessionSummary) -> None:
+    for part, (style, colour, title) in _HEALTH_PARTS.items():
+        points = [(at, value) for at, health in summary.health if (value := getattr(health, part)) is not None]
+        if points:
+            axes.plot(*np.array(points).T, style, color=colour, label=title)
+
+
 def _status(axes: Axes, summary: SessionSummary) -> None:
     rows = {name.capitalize(): summary.statuses == name for name in get_args(Status)}
     rows["Learning on"] = summary.adapting
@@ -82,8 +96,8 @@ def _status(axes: Axes, summary: SessionSummary) -> None:
 
 def trend(summaries: Sequence[SessionSummary]) -> Figure:
     """Draw some sessions of one participant and origin by their dates."""
-    figure = Figure((10, 5), layout="constrained")
-    success, cosine = figure.subplots(2, sharex=True)
+    figure = Figure((10, 6.5), layout="constrained")
+    success, cosine, health = figure.subplots(3, sharex=True)
     dates = np.array([summary.session.started.replace(tzinfo=None) for summary in summaries])
 
     def line(axes: Axes, values: list[float | None], style: str, colour: str, label: str) -> None:
@@ -96,7 +110,8 @@ def trend(summaries: Sequence[SessionSummary]) -> Figure:
     tests = [summary.tallies.get("test") for summary in summaries]
     line(success, [tally.chance if tally else None for tally in tests], "_--", BLACK, "Chance in the test")
     line(cosine, [summary.session.row()["cosine"] for summary in summaries], "o-", BLUE, "Last model")
-    _finish(cosine, success, "Hits")
-    cosine.xaxis.set_major_locator(locator := AutoDateLocator())
-    cosine.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    line(health, [summary.median_health for summary in summaries], "o-", BLUE, "Session's median")
+    _finish(cosine, success, health, "Hits")
+    health.xaxis.set_major_locator(locator := AutoDateLocator())
+    health.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     return figure

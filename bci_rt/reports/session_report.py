@@ -43,9 +43,10 @@ def _whose(summary: SessionSummary) -> str:
 def _trend(summaries: list[SessionSummary]) -> Iterator[str]:
     yield tag("h2", f"{_whose(summaries[0])}: trend over the sessions")
     rows = map(_trend_row, summaries)
-    yield table(["Date", "Learned", "Cosine", "Assisted", "Unassisted", "Test", "Chance", "Held", "Lost"], rows)
+    trials = ["Assisted", "Unassisted", "Test", "Chance"]
+    yield table(["Date", "Learned", "Cosine", *trials, "Held", "Lost", "Health", "Last advice"], rows)
     if len(summaries) > 1:
-        yield image(session_plots.trend(summaries), "Success and the last model's cosine, by date")
+        yield image(session_plots.trend(summaries), "Success, the last model's cosine and its health, by date")
 
 
 def _trend_row(summary: SessionSummary) -> list[str]:
@@ -59,6 +60,8 @@ def _trend_row(summary: SessionSummary) -> list[str]:
         _percent(test.chance if test else None),
         _share_of_armed(summary.seconds_while("hold"), summary),
         _percent(summary.lost_share, 2),
+        "-" if summary.median_health is None else f"{summary.median_health:.2f}",
+        summary.last_advice or "-",
     ]
 
 
@@ -76,7 +79,9 @@ def _session(summary: SessionSummary) -> Iterator[str]:
         yield tag("p", _NO_TRIALS)
     if summary.duration:
         yield tag("h3", "Over time")
-        yield image(session_plots.course(summary), "The learning curve, success, status and lost samples over time")
+        yield image(
+            session_plots.course(summary), "The learning curve, success, health, status and lost samples over time"
+        )
     yield tag("h3", "Time held while armed")
     rows = [[_duration(seconds), _share_of_armed(seconds, summary), why] for why, seconds in summary.held.items()]
     yield table(["Time", "Share", "Why"], rows, words=True) if rows else tag("p", "None.")
@@ -94,11 +99,15 @@ def _facts(summary: SessionSummary) -> list[tuple[str, str]]:
     if row["model"]:
         model = f"version {row['model']}, from {_duration(row['seconds_learned'])} of labelled signal"
         model += "; resumed from an earlier calibration" if session.resumed else ""
+    health = "not measured"
+    if summary.health:
+        health = f"{summary.median_health:.2f} in the median; the last advice was: {summary.last_advice}"
     return [
         ("Session", session.folder.resolve().name),
         ("Source", f"{session.source or 'never connected'}: {_duration(summary.duration)} of signal"),
         ("Task", limbs + (", idle" if task.gated else "")),
         ("Model at the end", row["problem"] or model),
+        ("Health", health),
         ("Status", ", ".join(f"{status} {_duration(summary.seconds_while(status))}" for status in get_args(Status))),
         ("Packets lost", f"{summary.lost_share:.2%} of the samples; {summary.breaks} longer breaks in the signal"),
         ("Channels excluded", listing([*lasting, *periods], 64) or "none"),

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.effector.messages import Outcome
+from bci_rt.decoding.health import Health
+from bci_rt.effector.messages import HEALTH, Outcome
 from bci_rt.effector.tally import tally
-from bci_rt.model.values import PAUSED, cause_of
+from bci_rt.model.values import BASELINE, PAUSED, cause_of
 from bci_rt.recordings.readers.session_file import Entry, SessionFile
 from bci_rt.recordings.readers.session_marks import STEP, learning_steps, lineage, operators_marks
 from bci_rt.reports.events import in_words
@@ -53,6 +54,7 @@ class SessionSummary:
         log = [(float(file.seconds_at(at)), entry) for at, entry in file.timed("events") if entry["event"] != STEP]
         self.events = list(in_words(log))
         self.models = _models(log, learning_steps(file))
+        self.health = [(seconds, Health.model_validate(entry)) for seconds, entry in log if entry["event"] == HEALTH]
 
         inputs = [entry for _, entry in file.timed("inputs") if entry["op"] != "conditions"]
         self.breaks = sum(entry["op"] == "restart" and entry["sample"] > 0 for entry in inputs)  # too long to bridge
@@ -66,6 +68,15 @@ class SessionSummary:
         lost, samples = self.lost.sum(axis=0)
         return float(lost / max(1, samples))
 
+    @property
+    def median_health(self) -> float | None:
+        figures = [health.figure for _, health in self.health if health.figure is not None]
+        return round(float(np.median(figures)), 2) if figures else None
+
+    @property
+    def last_advice(self) -> str | None:
+        return self.health[-1][1].advice if self.health else None
+
     def seconds_while(self, *statuses: str) -> float:
         return float(np.isin(self.statuses, statuses).sum() * self.settings.features.step_ms / 1000)
 
@@ -75,6 +86,8 @@ class SessionSummary:
             "duration": self.duration,
             "trials": {kind: dict(zip(_TALLY_KEYS, each, strict=True)) for kind, each in self.tallies.items()},
             "held": self.held,
+            "health": self.median_health,
+            "advice": self.last_advice,
             "lost_share": self.lost_share,
             "excluded": sorted({*self.settings.source.exclude, *(channel for channel, _, _ in self.excluded)}),
             "happenings": [dict(zip(_EVENT_KEYS, event, strict=True)) for event in self.events],
@@ -91,7 +104,7 @@ class SessionSummary:
             adapting.append(command["adapting"])
             if command["status"] == "hold":
                 held[cause_of(command["reason"])] += 1
-            if command["status"] != "stopped" and command["reason"] != PAUSED:
+            if command["status"] != "stopped" and command["reason"] not in (PAUSED, BASELINE):
                 deltas[command["seq"]] = command["delta"]
         self.times = file.seconds_at(clocks)
         self.statuses = np.array(statuses, str)

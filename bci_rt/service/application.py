@@ -83,6 +83,8 @@ class Application:
         self._decoding.start(self._announced(content), origin, orders.stopped, earlier.next_seq(step))
         if content and len(shared.band_scale):
             self._decoding.apply("scale", scale=pack_scale(scale_in_force(shared.band_scale, self._decoding.model)))
+        if earlier.baseline.state == "measuring":  # what it had measured is lost, so it begins again
+            self._decoding.apply("baseline", on=True)
         self._shared_scale: Array | None = None
         self._due, self._pulse = time.monotonic(), Pulse()
 
@@ -118,7 +120,7 @@ class Application:
             self._connect(stream)
             self._pulse.missed()  # setting up for many channels takes its time, and nothing moves yet
         if self._link.stream:
-            self._link.stream.observe(self._listener.intent(now).label)
+            self._link.stream.observe(None if self._pipeline.band_scale.measuring else self._listener.cue(now))
 
     def leave(self) -> None:
         self._decoding.apply("stop", reason=SHUTTING_DOWN)

@@ -15,6 +15,7 @@ from bci_rt.effector.messages import FRESH_SECONDS, NO_INTENT, Feedback, Intent,
 from bci_rt.effector.sockets import Server
 from bci_rt.effector.status import FeedbackStatus
 from bci_rt.errors import listing
+from bci_rt.model.values import Label
 from bci_rt.service.link import Link
 from bci_rt.settings import IDLE, Settings
 from bci_rt.sources.live import SourceUnavailable
@@ -42,8 +43,14 @@ class Listener:
         self._senders = _Senders()
 
     def intent(self, now: float) -> Intent:
-        is_fresh = now - self._arrived <= FRESH_SECONDS
-        return self._intent if is_fresh and not self._senders.problem(now) else NO_INTENT
+        return self._intent if self._is_valid(now) else NO_INTENT
+
+    def cue(self, now: float) -> Label | None:
+        """Return what the task asks of the user. A simulated user follows it, even where it is no label."""
+        if self.newest and self.newest.learn and self._is_valid(now):
+            with suppress(wire.Malformed):  # the phase "use" needs no target
+                return self.newest.label(self._limbs)
+        return None
 
     def status(self, now: float) -> FeedbackStatus:
         return FeedbackStatus(
@@ -89,6 +96,9 @@ class Listener:
             else:
                 self.counts["accepted"] += 1
         return fresh
+
+    def _is_valid(self, now: float) -> bool:
+        return now - self._arrived <= FRESH_SECONDS and not self._senders.problem(now)
 
     def _read(self, message: list[zmq.Frame] | Array) -> tuple[Feedback, str]:
         """Return the feedback, and who sent it."""

@@ -9,7 +9,7 @@ from bci_rt.decoding.scores import Scorer
 from bci_rt.effector.messages import Reaching
 from bci_rt.effector.status import Status
 from bci_rt.effector.tally import tally
-from bci_rt.model.values import Command, Phase
+from bci_rt.model.values import BASELINE, Command, Phase
 from bci_rt.settings import Settings
 from bci_rt.task.avatar import Avatar
 from bci_rt.task.scores import reaching_scores
@@ -34,8 +34,8 @@ class Task:
         self._ticks = 0  # since the trials began
         self._old_outcomes = 0  # how many are from before the daemon was restarted
         self._safety = settings.safety
-        self._phase: Phase = "assist"  # while learning is on
-        self._paused = False
+        self._phase: Phase = "assist"  # but "test" takes the place of the calibration's phases while learning is off
+        self._waiting = False  # for the end of a pause or a baseline
         self._own_assistance = 0.0  # which the task gives if the daemon gives none
         self.command: Command | None = None  # the last one, with that assistance
         self.model: dict[str, Any] = {}  # the summary of the model in use
@@ -46,7 +46,8 @@ class Task:
 
     @property
     def phase(self) -> Phase:
-        return "test" if self.command and not self.command.adapting else self._phase
+        frozen = self.command and not self.command.adapting
+        return "test" if frozen and self._phase != "use" else self._phase
 
     @property
     def assistance(self) -> float:
@@ -54,10 +55,10 @@ class Task:
 
     @property
     def running(self) -> bool:
-        """Trials begin with the first command that can move, and wait while the daemon is stopped or paused."""
-        if self.command is None or self.command.status == "stopped":
+        """Trials begin with the first command that can move, and wait during a stop, a pause or a baseline."""
+        if self.command is None or self.command.status == "stopped" or self.command.reason == BASELINE:
             return False
-        return self.command.status == "active" or (self._ticks > 0 and not self._paused)
+        return self.command.status == "active" or (self._ticks > 0 and not self._waiting)
 
     def hear(self, status: Status) -> None:
         """Follow the daemon's status. If the operator has chosen no phase, it is "watch" and then "assist"."""
@@ -65,10 +66,12 @@ class Task:
         self._phase = status.phase or ("watch" if status.seconds_learned < task.watch_seconds else "assist")
         if self._phase == "watch":
             self._own_assistance = 1.0
+        elif self._phase == "use" or status.task.assistance:
+            self._own_assistance = 0.0
         else:
-            self._own_assistance = 0.0 if status.task.assistance else task.assistance_after(status.seconds_learned)
+            self._own_assistance = task.assistance_after(status.seconds_learned)
         self._safety = status.safety
-        self._paused = status.paused
+        self._waiting = status.paused or status.baseline.seconds_left > 0
         if status.model:
             self.model = status.model_dump(include=_SUMMARY)
 

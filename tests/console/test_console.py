@@ -60,6 +60,8 @@ def test_health_and_metrics(daemon):
     assert (values["bci_rt_up"], values["bci_rt_application_restarts_total"]) == (1, 0)
     assert values["bci_rt_model_version"] >= 1
     assert 0 < values["bci_rt_tick_seconds"] < 0.1
+    flags = {(sample.name, *sample.labels.values()): sample.value for sample in samples}
+    assert (flags["bci_rt_engaged", "hand"], flags["bci_rt_baseline", "none"]) == (0, 1)
 
 
 def test_another_website_cannot_operate_it(daemon):

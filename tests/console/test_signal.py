@@ -8,8 +8,10 @@ from scipy.signal import welch
 
 from bci_rt.console.preflight import preflight
 from bci_rt.console.scope import Scope
-from bci_rt.effector.status import FeedbackStatus, RecordingStatus, Status
+from bci_rt.decoding.health import Health
+from bci_rt.effector.status import BaselineStatus, FeedbackStatus, RecordingStatus, Status
 from bci_rt.model.layout import Layout
+from bci_rt.model.values import BASELINE
 from bci_rt.settings import FeatureSettings
 
 RATE = 586
@@ -59,6 +61,8 @@ def test_traces_show_a_spike_and_a_gap_where_they_are():
         ({}, 100, True, "Check the ground"),
         ({"origin": "simulated"}, 0, True, "Keep motors off"),
         ({"levels": {"E2": 0.5}}, 0, True, "differ from the calibration: E2 ×0.5"),
+        ({"health": Health(figure=0.2, advice="take a baseline")}, 0, True, "0.20 out of 1: take a baseline"),
+        ({"feedback": FeedbackStatus()}, 0, True, "No feedback is arriving"),
         ({"recent_lost_share": 0.15}, 0, False, "15.0% of the samples were lost"),
         ({"bad_channels": {"E3": "flat"}}, 0, False, "E3 is flat"),
         ({"hold": "2 streams fit"}, 0, False, "held still: 2 streams fit"),
@@ -71,6 +75,29 @@ def test_the_preflight_list_puts_the_worst_first(changes, hum, fit, words):
     assert found["fit"] == fit
     assert words in found["checks"][0]["text"]
     assert (found["summary"] == "Ready to arm") == (not changes and not hum)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"phase": "use", "feedback": FeedbackStatus()},
+        {"hold": BASELINE, "baseline": BaselineStatus(state="measuring", seconds_left=12)},
+        {"health": Health(figure=0.9, advice="carry on")},
+    ],
+)
+def test_the_preflight_list_finds_no_fault_with_a_day_of_use(changes):
+    found = preflight(SOUND.model_copy(update=changes), LAYOUT, scope_of(noise()).measures(), 1e11)
+    assert found["summary"] == "Ready to arm"
+
+
+@pytest.mark.parametrize(
+    ("free", "verdict", "words"),
+    [(1e9, "doubtful", "0.0 hours"), (3e9, "doubtful", "1.7 hours"), (14e9, "good", "20 hours")],
+)
+def test_the_preflight_list_gives_the_hours_that_the_disk_has_left(free, verdict, words):
+    """The manual's 64 channels take 0.6 GB an hour, and 2 GB are kept for the history."""
+    checks = preflight(SOUND.model_copy(update={"channels": 64}), None, None, free)["checks"]
+    assert [check["verdict"] for check in checks if words in check["text"]] == [verdict]
 
 
 def test_a_fast_signal_shows_its_hum_and_its_gaps_but_no_tone_from_above_the_spectrum():

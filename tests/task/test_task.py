@@ -7,8 +7,8 @@ import pytest
 
 from bci_rt.effector.client import plain_vectors
 from bci_rt.effector.messages import Feedback, parse
-from bci_rt.effector.status import Status
-from bci_rt.model.values import PAUSED, Command
+from bci_rt.effector.status import BaselineStatus, Status
+from bci_rt.model.values import BASELINE, PAUSED, Command
 from bci_rt.settings import load_settings
 from bci_rt.task.reaching import Task
 
@@ -94,3 +94,29 @@ def test_a_restarted_daemon_is_told_of_no_trial_from_before():
     assert sent(task).reaching.last is None
     drive(task, 110, skill=0.2)
     assert 3 <= sent(task).reaching.last.first_seq < 113
+
+
+def test_trials_wait_for_a_baseline_even_while_it_holds_for_another_reason():
+    task = Task(load_settings(), seed=0)
+    task.hear(Status())  # watching, which goes on during other holds
+    drive(task, 5)
+    place = task.avatar.positions["hand"]
+    drive(task, 150, status="hold", reason=BASELINE)
+    assert not sent(task).learn
+    task.hear(Status(baseline=BaselineStatus(state="measuring", seconds_left=15)))
+    drive(task, 150, status="hold", reason="an artefact")
+    assert not sent(task).learn
+    assert not task.avatar.outcomes
+    np.testing.assert_array_equal(task.avatar.positions["hand"], place)
+    task.hear(Status(baseline=BaselineStatus(state="taken")))
+    drive(task, 1)
+    assert sent(task).learn
+
+
+@pytest.mark.parametrize(("adapting", "kind"), [(True, "unassisted"), (False, "test")])
+def test_the_phase_use_gives_no_assistance(adapting, kind):
+    task = Task(load_settings(), seed=0)
+    task.hear(Status(phase="use", seconds_learned=10))
+    drive(task, 400, adapting=adapting)
+    assert (task.phase, task.assistance) == ("use", 0)
+    assert {(trial.kind, trial.path) for trial in task.avatar.trials} == {(kind, 0)}

@@ -3,7 +3,7 @@
 import {bars, curve, layElectrodes, make, paintElectrodes, write} from "./charts.js";
 import {offerModels, request, showControls} from "./controls.js";
 import {follow} from "./link.js";
-import {Scene} from "./scene.js";
+import {isFreeUse, Scene} from "./scene.js";
 import {offerChannels, startSignalView} from "./signal.js";
 import {drawLimbs} from "./stage.js";
 
@@ -84,6 +84,7 @@ function takeModel(next) {
 function warnings() {
   const {bad_channels = {}, recording, learner, feedback} = status;
   const bad = Object.entries(bad_channels).map(([name, fault]) => `${name} is ${fault}`);
+  const needsFeedback = status.adapting && status.source && status.phase !== "use";
   return [
     bad.length > 6 ? `${bad.length} channels are bad` : bad.join(", "),
     recording.problem,
@@ -96,19 +97,40 @@ function warnings() {
     status.recent_lost_share > 0.001 && `${(100 * status.recent_lost_share).toFixed(1)}% of the samples are being lost`,
     ...status.notices,
     feedback?.problem,
-    status.adapting && status.source && !((feedback?.age_ms ?? Infinity) < 1000) && "no feedback is arriving, so nothing is learned",
+    needsFeedback && !((feedback?.age_ms ?? Infinity) < 1000) && "no feedback is arriving, so nothing is learned",
   ].filter(Boolean).join(" · ");
 }
 
 const speedLimits = () => (typeof status.safety.max_speed === "number" ? [status.safety.max_speed] : status.safety.max_speed);
+
+function whatMoves() {
+  if (status.phase !== "use") return "the effector follows the decoder";
+  return status.engaged.length ? `engaged: ${status.engaged.join(", ")}` : "nothing is engaged, so every limb is still";
+}
+
+// The health and the baseline. The reason for a refusal is among the warnings.
+function showFit() {
+  const {figure, signal, control, advice} = status.health, {state, seconds_left} = status.baseline;
+  write($("health"), figure == null ? "Health: not known yet" : `Health ${figure.toFixed(2)}: ${advice}`);
+  $("health").classList.toggle("poor", figure != null && advice !== "carry on");
+  $("health").title = `Signal ${signal ?? "–"}, control ${control ?? "–"}`;
+  write($("baseline-state"), {
+    none: "",
+    measuring: `The participant must rest: ${Math.ceil(seconds_left)} s left`,
+    taken: "The baseline was taken",
+    refused: "The baseline was refused",
+  }[state]);
+  $("baseline-state").classList.toggle("refused", state === "refused");
+}
 
 function show(frame) {
   if (frame.model) takeModel(frame.model);
   if (!frame.live) return showLost("the daemon does not answer");
   const {command, feedback} = frame.live;
   status = frame.live.status;
-  banner(status.status, status.status.toUpperCase(), status.reason || "the effector follows the decoder");
+  banner(status.status, status.status.toUpperCase(), status.reason || whatMoves());
   showControls(status, feedback);
+  showFit();
   const source = status.source ? [status.source, `${status.channels} channels`, `${status.rate} Hz`, status.origin] : ["no source"];
   write($("source"), [status.participant, ...source].filter(Boolean).join(" · "));
   write($("warnings"), warnings());
@@ -128,7 +150,8 @@ function showDecoder({command, feedback, success}) {
   for (const [kind, rate] of Object.entries(success)) write($(`now-${kind}`), rate == null ? "–" : percent(rate));
   const assistance = feedback?.reaching?.assistance ?? command?.assistance;
   const doing = feedback?.learn === false ? "waiting" : `${feedback?.state}${assistance ? `, ${percent(assistance)} assisted` : ""}`;
-  write($("task"), feedback ? `task: ${doing}` : "no feedback: showing the sum of the commands");
+  const task = isFreeUse(status, feedback) ? "free use" : `task: ${doing}`;
+  write($("task"), feedback ? task : "no feedback: showing the sum of the commands");
   drawLimbs($("avatar"), scene.at(performance.now(), false));
   $("states").replaceChildren(...Object.entries(command?.probabilities ?? {}).map(([state, chance]) =>
     make("label", {}, make("span", {}, state), make("progress", {value: chance}), percent(chance))));

@@ -5,9 +5,9 @@ import {act, serverTime} from "./link.js";
 import {stopIsReady} from "./stop.js";
 
 const $ = id => document.getElementById(id);
-const PHASES = ["watch", "assist", "test"], BAD_SECONDS = 60;
+const PHASES = ["watch", "assist", "test", "use"], BAD_SECONDS = 60;
 const NEW_CALIBRATION = "This begins a new calibration. Its model will replace the one in use when it is about as good. Click again to confirm.";
-const VERBS = {adapt: "switch learning", phase: "change the phase", limit: "change the limit", note: "save the note"};
+const VERBS = {adapt: "switch learning", phase: "change the phase", limit: "change the limit", note: "save the note", baseline: "take or undo the baseline"};
 let status = null, rewinding = false, drawn, armPressed;
 
 export async function request(action, done = () => "") {
@@ -25,12 +25,17 @@ function say(text, kind = "") {
 
 const speeds = limits => (typeof limits === "number" ? [limits] : Object.values(limits));
 
+function phaseInForce(feedback) {
+  if (status.phase === "use") return "use";
+  return status.adapting ? feedback?.reaching?.phase ?? status.phase : "test";
+}
+
 // Without a status, the connection is lost.
 export function showControls(next, feedback) {
   status = next;
   const shown = status && JSON.stringify([
     rewinding, status.status, status.model > 0, status.adapting, status.paused, status.phase, status.safety,
-    feedback?.reaching?.phase, document.activeElement.id, stopIsReady(),
+    status.baseline.state, status.learner.supervised, feedback?.reaching?.phase, document.activeElement.id, stopIsReady(),
   ]);
   if (shown === drawn) return; // the browser shares its cores with the decoder
   drawn = shown;
@@ -42,8 +47,13 @@ export function showControls(next, feedback) {
   write($("adapt"), status.adapting ? "Learning is on: freeze" : "Learning is off: turn on");
   write($("pause"), status.paused ? "Resume" : "Pause");
   $("pause").ariaPressed = status.paused;
-  const phase = status.adapting ? feedback?.reaching?.phase ?? status.phase : "test";
-  for (const each of PHASES) $(each).ariaPressed = each === phase;
+  for (const phase of PHASES) $(phase).ariaPressed = phase === phaseInForce(feedback);
+  const {state} = status.baseline, {supervised} = status.learner;
+  $("baseline").disabled ||= state === "measuring";
+  $("undo").disabled = state !== "measuring" && state !== "taken";
+  write($("undo"), state === "measuring" ? "Cancel" : "Undo");
+  $("supervised").hidden = supervised == null;
+  write($("supervised"), `Back to the supervised calibration (model ${supervised})`);
   const share = speeds(status.safety.max_speed)[0] / speeds(status.speed_ceiling)[0];
   for (const [id, value] of [["speed", Math.round(100 * share)], ["gain", status.safety.gain]]) {
     if (document.activeElement !== $(id)) $(id).value = value;
@@ -64,10 +74,10 @@ function learn(action) {
   else request(action);
 }
 
-async function rewind() {
-  const version = Number($("versions").value);
-  const done = request({op: "rewind", version}, () => `The calibration is back at model ${version}.`);
-  say(`Rewinding to model ${version}…`);
+async function rewind(version) {
+  const name = version === "supervised" ? "the supervised model" : `model ${version}`;
+  const done = request({op: "rewind", version}, () => `The calibration is back at ${name}.`);
+  say(`Rewinding to ${name}…`);
   rewinding = true;
   await done;
   rewinding = false;
@@ -96,13 +106,19 @@ $("arm").onclick = event => {
   $("arm").blur();
   request({op: "arm", clicked: event.detail ? armPressed : serverTime()});
 };
-$("adapt").onclick = () => learn({op: "adapt", on: !status.adapting});
-for (const phase of PHASES) $(phase).onclick = () => (phase === "test" ? request : learn)({op: "phase", phase});
+$("adapt").onclick = () => (status.phase === "use" ? request : learn)({op: "adapt", on: !status.adapting});
+for (const phase of PHASES) $(phase).onclick = () => (phase === "test" || phase === "use" ? request : learn)({op: "phase", phase});
 $("pause").onclick = () => request({op: "pause", on: !status.paused});
 $("save").onclick = () => request({op: "save"}, reply => `Saved in ${reply.path}`);
 $("versions").onchange = () => ($("versions").dataset.touched = "yes");
 $("load").onclick = () => request({op: "load", version: Number($("versions").value)}, reply => `Model ${reply.path} is in use, and learning is off.`);
-$("rewind").onclick = rewind;
+$("rewind").onclick = () => rewind(Number($("versions").value));
+$("supervised").onclick = () => rewind("supervised");
+$("baseline").onclick = () => request({op: "baseline"});
+$("undo").onclick = () => {
+  const done = status.baseline.state === "measuring" ? "The baseline is cancelled." : "The last baseline is undone.";
+  request({op: "baseline", on: false}, () => done);
+};
 $("note").onclick = () => note();
 $("text").onkeydown = event => event.key === "Enter" && note();
 $("bad").onclick = () => note({bad_seconds: BAD_SECONDS});

@@ -2,21 +2,30 @@
 
 import {write} from "./charts.js";
 import {follow} from "./link.js";
-import {Scene} from "./scene.js";
+import {isFreeUse, Scene} from "./scene.js";
 import {drawLimbs} from "./stage.js";
 
 const $ = id => document.getElementById(id);
+const RELAX = "Relax, and do not try to move";
+const inWords = limb => limb.replaceAll("_", " ");
 const scene = new Scene();
 
 // Returns the kind of cue, its words, and a hint.
 function cue(status, feedback) {
+  const secondsLeft = Math.ceil(status.baseline.seconds_left); // a baseline goes on during a pause or a stop
+  if (secondsLeft) return ["rest", `Rest for ${secondsLeft} s`, status.status === "stopped" ? `Stopped. ${RELAX}` : RELAX];
   if (status.paused) return ["wait", "Paused", "Please relax"];
   if (status.status === "stopped") return ["wait", "Stopped", "Please relax. The operator will start the task"];
   const held = status.status === "hold" && "Waiting for the signal";
+  if (isFreeUse(status, feedback)) {
+    if (held) return ["wait", "Please wait", held];
+    const [limb] = status.engaged;
+    return ["move", "Move when you wish", limb ? `You are moving the ${inWords(limb)}. Relax to stop` : "Nothing moves while you relax"];
+  }
   if (!feedback && !held) return ["move", "", ""]; // no task gives instructions
   if (!feedback || feedback.learn === false) return ["wait", "Please wait", held || ""];
-  if (feedback.state === "idle") return ["rest", "Rest", held || "Relax, and do not try to move"];
-  const limb = feedback.state.replaceAll("_", " ");
+  if (feedback.state === "idle") return ["rest", "Rest", held || RELAX];
+  const limb = inWords(feedback.state);
   if (feedback.reaching?.phase === "watch") return ["move", `Follow the ${limb}`, held || "Try to make the movement that you see"];
   return ["move", `Move the ${limb}`, held || "Reach the target, and stay on it"];
 }

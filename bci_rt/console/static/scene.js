@@ -3,6 +3,10 @@
 const TRAIL = 15, HIT_MS = 700;
 export const [BLUE, AMBER, GREEN, GREY, LINE] = ["#0062a3", "#e69f00", "#009e73", "#aab4c1", "#d9dfe7"];
 
+// In the phase "use", feedback with no target and no `reaching` is from an effector that only says where it is.
+export const isFreeUse = (status, feedback) =>
+  status.phase === "use" && !feedback?.reaching && !Object.keys(feedback?.target ?? {}).length;
+
 export class Scene {
   limbs = new Map();
 
