@@ -11,7 +11,7 @@ from bci_rt.loop.start import Start
 from bci_rt.model.values import Label
 from bci_rt.service.recorder import Recorder
 from bci_rt.service.shared import Shared
-from bci_rt.settings import load_settings
+from bci_rt.settings import IDLE, load_settings
 from bci_rt.storage.session import create_session
 from tests.signals import RATE, untrained
 
@@ -33,7 +33,9 @@ def record_session(root, settings, samples, target, orders, model=None, checkpoi
         if tick in orders:
             decoding.obey(replace(decoding.orders, **orders[tick]))
         index = tick * len(piece) + np.arange(len(piece))
-        decoding.prepare(Label("hand", tuple(target[index[-1]].tolist())))
+        wish = tuple(target[index[-1]].tolist())
+        label = Label(IDLE, ()) if start.settings.task.gated and not any(wish) else Label("hand", wish)
+        decoding.prepare(label)
         journal("samples", piece.tobytes(), (index / RATE).tobytes())
         journal("commands", as_fields(decoding.push(piece, index / RATE)[0].command))
     recorder.finish()

@@ -1,16 +1,19 @@
 """`replay`."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from bci_rt.cli import recordings as given
 from bci_rt.cli.options import Config, Json, Set, positive
 from bci_rt.cli.output import model_line, notice, print_json, print_rows, progress_bar, score_rows
-from bci_rt.errors import BadInput
+from bci_rt.errors import BadInput, listing
 from bci_rt.files import require_new
+
+if TYPE_CHECKING:
+    from bci_rt.offline.baseline import Where
 
 
 @given.with_reader_options
@@ -21,6 +24,11 @@ def replay(
     idle: given.Idle = None,
     train: Annotated[float | None, typer.Option(metavar="SHARE", help="To learn from: 0.7, or 0 with --model.")] = None,
     model: Annotated[Path | None, typer.Option(metavar="FILE", help="Score this model instead of learning.")] = None,
+    baseline: Annotated[
+        str | None,
+        typer.Option(metavar="SECOND|rest", help="Fit --model to the rest that begins there, or is labelled."),
+    ] = None,
+    use: Annotated[bool, typer.Option("--use", help="Score in the phase use, and count false starts.")] = False,
     save_model: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the model.")] = None,
     save_checkpoint: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the learner, for `run --resume-from`.")
@@ -37,7 +45,20 @@ def replay(
 ) -> None:
     """Learn block by block on the first part of some recordings, then score the rest frozen."""
     if verify:
-        others = [target, states, train, model, save_model, save_checkpoint, out, speed, config, overrides]
+        others = [
+            target,
+            states,
+            train,
+            model,
+            baseline,
+            use,
+            save_model,
+            save_checkpoint,
+            out,
+            speed,
+            config,
+            overrides,
+        ]
         if len(paths) > 1 or any(others):
             raise BadInput("--verify reruns one session exactly as it was. Give its folder and no other option.")
         _verify(paths[0], as_json)
@@ -49,6 +70,9 @@ def replay(
         raise BadInput("Two of --out, --save-model and --save-checkpoint name the same file. Give each its own.")
     if model and save_checkpoint:
         raise BadInput("--model learns nothing, so there is no checkpoint to save. Give one of them.")
+    if baseline is not None and not model:
+        raise BadInput("--baseline fits a calibrated model to these recordings. Give that model with --model.")
+    where = None if baseline is None else _where(baseline)
     for path in written:
         require_new(path)
     recordings = given.open_recordings(paths, **reader)
@@ -80,15 +104,24 @@ def replay(
             watchers.append(stack.enter_context(command_table(out, playlist.model)))
         if speed:
             watchers.append(stack.enter_context(paced_publisher(settings, playlist.model, speed, notice)))
-        final, result = play(playlist, settings, share, watchers, core)
+        final, result = play(playlist, settings, share, watchers, core, where, use)
         if save_model:
             final.save(save_model)
         if save_checkpoint:
-            core.learning.save(save_checkpoint)
+            core.save_checkpoint(save_checkpoint)
     if save_checkpoint and share < 1:
         notice(f"The checkpoint has the first {share:.0%} of the recordings. With --train 1 it has all.")
     notice(playlist.inputs)
     _print(result, as_json)
+
+
+def _where(baseline: str) -> "Where":
+    if baseline == "rest":
+        return "rest"
+    with suppress(ValueError):
+        if 0 <= float(baseline) < 1e9:
+            return float(baseline)
+    raise BadInput(f"--baseline is {baseline!r}. Give the second at which a rest begins, or the word rest.")
 
 
 def _print(result: dict[str, Any], as_json: bool) -> None:
@@ -102,13 +135,30 @@ def _print(result: dict[str, Any], as_json: bool) -> None:
         notice(f"{result['failed_updates']} updates failed. Each time, the model before stayed in use.")
     if result["labels_dropped"]:
         notice(f"{result['labels_dropped']} labels lay far beyond all before them, and were not learned.")
+    if result["baseline"]["state"] == "refused":
+        notice(f"The session's last baseline was refused: {result['baseline']['reason']}.")
+    if left_out := result["baseline"]["left_out"]:
+        notice(f"The baseline did not fit {listing(left_out)}, which may have failed.")
     if as_json:
         print_json(result)
         return
     updates = f"{result['updates']}, {result['update_seconds']:.2f} s each" if result["updates"] else None
     ticks = f"{result['ticks']}, {result['tick_ms']:.2f} ms each: {result['ticks_scored']} scored, {held} held"
     scores = score_rows(result) if result["ticks_scored"] else []
-    print_rows([("Ticks", ticks), ("Updates", updates), ("Model", model_line(result)), *scores])
+    print_rows([("Ticks", ticks), ("Updates", updates), ("Model", model_line(result)), *scores, *_use_rows(result)])
+
+
+def _use_rows(result: dict[str, Any]) -> list[tuple[str, str | None]]:
+    state, health, use = result["baseline"]["state"], result["health"], result["use"]
+    rows = [
+        ("Baseline", None if state == "none" else state),
+        ("Health", None if health["figure"] is None else f"{health['figure']:.2f} at the end: {health['advice']}"),
+    ]
+    if use:
+        false_starts = f"{use['false_starts']} in {use['rest_seconds']:g} s of rest"
+        rows.append(("Starts", str(use["starts"])))
+        rows.append(("False starts", false_starts if use["rest_seconds"] else "n/a, since no rest is labelled"))
+    return rows
 
 
 def _verify(folder: Path, as_json: bool) -> None:

@@ -36,6 +36,8 @@ class Decoding:
         if content:
             self._read(content)
         self.apply("start", model=self.digest, seq=seq, limbs=self.model.limbs)
+        if self.model.band_scale is not None:  # for a replay or a rebuild, which begins with another model
+            self.apply("scale", scale=pack_scale(self.model.band_scale))
         self.apply("origin", origin=origin)
         if self.orders.limits:
             self.apply("limits", limits=self.orders.limits)

@@ -60,8 +60,8 @@ def rebuild(
     for note in playlist.notes:
         tell(note)
     core = offline_core(playlist, settings, provenance_of(sessions), start)
-    _learn(core, playlist, [] if afresh else sessions, progress)
-    core.learning.save(out)
+    _learn(core, playlist, [] if afresh else sessions, tell, progress)
+    core.save_checkpoint(out)
     learner = core.learning.learner
     left_out = [
         {"session": recording.path.parent.name, "from": round(begin, 1), "to": round(end, 1), "why": text}
@@ -78,16 +78,22 @@ def rebuild(
     }
 
 
-def _learn(core: Core, playlist: Playlist, sessions: Sequence[Session], progress: Progress) -> None:
+def _learn(
+    core: Core, playlist: Playlist, sessions: Sequence[Session], tell: Callable[[str], None], progress: Progress
+) -> None:
     """A model that the operator chose in one of the `sessions` stays in use until the learner's is about as good."""
-    last_given = ""
+    last_given, band_scale = "", core.decoding.pipeline.band_scale
     for number, recorded in enumerate(playlist):
         progress("learning", number, len(playlist))
         if recorded.given != last_given:
             last_given, given = recorded.given, _given_model(sessions, recorded.given, core.settings)
             if given and given.limbs == core.model.limbs and not given.layout.differences(core.model.layout):
                 core.decoding.adopt(given.to_bytes())
-        tick = play(core, recorded, adapting=True)
+        before = band_scale.state
+        # After a baseline, the scale follows the rests only while learning is off.
+        tick = play(core, recorded, adapting=not (recorded.frozen and before == "taken"))
+        if band_scale.state == "refused" and before != "refused":
+            tell(f"A session's baseline was refused, and what follows is learned without it: {band_scale.reason}.")
         core.learn([] if recorded.frozen else tick.observations, flush=number + 1 == len(playlist))
     require_updates(core.learner_status)
     if not core.learning.learner.model.version:

@@ -46,17 +46,20 @@ class Labelling:
 
     Without states there is one limb. With them, each state but idle is a limb. It gets its own columns of
     the target if `limbs` names the states and their sizes add up to the target's; otherwise all columns.
+    If the task is `known`, the recordings need not show two of its states.
     """
 
-    def __init__(self, columns: Sequence[Columns], limbs: dict[str, int], idle: str | None = None) -> None:
+    def __init__(
+        self, columns: Sequence[Columns], limbs: dict[str, int], idle: str | None = None, known: bool = False
+    ) -> None:
         widths = {each.targets.shape[1] for each in columns}
         if len(widths) > 1:
             raise BadInput(f"The target has {listing(map(str, sorted(widths)))} columns in different files.")
         width = widths.pop()
         self.gated = columns[0].states is not None
-        self._names = _state_names(columns, limbs, idle) if self.gated else {}
+        self._names = _state_names(columns, limbs, idle, 0 if known else 2) if self.gated else {}
         self.notes: list[str] = []
-        if self.gated and IDLE not in self._names.values():
+        if self._names and IDLE not in self._names.values():
             self.notes.append(
                 f"None of the states ({listing(self._names)}) is idle, so rest is not learned, and the model will "
                 f"always choose a limb. Name the resting state with --idle.{_between_hint(columns)}"
@@ -66,8 +69,8 @@ class Labelling:
             self.limbs, stops = limbs, np.cumsum(list(limbs.values()))
             self._columns = {limb: slice(stop - limbs[limb], stop) for limb, stop in zip(limbs, stops, strict=True)}
         else:
-            known = set(moving) <= limbs.keys() and set(limbs.values()) == {width} and self.gated
-            self.limbs = dict.fromkeys(limbs if known else moving or [next(iter(limbs))], width)
+            alike = set(moving) <= limbs.keys() and set(limbs.values()) == {width} and self.gated
+            self.limbs = dict.fromkeys(limbs if alike else moving or [next(iter(limbs))], width)
             self._columns = dict.fromkeys(self.limbs, slice(None))
 
     def labels(self, columns: Columns) -> list[Label | None]:
@@ -84,7 +87,7 @@ class Labelling:
         return Label(state, tuple(target.tolist())) if (np.abs(target) < 1e15).all() else None
 
 
-def _state_names(columns: Sequence[Columns], limbs: dict[str, int], idle: str | None) -> dict[str, str]:
+def _state_names(columns: Sequence[Columns], limbs: dict[str, int], idle: str | None, fewest: int) -> dict[str, str]:
     """Map the states in the files to those of the task. Numbers count the limbs of a configured task."""
     found = {str(state) for each in columns for state in np.unique(np.asarray(each.states))}
     spellings = {state: canonical(state) for state in sorted(found - {""})}
@@ -98,9 +101,9 @@ def _state_names(columns: Sequence[Columns], limbs: dict[str, int], idle: str | 
         )
     resting = _called(idle, distinct) if idle is not None and not between else _usually_resting(distinct)
     count = len(distinct - resting) + bool(resting or between)
-    if not 2 <= count <= _MOST_STATES:
+    if not fewest <= count <= _MOST_STATES:
         raise BadInput(
-            f"--states finds {count} states ({listing(spellings)}), and needs 2 to {_MOST_STATES}. "
+            f"--states finds {count} states ({listing(spellings)}), and needs {fewest} to {_MOST_STATES}. "
             "Name something that holds one state per moment; `bci-rt inspect` lists the choices."
             f"{_between_hint(columns) if count == 1 and not resting else ''}{remarks}"
         )

@@ -22,7 +22,7 @@ from bci_rt.text import canonical
 ANNOTATIONS = "annotations"
 ALL_LABELS = "labels"  # names all the numeric columns of a file of labels
 _LONGEST_HOLD_SECONDS = 60  # before the signal starts, for the last of a series of events
-_SESSION = "bci-rt session"  # the format whose states are those that the daemon used, however brief
+SESSION_FORMAT = "bci-rt session"  # the format whose states are those that the daemon used, however brief
 _INTERVALS = ("trials/", "epochs/")  # NWB's tables of events
 
 
@@ -132,7 +132,7 @@ def _targets(recording: Recording, targets: Sequence[str], ends: Array) -> Colum
             example = f", such as {words[0][:30]!r}" if words else ""
             raise BadInput(f"--target: {name} in {recording.path} holds text{example}. Use it with --states.")
         column_names += _column_names(name, labels, values[-1].shape[1], sources.get(given))
-    named = () if recording.format == _SESSION else tuple(column_names)  # a session's columns are its task's
+    named = () if recording.format == SESSION_FORMAT else tuple(column_names)  # a session's columns are its task's
     return Columns(np.hstack(values), None, notes=tuple(notes), names=named, sources=sources)
 
 
@@ -160,7 +160,7 @@ def _states(recording: Recording, name: str, ends: Array) -> tuple[Series, Array
         if series.values.shape[1] > 1 and (words := series.one_hot()) is not None:
             series = replace(series, values=words[:, None], labels=())
         _require_one_column(series.values, name)
-        if recording.format != _SESSION:
+        if recording.format != SESSION_FORMAT:
             series = replace(with_pulses_held(series), source=series.source)
         return series, recording.times(ends)
     place = find([name], recording.channels, "--states") if _is_channel(recording, name) else None

@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from bci_rt.model.model import Model
 from bci_rt.model.values import Label
 from bci_rt.recordings.gaps import filled
 from bci_rt.recordings.labelling import Labelling
-from bci_rt.recordings.labels import ALL_LABELS, bad_stretches, matched, read_columns
+from bci_rt.recordings.labels import ALL_LABELS, SESSION_FORMAT, bad_stretches, matched, read_columns
 from bci_rt.recordings.recording import SLOWEST_RATE, Recording, numbered
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from, inputs_in_words, require_known
@@ -44,6 +45,9 @@ class RecordedTick:
     excluded: list[str]
     frozen: bool  # the operator of a session had turned learning off
     given: str  # the digest of the model that the operator of a session last chose, if any
+    in_use: bool  # a session was in the phase "use"
+    paused: bool
+    scaling: list[dict[str, Any]]  # a session's inputs since the last tick that changed its band scale
 
 
 class Playlist:
@@ -89,7 +93,8 @@ class Playlist:
         for file, (recording, ends) in enumerate(zip(self.recordings, self._ends, strict=True)):
             starts, own_run = _tick_starts(recording, ends)
             # What a session began without, its operator may have included later. Its switches tell when.
-            at_start = {name for switches in recording.switches[:2] for name in switches.excluded}
+            configured = [switches for switches in recording.switches if not switches.scaling]
+            at_start = {name for switches in configured[:2] for name in switches.excluded}
             always_excluded = [name for name in self.excluded[file] if name not in at_start]
             in_force = np.searchsorted([each.sample for each in recording.switches], ends, "right") - 1
             for first in range(0, len(ends), _TICKS_PER_READ):
@@ -103,6 +108,7 @@ class Playlist:
                     own = slice(starts[tick] - offset, ends[tick] + 1 - offset)
                     label, starts_run = self._labels[file][tick], starts[tick] == own_run[tick]
                     switches = recording.switches[in_force[tick]]
+                    since = recording.switches[in_force[tick - 1] + 1 if tick else 0 : in_force[tick] + 1]
                     yield RecordedTick(
                         samples[own],
                         stamps[own],
@@ -112,6 +118,9 @@ class Playlist:
                         excluded=[*always_excluded, *switches.excluded],
                         frozen=not switches.adapting,
                         given=switches.given,
+                        in_use=switches.in_use,
+                        paused=switches.paused,
+                        scaling=[each.scaling for each in since if each.scaling],
                     )
 
     def _left_out(self, recording: Recording, settings: Settings) -> list[str]:
@@ -129,7 +138,8 @@ class Playlist:
                 columns[index] = matched(columns[index], first, layout.targets or first.names)
             self._bad[index] |= columns[index].bad
             self.notes += [f"{recording.path}: {note}" for note in columns[index].notes]
-        labelling = Labelling(columns, model.limbs if model else settings.task.limbs, wanted.idle)
+        known = model is not None and self.recordings[0].format == SESSION_FORMAT  # one of free use has no labels
+        labelling = Labelling(columns, model.limbs if model else settings.task.limbs, wanted.idle, known)
         self._labels = [labelling.labels(each) for each in columns]
         if model is None:
             self.notes += labelling.notes

@@ -37,6 +37,9 @@ class Switches(NamedTuple):
     excluded: tuple[str, ...] = ()
     adapting: bool = True
     given: str = ""  # the digest of the last model that came from the operator, and not from the learner
+    in_use: bool = False  # the phase "use"
+    paused: bool = False
+    scaling: dict[str, Any] | None = None  # the input "start", "baseline" or "scale" that came at this sample
 
 
 @dataclass(frozen=True)

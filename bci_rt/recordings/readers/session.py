@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from bci_rt.errors import BadInput
+from bci_rt.model.values import PAUSED
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.readers.session_file import Entry, SessionFile
 from bci_rt.recordings.readers.session_marks import operators_marks
@@ -61,11 +62,21 @@ def _targets(limbs: dict[str, int], state: str, target: list[float]) -> list[flo
 
 def _switches(inputs: list[Entry]) -> Iterator[Switches]:
     """A model that takes over while learning is off was chosen by the operator."""
-    in_use = given = ""
-    yield Switches()
+    switches, model = Switches(), ""
+    yield switches
     for entry in inputs:
         if entry["op"] == "configure":
-            if entry["model"] != in_use and not entry["adapting"]:
-                given = entry["model"]
-            in_use = entry["model"]
-            yield Switches(entry["sample"], tuple(entry["excluded"]), entry["adapting"], given)
+            chosen = entry["model"] != model and not entry["adapting"]
+            model = entry["model"]
+            switches = switches._replace(
+                excluded=tuple(entry["excluded"]),
+                adapting=entry["adapting"],
+                given=model if chosen else switches.given,
+                in_use=entry.get("in_use", False),
+            )
+            yield switches._replace(sample=entry["sample"])
+        elif entry["op"] in ("start", "baseline", "scale"):
+            yield switches._replace(sample=entry["sample"], scaling=entry)
+        elif entry["op"] == "conditions" and (entry["hold"] == PAUSED) != switches.paused:
+            switches = switches._replace(paused=not switches.paused)
+            yield switches._replace(sample=entry["sample"])
