@@ -6,20 +6,29 @@ import sys
 import tempfile
 import threading
 import webbrowser
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from bci_rt.cli.days import demo_days
 from bci_rt.cli.options import Config, ConfigArgument, Json, Set, positive, settings_from
 from bci_rt.cli.output import notice
 from bci_rt.cli.task import Minutes, learning_curve, print_scores
 from bci_rt.console import SERVER
+from bci_rt.errors import BadInput
 
 Seed = Annotated[int | None, typer.Option(metavar="N", min=0, help="Chooses the simulated user and the targets.")]
 
 
 def demo(
-    minutes: Annotated[float, typer.Option(metavar="M", callback=positive, help="Minutes of calibration.")] = 2,
+    minutes: Annotated[
+        float | None, typer.Option(metavar="M", callback=positive, help="Minutes of calibration: 2, or 3 with --days.")
+    ] = None,
+    days: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Use one calibration for N more days, and plot the hits.")
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE.png", help="Where --days writes its plot.")] = None,
     fast: Annotated[bool, typer.Option("--fast", help="Run as fast as possible, in one process.")] = False,
     seed: Seed = None,
     no_browser: Annotated[bool, typer.Option("--no-browser", help="Do not open the console.")] = False,
@@ -32,11 +41,17 @@ def demo(
 
     from bci_rt.effector.sockets import free_endpoints
 
-    calibration, scoring = 60 * minutes, min(600, max(25, 30 * minutes))
+    if plot and not days:
+        raise BadInput("--plot draws the hits by day. Add --days, such as --days 6.")
+    calibration = 60 * (minutes or (3 if days else 2))
+    defaults = ["task.assistance=0.3", f"task.assistance_seconds={calibration}", "task.watch_seconds=0"]
+    given = [*(overrides or []), "source.kind=simulated", *_seed(seed)]
+    if days:
+        demo_days(settings_from([config], given, [*defaults, "task.idle=true"]), calibration, days, plot, as_json)
+        return
+    scoring = min(600, max(25, calibration / 2))
     with tempfile.TemporaryDirectory(prefix="bci-rt-demo-") as scratch:
-        defaults = [f"storage.{dumps({'directory': scratch})}", "task.assistance=0.3"]
-        defaults += [f"task.assistance_seconds={calibration}", "task.watch_seconds=0", "console.port=0"]
-        given = [*(overrides or []), "source.kind=simulated", *_seed(seed)]
+        defaults += [f"storage.{dumps({'directory': scratch})}", "console.port=0"]
         # Ports of its own, whatever the file says, so that the demo never moves an effector that listens on those.
         sockets = zip(("commands", "feedback", "control"), free_endpoints(3), strict=True)
         private = [f"effector.{name}={endpoint}" for name, endpoint in sockets]
