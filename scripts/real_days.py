@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measure how often the guards hold on real signal from later days, and how well the other ticks are decoded.
+"""Measure real signal from later days: the share of held ticks, r on the others, and the health at the end.
 
 A model learns one recording of a person, and is tested frozen on two later ones. It takes about a minute.
 """
@@ -27,10 +27,14 @@ def report(title: str, people: list[list[Path]], settings: Settings) -> None:
             _, result = replay(Playlist([read_recording(path)], settings, TARGET, model), settings, train=0)
             held = sum(result["held"].values()) / result["ticks"]
             correlation = np.mean([r for r in result["pearson"] if r is not None])
-            figures.append((held, correlation))
-            print(f"{path.stem:20} {held:6.1%} held, r {correlation:.3f}")
-    held, correlation = np.mean(figures, axis=0)
-    print(f"{title + ', mean':20} {held:6.1%} held, r {correlation:.3f}")
+            health = result["health"]
+            figure = np.nan if health["figure"] is None else health["figure"]
+            figures.append((held, correlation, figure))
+            print(f"{path.stem:20} {held:6.1%} held, r {correlation:.3f}, health {figure:.2f}: {health['advice']}")
+    held, correlation, figure = np.nanmean(figures, axis=0)
+    print(f"{title + ', mean':20} {held:6.1%} held, r {correlation:.3f}, health {figure:.2f}")
+    _, correlations, healths = np.array([row for row in figures if np.isfinite(row).all()]).T
+    print(f"{title}: the health figure's correlation with r is {np.corrcoef(healths, correlations)[0, 1]:.2f}")
 
 
 if __name__ == "__main__":
