@@ -43,6 +43,11 @@ class Decoder:
     def restart(self) -> None:
         self._belief = None
 
+    def forget_drift(self) -> None:
+        """A baseline has taken the drift out of the signal itself."""
+        self._drift = np.zeros_like(self._drift)
+        self.restart()
+
     def add(self, frame: Array) -> None:
         _advance(self._epoch, frame, self._entries, self._coefficients, self._intercept, self._values)
 

@@ -80,7 +80,7 @@ class Pipeline:
     def baseline(self, on: bool) -> None:
         """Begin a baseline, or undo the last one."""
         if on:
-            self.band_scale.begin()
+            self.band_scale.begin(self.preprocessor.channel_status.failed)
         else:
             self.band_scale.undo()
         self._health.restart()
@@ -88,8 +88,7 @@ class Pipeline:
         self._plan()
 
     def health(self) -> Health:
-        has_baseline = self.band_scale.state == "taken"
-        return self._health.health(self.free_use.control, self.model.rest is not None, has_baseline)
+        return self._health.health(self.free_use.control, self.model.rest is not None, self.band_scale.taken)
 
     def restart(self, cause: str) -> None:
         """Begin a new run: the next sample does not follow on from the last."""
@@ -160,14 +159,14 @@ class Pipeline:
         moving = self.label is not None and any(self.label.target)
         self.band_scale.measure(reading.unscaled, self.preprocessor.channel_status.clean, moving, self.model)
         if not self.band_scale.measuring:
-            self.decoder.restart()
+            self.decoder.forget_drift()
             self._plan()
 
     def _follow_signal(self, reading: Reading) -> None:
         """Judge the signal's health, and keep the band scale up to date while the user rests."""
         if (residuals := self.preprocessor.residuals) is not None:
             self._health.follow(residuals, self.in_use and self.held is None and not self.free_use.engaged)
-        if not (self.in_use or (self.band_scale.state == "taken" and not self.adapting)):
+        if not (self.in_use or (self.band_scale.taken and not self.adapting)):
             return
         resting = self.label.state == IDLE if self.label else self.model.tells_effort and self.free_use.resting
         if resting and self.held is None and self.safety.stopped is None:
@@ -196,7 +195,7 @@ class Pipeline:
         if self.in_use:
             output = self._engaged_output(decoded and hold is None and self.safety.stopped is None)
             state = self.free_use.engaged or self.model.states[0]
-        elif self.band_scale.state == "taken":  # only to tell the rests, in which the scale is kept up to date
+        elif self.band_scale.taken:  # only to tell the rests, in which the scale is kept up to date
             self._engaged_output(decoded and hold is None)
         assistance, self.held = self._assistance(), hold
         status, reason, delta = self.safety.apply(output, hold, self.label, assistance)

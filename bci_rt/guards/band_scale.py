@@ -59,6 +59,11 @@ class BandScale:
         return self._ticks_left > 0
 
     @property
+    def taken(self) -> bool:
+        """Whether a baseline of this session is in force."""
+        return bool(self._before)
+
+    @property
     def seconds_left(self) -> float:
         return self._ticks_left * self._step
 
@@ -67,20 +72,22 @@ class BandScale:
         self._weight = BASELINE_SECONDS / _CHUNK_SECONDS  # of the chunks behind it
         self.interrupt()
 
-    def replace(self, scale: Array | None) -> None:
-        """Forget all baselines, and use this scale."""
-        self.state, self.reason, self.left_out = "none", "", []
-        self._ticks_left, self._before = 0, []
+    def replace(self, scale: Array | None, taken: bool = False) -> None:
+        """Forget all baselines, and use this scale. It was `taken` in this session if a crash came between."""
+        self.state, self.reason, self.left_out = "taken" if taken else "none", "", []
+        self._ticks_left, self._before = 0, [None] if taken else []
         self._set(scale)
 
-    def begin(self) -> None:
+    def begin(self, failed: Array) -> None:
+        """`failed` marks the channels that the guards have been leaving out."""
+        self._failed = failed
         self.state, self.reason, self.left_out = "measuring", "", []
         self._ticks_left, self._ticks_moving = round(BASELINE_SECONDS / self._step), 0
         self.interrupt()
 
     def undo(self) -> None:
-        """Abandon a baseline that is under way, or else go back to the scale before the last one."""
-        if self.state != "measuring" and self._before:
+        """Abandon a baseline that is under way or was refused, or else go back to the scale before the last one."""
+        if self.state == "taken":
             self._set(self._before.pop())
         self.state, self.reason, self.left_out = "taken" if self._before else "none", "", []
         self._ticks_left = 0
@@ -104,7 +111,7 @@ class BandScale:
         try:
             if self._ticks_moving * self._step > _SETTLE_SECONDS:
                 raise Refused("the task told the user to move. Pause or end the task, and take it again")
-            scale, self.left_out = scale_from_rest(self._chunks, self.scale, model)
+            scale, self.left_out = scale_from_rest(self._chunks, self.scale, self._failed, model)
         except Refused as refusal:
             self.state, self.reason = "refused", str(refusal)
             self.interrupt()

@@ -13,6 +13,7 @@ _FEWEST_CHUNKS = 18  # of about 28 seconds
 # Limits on the log of an amplitude ratio, in any one band:
 _ALL_CHANNELS = math.log(2.5)  # for the median channel
 _ONE_CHANNEL, _SPREADS = math.log(2), 4.5  # against the median; or this many deviations of all channels, if more
+_FAILED_CHANNEL = math.log(1.15)  # in place of the first, for a channel that the guards had found to have failed
 _ONE_CHANNEL_AT_MOST = math.log(3)
 _MOST_BAD = 0.25  # of the channels
 _UNSTEADY, _UNSTEADY_TIMES_NOISE = 0.25, 2.0  # an effort's deviation over 2 s must pass both to show a movement
@@ -24,7 +25,9 @@ class Refused(Exception):
     """The message says why, and what to do."""
 
 
-def scale_from_rest(chunks: list[Array], scale_before: Array | None, model: Model) -> tuple[Array, list[str]]:
+def scale_from_rest(
+    chunks: list[Array], scale_before: Array | None, failed: Array, model: Model
+) -> tuple[Array, list[str]]:
     """Return the scale, and the channels that seem to have failed. These are not scaled, so the guards still see them.
 
     Each chunk is the mean frame of one second, with 0 for the channels that were bad in it.
@@ -41,7 +44,7 @@ def scale_from_rest(chunks: list[Array], scale_before: Array | None, model: Mode
         raise Refused("no channel was good for long enough. Mend that, and take it again")
     ratio = np.where(measured, frames.sum(axis=0) / np.maximum(counts, 1), 1) / np.where(measured, usual, 1)
     bad = compared & ~measured
-    bad[measured] = _outliers(np.log(ratio[:, measured]) / model.layout.exponent, model)
+    bad[measured] = _outliers(np.log(ratio[:, measured]) / model.layout.exponent, failed[measured], model)
     names = [model.layout.channels[index] for index in np.flatnonzero(bad)]
     if len(names) > _MOST_BAD * compared.sum():
         raise Refused(f"too many channels are bad ({listing(names)}). Mend or exclude them, and take it again")
@@ -54,7 +57,7 @@ def scale_from_rest(chunks: list[Array], scale_before: Array | None, model: Mode
     return scale, names
 
 
-def _outliers(log_ratios: Array, model: Model) -> Array:
+def _outliers(log_ratios: Array, failed: Array, model: Model) -> Array:
     """Return which channels have changed far more than the others."""
     common = np.median(log_ratios, axis=1, keepdims=True)
     if abs(common).max() > _ALL_CHANNELS:
@@ -65,7 +68,8 @@ def _outliers(log_ratios: Array, model: Model) -> Array:
         )
     own = abs(log_ratios - common)
     spread = 1.48 * np.median(own, axis=1, keepdims=True)
-    return (own > (_SPREADS * spread).clip(_ONE_CHANNEL, _ONE_CHANNEL_AT_MOST)).any(axis=0)
+    least = np.where(failed, _FAILED_CHANNEL, _ONE_CHANNEL)
+    return (own > np.clip(_SPREADS * spread, least, _ONE_CHANNEL_AT_MOST)).any(axis=0)
 
 
 def _shows_effort(deviations: Array, change: Array, good: Array, model: Model) -> bool:

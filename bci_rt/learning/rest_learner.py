@@ -14,7 +14,7 @@ from bci_rt.model.rest import EFFORT_RANGE, Rest
 _REACTION_SECONDS = 0.6  # after a cue, the frames still show the state before
 _LEAST_SECONDS = 10  # of rest
 _LEAST_SCORED_SECONDS = 5  # of a state, in scores on epochs that had not been learned yet
-_SCORED_SECONDS = 900  # at most so many are kept. Of them, the first half is from young models and is not used
+_SCORED_SECONDS = 900  # at most so many are kept
 _SUM_SECONDS = 2  # over which the noise is measured; scores further apart are nearly independent
 
 
@@ -55,14 +55,10 @@ class RestLearner(Stored):
 
     def _efforts(self) -> tuple[Array, Array, Array]:
         """Return the unmixing of the unscaled scores, and its noise at rest and in use."""
-        first, limbs = len(self.states) // 2, self.scores.shape[1] - 1
-        scores, states = self.scores[first:], self.states[first:]
-        settled = np.ones(len(states), bool)  # whether the whole epoch lies in one state
-        for switch in np.flatnonzero(np.diff(states)):
-            settled[switch + 1 : switch + 1 + self._bins] = False
-        scores, states = scores[settled], states[settled]
+        scores, states = self._usable_scores()
+        limbs = scores.shape[1] - 1
         unmixing, rest_noise, effort_noise = np.zeros((limbs, limbs + 1)), np.zeros(limbs), np.zeros(limbs)
-        seen = np.bincount(states, minlength=limbs + 1) * self._step >= _LEAST_SCORED_SECONDS
+        seen = np.bincount(states, minlength=limbs + 1) >= math.ceil(_LEAST_SCORED_SECONDS / self._step)
         if not seen[0]:
             return unmixing, rest_noise, effort_noise
         at_rest = scores[states == 0].mean(axis=0)
@@ -75,6 +71,19 @@ class RestLearner(Stored):
             rest_noise[limb] = self._noise(effort[states != limb + 1])
             effort_noise[limb] = self._noise(effort[states == limb + 1] - 1)
         return unmixing, rest_noise, effort_noise
+
+    def _usable_scores(self) -> tuple[Array, Array]:
+        """Return the later half, since the earlier is from young models. Go further back for a rare state."""
+        usable = self.scores.any(axis=1)  # a gate that has seen one state alone scores nothing
+        for switch in np.flatnonzero(np.diff(self.states)):  # such an epoch lies in two states
+            usable[switch + 1 : switch + 1 + self._bins] = False
+        first, least = len(self.states) // 2, math.ceil(_LEAST_SCORED_SECONDS / self._step)
+        for state in range(self.scores.shape[1]):
+            own = np.flatnonzero(usable & (self.states == state))
+            if len(own) >= least:
+                first = min(first, own[-least])
+        usable[:first] = False
+        return self.scores[usable], self.states[usable]
 
     def _noise(self, errors: Array) -> float:
         ticks = max(1, round(_SUM_SECONDS / self._step))

@@ -41,7 +41,7 @@ class Driver:
             case "baseline":
                 self.pipeline.baseline(entry["on"])
             case "scale":
-                self.pipeline.band_scale.replace(unpack_scale(entry["scale"]))
+                self.pipeline.band_scale.replace(unpack_scale(entry["scale"]), entry.get("taken", False))
             case "origin":
                 self.pipeline.origin = entry["origin"]
             case "arm":

@@ -98,6 +98,7 @@ class Loop:
         self._core.decoding.connect(origin, SESSION)
         self._monitor, self._used_models = Monitor(LIBRARY), Scratch()
         self._remember_model(own=True)
+        self._resumed = checkpoint is not None
         self._samples = 0  # so far
         self._feedback = FeedbackStatus()
         self._intent = NO_INTENT
@@ -183,7 +184,7 @@ class Loop:
         if self._feedback.accepted:
             self._feedback.age_ms = 1000 * (self._samples - self._feedback_at) / self._rate
         parts = self.model, self._session, decoding, core.learner_status
-        return status_of(core.settings, orders, *parts, responding=True, session=SESSION)
+        return status_of(core.settings, orders, *parts, resumed=self._resumed, responding=True, session=SESSION)
 
     def _prepare_to_learn(self) -> None:
         """Make the learner as soon as it is wanted, so that a lack of memory is not first found in `push`."""

@@ -18,6 +18,7 @@ def status_of(
     decoding: DecodingStatus,
     learner: LearnerStatus,
     /,
+    resumed: bool,
     **more: Any,
 ) -> Status:
     """`model` is the one in use, if a source or the operator has given one. `more` are the driver's own keys."""
@@ -47,7 +48,7 @@ def status_of(
             status.notices.append(f"the baseline was refused: {decoding.baseline.reason}")
         if left_out := decoding.baseline.left_out:
             status.notices.append(f"the baseline did not fit {listing(left_out)}, which may have failed")
-        if orders.in_use and orders.adapting and not learner.calibrated:
+        if orders.in_use and orders.adapting and learner.published == 0 and not resumed:
             status.notices.append("learning in use needs the calibration, not only its model; start with --resume")
     return status
 

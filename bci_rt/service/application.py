@@ -82,7 +82,8 @@ class Application:
         step = Model.from_bytes(content).layout.step if content else self._step
         self._decoding.start(self._announced(content), origin, orders.stopped, earlier.next_seq(step))
         if content and len(shared.band_scale):
-            self._decoding.apply("scale", scale=pack_scale(scale_in_force(shared.band_scale, self._decoding.model)))
+            scale = pack_scale(scale_in_force(shared.band_scale, self._decoding.model))
+            self._decoding.apply("scale", scale=scale, taken=earlier.baseline.state == "taken")
         if earlier.baseline.state == "measuring":  # what it had measured is lost, so it begins again
             self._decoding.apply("baseline", on=True)
         self._shared_scale: Array | None = None

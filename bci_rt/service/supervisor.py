@@ -155,6 +155,7 @@ class Supervisor:
             session,
             report,
             progress,
+            resumed=self._start.checkpoint is not None,
             responding=responding,
             session=self.folder.name,
             folder=str(self.folder),
