@@ -47,7 +47,7 @@ class Conditioner:
         artefact_ratio: float,
         rules: GuardRules = CURRENT_RULES,
     ) -> None:
-        self.bridge, self.gains = Bridge(rate, channels, features.factor), Gains(channels)
+        self.bridge, self.gains = Bridge(rate, channels, features.factor), Gains(channels, rules)
         self._decimator = Decimator(features.factor, channels) if features.factor > 1 else None
         self.inspector = Inspector(rate, channels, artefact_ratio, rules)
         self._artefact = math.log(artefact_ratio)

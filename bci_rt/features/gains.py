@@ -12,6 +12,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.features.baseline import COMMON_MODE_GAIN, LEVEL, OWN_LEVEL, WANDER_TICKS, Baseline, upper_median
+from bci_rt.features.guard_rules import GuardRules
 from bci_rt.jit import kernel
 
 _MEMORY, _SHORT_MEMORY = 1200, 20  # ticks
@@ -36,6 +37,7 @@ class _Expected(NamedTuple):
     swing: float
     by_common_mode: bool
     complete: bool
+    unbiased_median: bool
 
 
 class _Own(NamedTuple):
@@ -60,7 +62,8 @@ class _Shared(NamedTuple):
 class Gains:
     """Keeps running means of the measured gains, and corrects as much as chance cannot explain. Call `expect` first."""
 
-    def __init__(self, channels: int) -> None:
+    def __init__(self, channels: int, rules: GuardRules) -> None:
+        self._rules = rules
         self._own, self._shared = _Own(*np.zeros((4, channels))), _Shared()
         self._by_common_mode = False
         self.log_gains = np.zeros(channels)  # in use
@@ -83,6 +86,7 @@ class Gains:
             swing=float(baseline.swing),
             by_common_mode=by_common_mode,
             complete=baseline.complete,
+            unbiased_median=self._rules.unbiased_median,
         )
 
     def shorten_memory(self, channels: Array | None = None) -> None:
@@ -111,6 +115,10 @@ def _follow(
         return shared, False
     steady = usable & (expected.bias_variance <= _STEADY * least_bias)
     shared_level = upper_median(levels, steady)
+    if expected.unbiased_median and not expected.by_common_mode:
+        # The own gains are then measured against this level, so any bias in it adds up until they reach their limit.
+        lower_median = -upper_median(-levels, steady)
+        shared_level = (lower_median + shared_level) / 2
     shared = _follow_shared(shared, shared_level, _JUMP_SWINGS * expected.swing + _LEAST_JUMP + math.sqrt(least_bias))
     for c in range(len(good)):
         if usable[c]:

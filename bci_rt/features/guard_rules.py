@@ -14,10 +14,16 @@ class GuardRules:
     chance_score: float = 2.1
     # Whether a lasting outlier counts as a failed channel while learning is on.
     outliers_fail_in_learning: bool = False
+    # Whether the shared gain of an even count of channels is the mean of the middle two, or else the upper one.
+    unbiased_median: bool = True
 
 
 CURRENT_RULES = GuardRules()
 # Only for reproducing sessions in versions 1 to 3 of their format:
 FORMAT_3_RULES = GuardRules(
-    fewest_clipped_steps=0, steady_wander=math.inf, chance_score=0.0, outliers_fail_in_learning=True
+    fewest_clipped_steps=0,
+    steady_wander=math.inf,
+    chance_score=0.0,
+    outliers_fail_in_learning=True,
+    unbiased_median=False,
 )

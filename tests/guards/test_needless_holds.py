@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from bci_rt.decoding.pipeline import Pipeline
+from bci_rt.features.baseline import Baseline
+from bci_rt.features.gains import Gains
 from bci_rt.features.guard_rules import CURRENT_RULES, FORMAT_3_RULES
 from bci_rt.features.quality import CLIPPED, Inspector
 from bci_rt.learning.learner import Learner
@@ -97,3 +99,16 @@ def test_while_learning_an_outlier_is_interpolated_but_a_dead_channel_holds():
     assert held(model, settings, samples) > 0.8
     samples[:, channel] = 0
     assert held(model, settings, samples, adapting=True) == 1
+
+
+@pytest.mark.parametrize("log_gain", [0, 0.5, -0.7])
+def test_the_gain_of_two_channels_is_found_without_a_bias(log_gain):
+    def error(rules):
+        gains, zeros = Gains(2, rules), np.zeros((3, 2))
+        gains.expect(Baseline(np.ones(2, bool), zeros, zeros + 0.2, zeros + 0.1, np.array(0.15)))
+        for levels in np.random.default_rng(0).normal(log_gain, 0.45, (6000, 3, 2)):
+            gains.follow(levels - gains.log_gains, np.ones(2, bool))
+        return np.abs(gains.log_gains - log_gain).max()
+
+    assert error(CURRENT_RULES) < 0.1
+    assert error(FORMAT_3_RULES) > 0.15
