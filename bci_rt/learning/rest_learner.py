@@ -74,7 +74,7 @@ class RestLearner(Stored):
 
     def _usable_scores(self) -> tuple[Array, Array]:
         """Return the later half, since the earlier is from young models. Go further back for a rare state."""
-        usable = self.scores.any(axis=1)  # a gate that has seen one state alone scores nothing
+        usable = np.count_nonzero(self.scores, axis=1) > 0  # a gate that has seen one state alone scores nothing
         for switch in np.flatnonzero(np.diff(self.states)):  # such an epoch lies in two states
             usable[switch + 1 : switch + 1 + self._bins] = False
         first, least = len(self.states) // 2, math.ceil(_LEAST_SCORED_SECONDS / self._step)
