@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Measure the figures in docs/measurements.md. Name sections to run only those.
 
-Run it on an idle machine, in the environment that scripts/test makes. All sections take about 45 minutes,
+Run it on an idle machine, in the environment that scripts/test makes. All sections take about 75 minutes,
 and `channels` needs 16 GB of memory.
 """
 
@@ -15,7 +15,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # the NumPy baseli
 
 from threadpoolctl import threadpool_limits
 
-from scripts.bench import daemon, high_rate, offline, sessions, tick, update
+from scripts.bench import daemon, high_rate, offline, sessions, tick, update, use
 
 SECTIONS = {
     "update": update.against_baselines,
@@ -32,6 +32,7 @@ SECTIONS = {
     "clinical": daemon.clinical_load,
     "channels": daemon.many_channels,
     "rate": high_rate.live,
+    "use": use.half_an_hour,
 }
 
 if __name__ == "__main__":
