@@ -72,6 +72,8 @@ class Pipeline:
         """Set the model, whether frames are wanted for learning, the channels to leave out, and the phase "use"."""
         if model.layout.features.factor != self.model.layout.features.factor:
             self._change_decimation(model)
+        if in_use != self.in_use:
+            self.free_use.release()
         self.model, self.adapting, self.in_use = model, adapting, in_use
         self.preprocessor.in_use = in_use
         self._excluded = np.isin(self.layout.channels, list(excluded))

@@ -54,12 +54,15 @@ def test_a_limb_is_engaged_or_exactly_still_even_with_smoothing(start):
     assert user.rest(loop, 10).path("hand") > 0
 
 
-def test_after_a_stop_the_limb_has_to_be_engaged_again(start):
+@pytest.mark.parametrize("away", [{"op": "stop"}, {"op": "phase", "phase": "test"}])
+def test_after_a_stop_or_another_phase_the_limb_has_to_be_engaged_again(start, away):
     user, loop = start()
-    user.use(loop, 3, ["hand"])
-    loop.ctl("stop")
-    user.use(loop, 1, ["hand"])
+    assert user.use(loop, 3, ["hand"]).path("hand") > 0
+    loop.ctl(**away)
+    user.brain.observe(None)
+    loop.push(user.brain.samples(40))
     loop.ctl("arm")
+    loop.ctl("phase", phase="use")
     assert user.use(loop, 0.1, ["hand"]).path("hand") == 0
 
 
