@@ -33,8 +33,6 @@ def report(title: str, people: list[list[Path]], settings: Settings) -> None:
             print(f"{path.stem:20} {held:6.1%} held, r {correlation:.3f}, health {figure:.2f}: {health['advice']}")
     held, correlation, figure = np.nanmean(figures, axis=0)
     print(f"{title + ', mean':20} {held:6.1%} held, r {correlation:.3f}, health {figure:.2f}")
-    _, correlations, healths = np.array([row for row in figures if np.isfinite(row).all()]).T
-    print(f"{title}: the health figure's correlation with r is {np.corrcoef(healths, correlations)[0, 1]:.2f}")
 
 
 if __name__ == "__main__":
