@@ -137,7 +137,12 @@ class SessionSummary:
 
 def _models(events: list[tuple[float, Entry]], steps: list[Entry]) -> list[Entry]:
     """Return each model's summary, with when it was learned (`at`) and whether no rewind undid it (`kept`)."""
-    kept = {step["version"] for step in lineage(steps)}
+    kept: set[int] = set()
+    for step in lineage(steps):
+        if "supervised" in step:  # the return to that model undid all that was learned in use
+            kept = {version for version in kept if version <= step["supervised"]}
+        elif step["version"]:
+            kept.add(step["version"])
     learned = ((seconds, event) for seconds, event in events if event["event"] == "model learned")
     return [event | {"at": seconds, "kept": event["model"] in kept} for seconds, event in learned]
 

@@ -146,9 +146,11 @@ class Adaptation:
             return
         if self._ticks:
             self._log_step()
-        if notes is not None:
+        if notes is None:
+            self._log_step(rewind=version, supervised=model.version)
+        else:
             self._step = notes.get("step")
-        self._log_step(rewind=version, **({"start": notes["start"]} if notes and "start" in notes else {}))
+            self._log_step(rewind=version, **({"start": notes["start"]} if "start" in notes else {}))
         progress.rewind, progress.rewind_error, progress.rewound_to = number, None, len(self._shared.learned)
         self._shared.learned.put(model.to_bytes())
         self._rewound = True

@@ -170,3 +170,41 @@ def test_the_page_reconnects_to_a_restarted_console_and_can_still_stop(page, dae
     page.goto(f"{daemon.console}/avatar")
     expect(page.locator("#avatar")).to_be_visible()
     expect(page.locator("#map")).to_be_hidden()
+
+
+def test_the_pages_show_free_use_the_health_and_the_baseline(page, daemon):
+    """The status is planted in the frames. tests/service/test_use.py shows that a daemon gives it."""
+    status = daemon.ctl("status") | {"status": "active", "reason": "", "paused": False, "phase": "use"}
+    live = {"status": status, "command": None, "feedback": None, "success": {}}
+    actions = []
+
+    def open_planted(path):
+        planted = page.context.browser.new_page()
+        planted.route_web_socket(
+            "**/live", lambda link: link.on_message(lambda _: link.send(json.dumps({"live": live})))
+        )
+        planted.route("**/action", lambda route: actions.append(route.request.post_data_json) or route.fulfill(json={}))
+        planted.goto(daemon.console + path)
+        return planted
+
+    with open_planted("/") as operator:
+        status |= {"engaged": ["hand"], "health": {"figure": 0.3, "advice": "take a baseline"}}
+        expect(operator.locator("#reason")).to_have_text("engaged: hand")
+        expect(operator.locator("#use")).to_have_attribute("aria-pressed", "true")
+        expect(operator.locator("#health.poor")).to_have_text("Health 0.30: take a baseline")
+        expect(operator.locator("#supervised")).to_be_hidden()
+        operator.click("#baseline")
+        status["baseline"] |= {"state": "measuring", "seconds_left": 11.2}
+        status["learner"]["supervised"] = 2
+        expect(operator.locator("#baseline-state")).to_contain_text("12 s left")
+        operator.click("#undo:text('Cancel')")
+        operator.click("#supervised")
+        expect(operator.locator("#message")).to_contain_text("back at the supervised model")
+    assert actions == [{"op": "baseline"}, {"op": "baseline", "on": False}, {"op": "rewind", "version": "supervised"}]
+
+    with open_planted("/avatar") as participant:
+        expect(participant.locator("#cue")).to_have_text("Rest for 12 s")
+        live["feedback"] = {"state": "idle", "position": [0, 0, 0]}  # from an effector, and no instruction to rest
+        status["baseline"] |= {"state": "taken", "seconds_left": 0}
+        expect(participant.locator("#cue")).to_have_text("Move when you wish")
+        expect(participant.locator("#hint")).to_contain_text("moving the hand")

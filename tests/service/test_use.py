@@ -6,12 +6,15 @@ import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 
 from bci_rt import Loop, Model
+from bci_rt.reports.session_summary import SessionSummary
 from bci_rt.settings import load_settings
 from bci_rt.simulation.user import User
+from bci_rt.storage.catalogue import Session
 from bci_rt.task.avatar import Avatar
 from bci_rt.task.reaching import Task
 from bci_rt.task.runner import Runner
@@ -111,3 +114,4 @@ def test_a_baseline_and_learning_in_use_outlast_a_crash_and_are_reproduced(tmp_p
     assert {"Chose the phase use, with learning on", "Cancelled the baseline", "The baseline was taken"} < set(told)
     assert "Returned to the supervised calibration" in told
     assert report["health"] > 0.5
+    assert {model["kept"] for model in SessionSummary(Session.at(Path(folder))).models} == {False}

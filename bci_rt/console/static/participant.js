@@ -20,7 +20,7 @@ function cue(status, feedback) {
   if (isFreeUse(status, feedback)) {
     if (held) return ["wait", "Please wait", held];
     const [limb] = status.engaged;
-    return ["move", "Move when you wish", limb ? `You are moving the ${inWords(limb)}. Relax to stop` : "Nothing moves while you relax"];
+    return ["move", "Move when you wish", limb ? `You are moving the ${inWords(limb)}. Relax to stop` : "Relax to keep still"];
   }
   if (!feedback && !held) return ["move", "", ""]; // no task gives instructions
   if (!feedback || feedback.learn === false) return ["wait", "Please wait", held || ""];
