@@ -10,6 +10,7 @@ from bci_rt.storage.catalogue import CONNECTED
 
 _STAMPS = ("event", "timestamp", "level", "process", "exception", "fatal")
 _BASELINE_REFUSED = "the baseline was refused"
+_UNDID = "Undid the last baseline"
 
 
 class Event(NamedTuple):
@@ -22,18 +23,17 @@ class Event(NamedTuple):
 def in_words(entries: Iterable[tuple[float, Entry]]) -> Iterator[Event]:
     """Yield the operator's actions and notes, how each baseline ended, and the daemon's warnings."""
     last_warning = None
-    measuring = False  # a baseline
+    undoing = _UNDID  # what it would mean to undo the baseline now
     for seconds, entry in entries:
         name = entry["event"]
         if name == NOTE:
             bad = f"The last {entry['bad_seconds']:g} s are bad: " if "bad_seconds" in entry else ""
             kind, text = "Note", bad + entry["text"]
         elif name == ORDER and "baseline_on" in entry:
-            undone = "Cancelled the baseline" if measuring else "Undid the last baseline"
-            measuring = entry["baseline_on"]
-            kind, text = "Operator", "Began a baseline" if measuring else undone
+            kind, text = "Operator", "Began a baseline" if entry["baseline_on"] else undoing
+            undoing = "Cancelled the baseline" if entry["baseline_on"] else _UNDID
         elif name in (BASELINE_TAKEN, _BASELINE_REFUSED):
-            measuring = False
+            undoing = "Dismissed the refusal" if name == _BASELINE_REFUSED else _UNDID
             kind, text = "Daemon", _baseline_outcome(entry)
         elif name.startswith("the baseline "):  # a notice, which repeats that outcome
             continue

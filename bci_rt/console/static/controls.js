@@ -8,6 +8,12 @@ const $ = id => document.getElementById(id);
 const PHASES = ["watch", "assist", "test", "use"], BAD_SECONDS = 60;
 const NEW_CALIBRATION = "This begins a new calibration. Its model will replace the one in use when it is about as good. Click again to confirm.";
 const VERBS = {adapt: "switch learning", phase: "change the phase", limit: "change the limit", note: "save the note", baseline: "take or undo the baseline"};
+const UNDO = { // by the baseline's state
+  none: {label: "Undo", done: ""},
+  measuring: {label: "Cancel", done: "The baseline is cancelled."},
+  taken: {label: "Undo", done: "The last baseline is undone."},
+  refused: {label: "Dismiss", done: ""},
+};
 let status = null, rewinding = false, drawn, armPressed;
 
 export async function request(action, done = () => "") {
@@ -50,8 +56,8 @@ export function showControls(next, feedback) {
   for (const phase of PHASES) $(phase).ariaPressed = phase === phaseInForce(feedback);
   const {state} = status.baseline, {supervised} = status.learner;
   $("baseline").disabled ||= state === "measuring";
-  $("undo").disabled = state !== "measuring" && state !== "taken";
-  write($("undo"), state === "measuring" ? "Cancel" : "Undo");
+  $("undo").disabled = state === "none";
+  write($("undo"), UNDO[state].label);
   $("supervised").hidden = supervised == null;
   write($("supervised"), `Back to the supervised calibration (model ${supervised})`);
   const share = speeds(status.safety.max_speed)[0] / speeds(status.speed_ceiling)[0];
@@ -116,7 +122,7 @@ $("rewind").onclick = () => rewind(Number($("versions").value));
 $("supervised").onclick = () => rewind("supervised");
 $("baseline").onclick = () => request({op: "baseline"});
 $("undo").onclick = () => {
-  const done = status.baseline.state === "measuring" ? "The baseline is cancelled." : "The last baseline is undone.";
+  const {done} = UNDO[status.baseline.state];
   request({op: "baseline", on: false}, () => done);
 };
 $("note").onclick = () => note();
