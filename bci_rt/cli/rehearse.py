@@ -47,7 +47,8 @@ def demo(
     defaults = ["task.assistance=0.3", f"task.assistance_seconds={calibration}", "task.watch_seconds=0"]
     given = [*(overrides or []), "source.kind=simulated", *_seed(seed)]
     if days:
-        demo_days(settings_from([config], given, [*defaults, "task.idle=true"]), calibration, days, plot, as_json)
+        defaults += ["task.idle=true", "simulation.tuning=0.2", "simulation.realism=1"]  # about as hard as real ECoG
+        demo_days(settings_from([config], given, defaults), calibration, days, plot, as_json)
         return
     scoring = min(600, max(25, calibration / 2))
     with tempfile.TemporaryDirectory(prefix="bci-rt-demo-") as scratch:
