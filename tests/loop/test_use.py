@@ -153,6 +153,24 @@ def test_a_model_that_lacks_rest_says_how_to_get_it():
         Loop(RATE, LABELS, model=calibrated()[1]).ctl("phase", phase="use")
 
 
+@pytest.mark.parametrize("commit", ["58b7ba0", "60e5184"])
+def test_a_released_calibration_gets_it_by_being_resumed(commit):
+    folder = ROOT / "tests" / "released" / commit
+    with np.load(folder / "recording.npz") as stored:
+        signal, move, state, rate = (stored[key] for key in ("signal", "move", "state", "rate"))
+    channels = Model.load(folder / "model.npz").layout.channels
+    loop, tick = (
+        Loop(int(rate), channels, config=folder / "small.toml", resume=folder / "checkpoint.npz"),
+        int(rate) // 10,
+    )
+    for number in range(1200):
+        first = number * tick % (len(signal) - tick)
+        loop.send_feedback(state[first], np.zeros(move.shape[1]), move[first])
+        loop.push(signal[first : first + tick])
+    assert loop.ctl("phase", phase="use")["phase"] == "use"
+    assert loop.ctl("baseline")["baseline"]["state"] == "measuring"
+
+
 def test_learning_in_use_follows_a_turning_tuning_and_one_step_returns(start, checkpoint, tmp_path):
     settings = LEARNING, "simulation.turn_degrees=22.5", "simulation.band_power_spread=0"
     user, loop = start(*settings)
