@@ -91,7 +91,7 @@ def _learn(
                 core.decoding.adopt(given.to_bytes())
         before = band_scale.state
         # After a baseline, the scale follows the rests only while learning is off.
-        tick = play(core, recorded, adapting=not (recorded.frozen and before == "taken"))
+        tick = play(core, recorded, adapting=not (recorded.frozen and band_scale.taken))
         if band_scale.state == "refused" and before != "refused":
             tell(f"A session's baseline was refused, and what follows is learned without it: {band_scale.reason}.")
         core.learn([] if recorded.frozen else tick.observations, flush=number + 1 == len(playlist))

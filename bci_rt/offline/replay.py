@@ -72,7 +72,7 @@ def _follow_scaling(core: Core, entry: dict[str, Any]) -> None:
         return
     scale = entry["scale"] if entry["op"] == "scale" else pack_scale(core.model.band_scale)
     if scale is None or np.shape(scale) == core.model.layout.shape[1:]:
-        core.decoding.apply("scale", scale=scale)
+        core.decoding.apply("scale", scale=scale, taken=entry.get("taken", False))
 
 
 def replay(
