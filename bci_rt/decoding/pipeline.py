@@ -118,10 +118,9 @@ class Pipeline:
 
     def _change_decimation(self, model: Model) -> None:
         """Switch to the decimation that a model was calibrated with, and keep the count of lost samples."""
-        old = self.preprocessor.conditioner.bridge
+        old = self.preprocessor.conditioner
         self.preprocessor = Preprocessor(model.layout, self._artefact_ratio, self._rules)
-        new = self.preprocessor.conditioner.bridge
-        new.seen, new.lost = old.seen, old.lost
+        self.preprocessor.conditioner.count_on_from(old)
         self.discard("a change of decimation")
 
     def _tick(self, samples: Array) -> Tick:

@@ -66,6 +66,7 @@ class DecodingStatus(BaseModel):
     levels: dict[str, float] = {}
     lost_share: float = 0.0
     recent_lost_share: float = 0.0
+    recent_lost_by_stream: dict[str, float] = {}  # if there are several
     held: dict[str, float] = {}
     tick_ms: dict[str, float] | None = None
     data_age_ms: float | None = None

@@ -20,7 +20,7 @@ _USUAL_WANDER, _USUAL_SWING = 0.05, 0.3  # those of epidural ECoG, on the safe s
 
 @dataclass(frozen=True, eq=False)
 class Baseline(Stored):
-    """The mean and deviations of `channel_stats`. A level's deviation is measured relative to the other channels."""
+    """The mean and deviations of `channel_stats`. A level's deviation is relative to the rest of its stream."""
 
     KEYS = ("known", "mean", "scatter", "wander", "swing")
 
@@ -28,7 +28,7 @@ class Baseline(Stored):
     mean: Array  # (3, channels)
     scatter: Array  # (3, channels): the deviation of single ticks; 0 if it is not known
     wander: Array  # (3, channels): the deviation of means over `WANDER_TICKS`
-    swing: Array  # (): the same, for the part of the own level that all channels share
+    swing: Array  # (): the same, for the part of the own level that all channels of a stream share
 
     @classmethod
     def of_levels(cls, levels: Array) -> Self:
@@ -36,6 +36,10 @@ class Baseline(Stored):
         logs, nothing = np.log(np.where(levels > 0, levels, 1)), np.zeros((3, len(levels)))
         mean = np.array([logs, logs, 0 * logs])
         return cls(levels > 0, mean, nothing, nothing + _USUAL_WANDER, np.array(_USUAL_SWING))
+
+    def part(self, channels: slice) -> "Baseline":
+        mean, scatter, wander = (rows[:, channels] for rows in (self.mean, self.scatter, self.wander))
+        return Baseline(self.known[channels], mean, scatter, wander, self.swing)
 
     @cached_property
     def complete(self) -> bool:
@@ -45,7 +49,7 @@ class Baseline(Stored):
     def shares_a_signal(self) -> bool:
         """Whether the common mode is strong enough to measure the channels' gains against it."""
         clear = self.mean[COMMON_MODE_GAIN] > _CLEAR_COMMON_MODE * self.scatter[COMMON_MODE_GAIN]
-        return self.complete and bool(clear[self.known].mean() > 0.5)
+        return self.complete and bool(2 * clear[self.known].sum() > self.known.sum())
 
 
 @kernel

@@ -40,10 +40,6 @@ class Bridge:
         self._echo[:, channels] = 0
 
     @property
-    def lost_share(self) -> float:
-        return self.lost / max(1, self.seen)
-
-    @property
     def fault(self) -> str | None:
         """Why the last tick cannot be used."""
         if self._too_long:

@@ -1,6 +1,7 @@
 """Finding bad channels by comparing each frame with the calibration's profile, whatever kind of fault they have."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ _SHIFTED = 0.8  # the whole signal has shifted if the median score is over this
 _LASTING_SMOOTHING = 0.03  # per tick, of the median score
 _LASTING = 0.8  # a shift is lasting if the smoothed median score is over this share of its limit
 _HYSTERESIS = 0.7  # a flag is cleared below this share of its limit
+_FEWEST_FOR_MEDIAN = 5  # a stream with fewer computed channels is judged by the median of all streams
 _LARGEST_SHARE, _LARGEST_RESIDUAL = 5, 12  # deviations
 
 
@@ -40,8 +42,10 @@ class BadChannelDetector:
     one band, or in its common-mode gain. The same patterns also interpolate a channel that is left out.
     """
 
-    def __init__(self, bands: int, channels: int, rules: GuardRules = CURRENT_RULES) -> None:
-        self._rules = rules
+    def __init__(self, bands: int, groups: Sequence[slice], rules: GuardRules = CURRENT_RULES) -> None:
+        """`groups` are the channels of each stream. One stream can shift while the others stay as they were."""
+        self._rules, self._stream_edges = rules, [0, *(group.stop for group in groups)]
+        channels = groups[-1].stop
         self.residuals = np.zeros((bands + 1, channels), np.float32)  # smoothed
         self.outliers = np.zeros(channels, bool)  # the channels that are unlike their calibration
         self.restart()
@@ -49,7 +53,7 @@ class BadChannelDetector:
     @classmethod
     def warm_up(cls) -> None:
         """Compile now what the first profile will need."""
-        detector, ones, frame = cls(1, 1), np.ones((2, 1), np.float32), np.ones((1, 1), np.float32)
+        detector, ones, frame = cls(1, [slice(0, 1)]), np.ones((2, 1), np.float32), np.ones((1, 1), np.float32)
         profile = Profile(Baseline.of_levels(np.ones(1)), ones, ones[None], ones, np.ones(()), np.ones(1), np.ones(()))
         detector.expect(profile, frame > 0)
         detector.judge(frame, np.ones((3, 1)), np.ones(1, bool))
@@ -63,6 +67,9 @@ class BadChannelDetector:
         counted, mean, noise, patterns = (array.take(channels, axis=-1) for array in arrays)
         patterns = (patterns / noise * counted).reshape(len(patterns), counted.size)
         self._known = _Known(channels, counted, mean, noise, patterns, 1 + FEW_FRAMES / float(profile.frames))
+        self._edges = np.searchsorted(channels, self._stream_edges)  # of the streams, among the computed channels
+        sizes = np.diff(self._edges)
+        self._fewest = min(sizes[sizes >= _FEWEST_FOR_MEDIAN].tolist(), default=max(1, len(channels)))
         self._unmixing = lru_cache(4)(partial(_unmixing, self._known))
         self.outliers &= np.isin(np.arange(len(self.outliers)), channels)
 
@@ -77,7 +84,9 @@ class BadChannelDetector:
         """Update `outliers` and `shifted` from the `clean` channels of one more tick."""
         trusted = clean & ~self.outliers if self.outlier_count else clean
         standard, explained = _explain(frame, channel_stats, self._known, trusted, self._unmixing(trusted.tobytes()))
-        self.outlier_count, median = _judge(standard, explained, self._known, clean, self.residuals, self.outliers)
+        self.outlier_count, median = _judge(
+            standard, explained, self._known, self._edges, clean, self.residuals, self.outliers
+        )
         self._lasting_median += _LASTING_SMOOTHING * (median - self._lasting_median)
         self.shifted = self._has_shifted(median)
 
@@ -86,7 +95,7 @@ class BadChannelDetector:
         limit = _SHIFTED * self._known.tolerance
         if self.shifted:
             return median > _HYSTERESIS * limit
-        by_chance = self._rules.chance_score * self._known.tolerance / math.sqrt(max(1, len(self._known.channels)))
+        by_chance = self._rules.chance_score * self._known.tolerance / math.sqrt(self._fewest)
         return median > limit and (median > by_chance or self._lasting_median > _LASTING * limit)
 
     def interpolated(self, frame: Array, channel_stats: Array, live: Array) -> Array:
@@ -136,9 +145,9 @@ def _explain(frame: Array, channel_stats: Array, known: _Known, trusted: Array, 
 
 @kernel
 def _judge(
-    standard: Array, explained: Array, known: _Known, clean: Array, smoothed: Array, outliers: Array
+    standard: Array, explained: Array, known: _Known, edges: Array, clean: Array, smoothed: Array, outliers: Array
 ) -> tuple[int, float]:
-    """Smooth one more residual into `smoothed`, and set `outliers`. Return their count and the median score."""
+    """Smooth one more residual into `smoothed`, and set `outliers`. Return their count and the worst median score."""
     rows, columns = standard.shape
     scores, judged, count = np.empty(columns), np.empty(columns, np.bool_), 0
     for column in range(columns):
@@ -153,10 +162,14 @@ def _judge(
                 bands += 1
         scores[column] = max(_SINGLE_ENTRY * largest, math.sqrt(squares / bands))
         judged[column] = clean[c]
-    median = upper_median(scores, judged)
-    limit = max(_OUTLIER * known.tolerance, _OUTLIER_TIMES_MEDIAN * median)
-    for column in range(columns):
-        c = known.channels[column]
-        outliers[c] = scores[column] > (_HYSTERESIS * limit if outliers[c] else limit)
-        count += outliers[c]
-    return count, median
+    worst = 0.0
+    for stream in range(len(edges) - 1):
+        first, end = edges[stream], edges[stream + 1]
+        low, high = (first, end) if end - first >= _FEWEST_FOR_MEDIAN else (0, columns)
+        median = upper_median(scores[low:high], judged[low:high])
+        limit, worst = max(_OUTLIER * known.tolerance, _OUTLIER_TIMES_MEDIAN * median), max(worst, median)
+        for column in range(first, end):
+            c = known.channels[column]
+            outliers[c] = scores[column] > (_HYSTERESIS * limit if outliers[c] else limit)
+            count += outliers[c]
+    return count, worst

@@ -7,15 +7,15 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.features.baseline import LEVEL, Baseline
-from bci_rt.features.conditioning import Conditioner
 from bci_rt.features.guard_rules import CURRENT_RULES, GuardRules
 from bci_rt.features.morlet import FilterBank
+from bci_rt.features.streams import Conditioners
 from bci_rt.guards.bad_channels import BadChannelDetector
 from bci_rt.guards.channel_status import ChannelStatus
 from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
 
-_MOST_FAULTY, _MOST_FAULTY_UNTRAINED = 0.25, 0.5  # shares of the channels
+_MOST_FAULTY, _MOST_FAULTY_UNTRAINED = 0.25, 0.5  # shares of a stream's channels
 # The largest share of a readout's influence that may be missing before the decoder holds:
 _MOST_INFLUENCE = 0.2  # in all channels that are left out, for a moment or by the operator
 _MOST_INFLUENCE_FAILED = 0.04  # in channels that stay bad
@@ -41,11 +41,11 @@ class Preprocessor:
 
     def __init__(self, layout: Layout, artefact_ratio: float, rules: GuardRules = CURRENT_RULES) -> None:
         bins, bands, channels = layout.shape
-        self._layout = layout
+        self._layout, self._groups = layout, list(layout.groups.values())
         self._rules = rules
-        self.conditioner = Conditioner(layout.features, layout.rate, channels, artefact_ratio, rules)
+        self.conditioner = Conditioners(layout.features, layout.rate, layout.groups, artefact_ratio, rules)
         self._bank = FilterBank(layout.features, layout.rate, channels)
-        self._detector = BadChannelDetector(bands, channels, rules)
+        self._detector = BadChannelDetector(bands, self._groups, rules)
         self.settling_ticks = self._bank.settling_ticks(self.conditioner.memory)
         self.channel_status = ChannelStatus(layout, self.settling_ticks)
         self.ticks_since_restart = self._shifted_ticks = self._hold_ticks = 0
@@ -60,11 +60,10 @@ class Preprocessor:
         everything = self._layout.features.reference == "average" or not wanted.any()
         watched = (self._needed | everything) & ~excluded
         self._counted = watched & (baseline.known | ~baseline.known.any())
-        self._most_faulty = self._counted.sum() * (_MOST_FAULTY if model.version else _MOST_FAULTY_UNTRAINED)
+        self._most_faulty = _MOST_FAULTY if model.version else _MOST_FAULTY_UNTRAINED
         self._influence = np.array([np.zeros(len(excluded)), *(each.influence()[-1] for each in model.readouts)])
         self._none_excluded = not (self._needed & excluded).any()
-        self.conditioner.inspector.watched = watched
-        self.conditioner.expect(baseline)
+        self.conditioner.expect(baseline, watched)
         if model.profile:
             self._detector.expect(model.profile, wanted)
         else:
@@ -90,11 +89,11 @@ class Preprocessor:
         """Frames are multiplied by `scale`. During a baseline, they are not `judged` by the profile."""
         conditioner, status = self.conditioner, self.channel_status
         signal = conditioner.condition(samples, status.suspect)
-        if fault := conditioner.bridge.fault:
+        if fault := conditioner.fault:
             return Reading(fault)
         faulty = status.watched & ~conditioner.good if conditioner.faults else None
-        status.begin_tick(faulty, conditioner.inspector.verdicts)
-        if faulty is not None and np.count_nonzero(faulty & self._counted) > self._most_faulty:
+        status.begin_tick(faulty, conditioner.verdicts)
+        if faulty is not None and self._too_many(faulty & self._counted):
             status.readmit(faulty)
             return Reading(f"bad signal ({status.describe(faulty)})")
         unscaled, stats = self._bank.frame(signal), conditioner.channel_stats.copy()
@@ -117,6 +116,9 @@ class Preprocessor:
             training_frame = (self._interpolated(frame, stats, status.clean), levels, stats)
         return Reading(None, frames, self._hold(learning and not self.in_use), unscaled, training_frame)
 
+    def _too_many(self, faulty: Array) -> bool:
+        return any(faulty[group].sum() > self._most_faulty * self._counted[group].sum() for group in self._groups)
+
     @property
     def _all_live(self) -> bool:
         return self.channel_status.all_well and self._none_excluded
@@ -132,7 +134,7 @@ class Preprocessor:
         self._shifted_ticks = self._shifted_ticks + 1 if detector.shifted else 0
         any_outlier = detector.outlier_count > 0
         if detector.shifted or any_outlier:
-            self.conditioner.gains.shorten_memory(None if detector.shifted else detector.outliers)
+            self.conditioner.shorten_memory(None if detector.shifted else detector.outliers)
         new_outlier = any_outlier and bool((detector.outliers & status.live).any())
         status.end_tick(detector.outliers, any_outlier)
         return new_outlier
@@ -155,7 +157,7 @@ class Preprocessor:
             self._hold_ticks = max(0, self._hold_ticks - 1)
         if self._hold_ticks:
             return self._reason
-        return "the gain has changed, and is being measured" if self.conditioner.gains.settling else None
+        return "the gain has changed, and is being measured" if self.conditioner.settling else None
 
     def _too_much_is_missing(self, learning: bool) -> bool:
         out, included = ~self.channel_status.live, ~self.channel_status.excluded

@@ -44,7 +44,9 @@ def scale_from_rest(
         raise Refused("no channel was good for long enough. Mend that, and take it again")
     ratio = np.where(measured, frames.sum(axis=0) / np.maximum(counts, 1), 1) / np.where(measured, usual, 1)
     bad = compared & ~measured
-    bad[measured] = _outliers(np.log(ratio[:, measured]) / model.layout.exponent, failed[measured], model)
+    for group in model.layout.groups.values():
+        if len(own := group.start + np.flatnonzero(measured[group])):
+            bad[own] = _outliers(np.log(ratio[:, own]) / model.layout.exponent, failed[own], model)
     names = [model.layout.channels[index] for index in np.flatnonzero(bad)]
     if len(names) > _MOST_BAD * compared.sum():
         raise Refused(f"too many channels are bad ({listing(names)}). Mend or exclude them, and take it again")
@@ -58,7 +60,7 @@ def scale_from_rest(
 
 
 def _outliers(log_ratios: Array, failed: Array, model: Model) -> Array:
-    """Return which channels have changed far more than the others."""
+    """Return which channels of a stream have changed far more than the others."""
     common = np.median(log_ratios, axis=1, keepdims=True)
     if abs(common).max() > _ALL_CHANNELS:
         band = int(abs(common).argmax())

@@ -67,7 +67,7 @@ class Learner:
             for limb, size in model.limbs.items()
             if size
         }
-        self._profiler = Profiler(*layout.shape[1:]) if guarded else None
+        self._profiler = Profiler(len(layout.bands), list(layout.groups.values())) if guarded else None
         self.gate = Regression(settings, self.block, moves=False) if model.gated else None
         self._hmm: HmmLearner = TemperatureLearner(states)
         self._gate_bins = layout.features.bins

@@ -1,6 +1,6 @@
 """Learning a profile, block by block, in memory that does not grow."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -39,7 +39,9 @@ class RunningMoments:
 class Profiler:
     """The patterns are principal components. Each block updates a low-rank sketch of the frames, which gives them."""
 
-    def __init__(self, bands: int, channels: int) -> None:
+    def __init__(self, bands: int, groups: Sequence[slice]) -> None:
+        """`groups` are the channels of each stream."""
+        self._groups, channels = groups, groups[-1].stop
         self._running = {"frames": RunningMoments(bands + 1, channels), "swing": RunningMoments()}  # by stored key
         self._running |= {key: RunningMoments(3, channels) for key in ("raw", "scatter", "wander")}
         self._sketch = np.zeros((0, (bands + 1) * channels), np.float32)
@@ -88,7 +90,9 @@ class Profiler:
         running = self._running
         running["raw"].add(channel_stats, live, forgetting)
         offsets = np.where(live, channel_stats - running["raw"].mean, 0)
-        shared = np.median(offsets, axis=2, keepdims=True)
+        shared = np.empty_like(offsets)
+        for group in self._groups:
+            shared[..., group] = np.median(offsets[..., group], axis=2, keepdims=True)
         shared[:, COMMON_MODE_GAIN] = 0
         running["scatter"].add(channel_stats - shared, live, forgetting)
 
@@ -96,7 +100,8 @@ class Profiler:
             return values.reshape(-1, WANDER_TICKS, *values.shape[1:]).mean(axis=1)
 
         running["wander"].add(window_means(channel_stats - shared), window_means(live) == 1, forgetting)
-        running["swing"].add(window_means(shared[:, OWN_LEVEL, 0]), np.asarray(True), forgetting)
+        swings = [window_means(shared[:, OWN_LEVEL, group.start]) for group in self._groups]
+        running["swing"].add(np.concatenate(swings), np.asarray(True), forgetting)
 
     def get_state(self) -> dict[str, Array]:
         waiting = {"waiting_frames": np.array(self._frames), "waiting_signatures": np.array(self._channel_stats)}

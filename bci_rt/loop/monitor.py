@@ -35,7 +35,7 @@ class Monitor:
         self._faults: dict[str, _Fault] = {}  # lately
         self._lasting: dict[str, str] = {}
         self._log_levels, self._level_counts = np.zeros(0), np.zeros(0)
-        self._samples: deque[tuple[int, int]] = deque([(0, 0)], maxlen=_LOSS_TICKS)  # seen and lost so far
+        self._samples: deque[tuple[int, dict[str, int]]] = deque([(0, {})], maxlen=_LOSS_TICKS)  # seen, and lost
         self._ticks = 0
         self._held: Counter[str] = Counter()
         self._logged: tuple[str, str, str | None] = ("", "", None)
@@ -60,13 +60,14 @@ class Monitor:
         self._faulty = pipeline.preprocessor.channel_status.left_out() if receiving else {}
         self._follow_faults(now)
         if receiving:
-            self._follow_levels(pipeline.preprocessor.conditioner.inspector.levels)
-        bridge = pipeline.preprocessor.conditioner.bridge
-        self._samples.append((bridge.seen, bridge.lost))
+            self._follow_levels(pipeline.preprocessor.conditioner.levels)
+        conditioner = pipeline.preprocessor.conditioner
+        self._samples.append((conditioner.seen, conditioner.lost))
 
     def status(self, pipeline: Pipeline) -> DecodingStatus:
         """Return the status as of the last command."""
         (seen_before, lost_before), (seen, lost) = self._samples[0], self._samples[-1]
+        shares = {name: (count - lost_before.get(name, 0)) / max(1, seen - seen_before) for name, count in lost.items()}
         baseline = pipeline.band_scale
         status = DecodingStatus(
             hold=self._hold,
@@ -74,8 +75,9 @@ class Monitor:
             faulty_now=self._faulty,
             bad_channels=self._lasting,
             levels=self._level_ratios(pipeline),
-            lost_share=pipeline.preprocessor.conditioner.bridge.lost_share,
-            recent_lost_share=(lost - lost_before) / max(1, seen - seen_before),
+            lost_share=pipeline.preprocessor.conditioner.lost_share,
+            recent_lost_share=max(shares.values(), default=0.0),
+            recent_lost_by_stream=shares if pipeline.layout.streams else {},
             held={cause: count / self._ticks for cause, count in self._held.most_common(12)},
             engaged=[pipeline.free_use.engaged] if pipeline.in_use and pipeline.free_use.engaged else [],
             baseline=BaselineStatus(
@@ -130,6 +132,6 @@ class Monitor:
         if not self._receiving:
             return {}
         usual = pipeline.model.levels
-        shown = np.flatnonzero((pipeline.preprocessor.conditioner.inspector.levels > 0) & (usual > 0))
+        shown = np.flatnonzero((pipeline.preprocessor.conditioner.levels > 0) & (usual > 0))
         ratios = (np.exp(self._log_levels[shown]) / usual[shown]).round(3)
         return {pipeline.layout.channels[index]: ratio for index, ratio in zip(shown, ratios.tolist(), strict=True)}

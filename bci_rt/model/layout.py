@@ -1,6 +1,8 @@
 """What a model expects of its input."""
 
+from collections import Counter
 from collections.abc import Callable
+from itertools import groupby
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveInt, model_serializer, model_validator
@@ -57,15 +59,22 @@ class Layout(BaseModel):
     features: FeatureSettings
     source: Source | None = None  # of the calibration
     targets: tuple[str, ...] | None = None  # the columns that it learned, if it was calibrated on recordings
+    streams: tuple[str, ...] | None = None  # each channel's stream, if the signal is made of several
+    sources: dict[str, Source] | None = None  # of those streams, by name, in place of `source`
 
     @classmethod
     def of(
-        cls, channels: tuple[str, ...], rate: float, features: FeatureSettings, source: Source | None = None
+        cls,
+        channels: tuple[str, ...],
+        rate: float,
+        features: FeatureSettings,
+        source: Source | None = None,
+        streams: tuple[str, ...] | None = None,
     ) -> Self:
         if not 0 < rate <= 1e6:
             raise BadInput(f"The signal's rate is given as {rate:g} Hz. Correct it at the source.")
-        features = features.decimated(rate).resolved(rate, len(channels))
-        return cls(channels=channels, rate=rate, features=features, source=source)
+        features = features.decimated(rate).resolved(rate, max(Counter(streams).values()) if streams else len(channels))
+        return cls(channels=channels, rate=rate, features=features, source=source, streams=streams)
 
     @model_serializer(mode="wrap")
     def _without_unknowns(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
@@ -77,6 +86,21 @@ class Layout(BaseModel):
         if self.features != self.features.resolved(self.rate, len(self.channels)):
             raise ValueError("the bands or the reference are missing")
         return self
+
+    @model_validator(mode="after")
+    def _streams_stand_together(self) -> Self:
+        if self.streams is not None and len(self.streams) != len(self.channels):
+            raise ValueError("each channel needs a stream")
+        if self.streams and len(list(groupby(self.streams))) != len(set(self.streams)):
+            raise ValueError("the channels of a stream must stand together")
+        return self
+
+    @property
+    def groups(self) -> dict[str, slice]:
+        """Where each stream's channels stand. Each has its own reference. A single stream has the name ""."""
+        streams = self.streams or ("",) * len(self.channels)
+        counts = Counter(streams)
+        return {name: slice(streams.index(name), streams.index(name) + count) for name, count in counts.items()}
 
     @property
     def bands(self) -> tuple[float, ...]:
@@ -105,7 +129,7 @@ class Layout(BaseModel):
 
     def differences(self, other: "Layout") -> list[str]:
         """Return the reasons why a model of this layout cannot replace a model of the other."""
-        found = [name for name in ("channels", "rate") if getattr(self, name) != getattr(other, name)]
+        found = [name for name in ("channels", "rate", "streams") if getattr(self, name) != getattr(other, name)]
         if self.features.model_copy(update={"decimation": other.features.decimation}) != other.features:
             found.append("features")  # the decimation may differ, since the pipeline takes it from the model
         if self.source and other.source:

@@ -189,7 +189,7 @@ class Model:
         """Return the oldest version that can hold this model. Sessions name a model by its bytes, which must stay."""
         if self.provenance or self.rest or self.band_scale is not None:
             return 3
-        if self.layout.source or self.layout.targets or self.layout.features.decimation:
+        if self.layout.source or self.layout.streams or self.layout.targets or self.layout.features.decimation:
             return 3
         return 2 if self.profile or self.safety or (self.gate and self.gate.emission) else 1
 

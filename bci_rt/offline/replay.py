@@ -130,7 +130,7 @@ def replay(
     return replace(model, band_scale=band_scale.scale), {
         "ticks": len(playlist),
         "held": dict(held.most_common()),
-        "lost_share": pipeline.preprocessor.conditioner.bridge.lost_share,
+        "lost_share": pipeline.preprocessor.conditioner.lost_share,
         **learner.model_dump(include={"updates", "failed_updates", "labels_dropped", "models_refused"}),
         **model.summary(),
         **scorer.scores(),

@@ -86,7 +86,7 @@ def test_lost_samples_are_counted_exactly_and_only_a_long_gap_holds(count, held)
     samples, pipeline = noise(30000)[:36000] + 50_000, Pipeline(untrained(30000), Settings())
     samples[35000 - count : 35000] = np.nan
     last = pipeline.push(samples, np.zeros(len(samples)))[-1]
-    assert pipeline.preprocessor.conditioner.bridge.lost == count
+    assert pipeline.preprocessor.conditioner.lost == {"": count}
     assert pipeline.held.startswith("a gap") == held
     if not held:
         assert last.observation.frame.mean() == pytest.approx(frames(noise(30000), 30000).mean(), rel=0.1)

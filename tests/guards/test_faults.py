@@ -174,7 +174,7 @@ def test_lost_packets_are_bridged_and_counted(day, share):
     result = run(day.model, samples)
     assert result.active[14:].all()
     assert cosine(result, day.wanted) > day.cosine - 0.03
-    assert result.pipeline.preprocessor.conditioner.bridge.lost_share == np.isnan(samples[:, 0]).mean() > 0
+    assert result.pipeline.preprocessor.conditioner.lost_share == np.isnan(samples[:, 0]).mean() > 0
 
 
 def test_a_bridged_gap_does_not_repeat_a_spike(day):
@@ -189,7 +189,7 @@ def test_an_implant_that_sends_no_numbers_is_named_and_is_no_packet_loss(day):
     samples[100 * TICK :, :6] = np.nan
     result = run(day.model, samples)
     assert "not a number: ch1, ch2" in result.last.reason
-    assert result.pipeline.preprocessor.conditioner.bridge.lost_share < 0.01
+    assert result.pipeline.preprocessor.conditioner.lost_share < 0.01
 
 
 def test_beyond_a_fifth_lost_it_holds(day):

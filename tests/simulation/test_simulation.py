@@ -106,7 +106,5 @@ def test_a_rehearsal_with_an_ordinary_days_faults_still_reaches_its_targets():
     loop.run(90, adapting=False)
     assert loop.core.learning.learner.labels_dropped > 0
     assert loop.core.model.profile.rested
-    assert loop.core.decoding.pipeline.preprocessor.conditioner.bridge.lost_share == pytest.approx(
-        0.02 * 90 / 150, rel=0.3
-    )
+    assert loop.core.decoding.pipeline.preprocessor.conditioner.lost_share == pytest.approx(0.02 * 90 / 150, rel=0.3)
     assert loop.rehearsal.scores()["success_rate"] > 0.7
