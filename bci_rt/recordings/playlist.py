@@ -87,7 +87,13 @@ class Playlist:
         return sum(self.ticks_per_file)
 
     def label_checksum(self) -> int:
-        return zlib.crc32(repr(self._labels).encode())
+        """Studies store it, so the text that it is taken of must never change."""
+
+        def text(label: Label | None) -> str:
+            return f"Label(state={label.state!r}, target={label.target!r})" if label else "None"
+
+        files = [f"[{', '.join(map(text, labels))}]" for labels in self._labels]
+        return zlib.crc32(f"[{', '.join(files)}]".encode())
 
     def __iter__(self) -> Iterator[RecordedTick]:
         for file, (recording, ends) in enumerate(zip(self.recordings, self._ends, strict=True)):

@@ -63,8 +63,7 @@ def test_a_heartbeat_behind_a_backlog_on_a_reset_connection_aborts_nothing():
 @pytest.mark.parametrize("host", [LOOPBACK, "localhost", "127.0.0.1"])
 def test_a_client_reaches_the_daemon_by_the_address_that_it_listens_on(tmp_path, host):
     keys, endpoint = add_client(tmp_path, "exo"), free_endpoints(1)[0].replace("127.0.0.1", host)
-    with closing(Server(str(tmp_path))) as server:
-        server.bind(zmq.ROUTER, endpoint, "")
+    with closing(Server(str(tmp_path))) as server, server.bind(zmq.ROUTER, endpoint, ""):
         assert is_reachable(endpoint, keys)
 
 
@@ -78,8 +77,7 @@ def test_a_daemon_that_its_console_could_not_stop_does_not_start_and_the_remedy_
         assert not (tmp_path / "sessions").exists()
     operator.rename(tmp_path / "deleted")
     cli("keys", tmp_path / "keys")
-    with closing(Server(str(tmp_path / "keys"))) as server:
-        server.bind(zmq.ROUTER, daemon.control, "")
+    with closing(Server(str(tmp_path / "keys"))) as server, server.bind(zmq.ROUTER, daemon.control, ""):
         assert is_reachable(daemon.control, operator)
 
 

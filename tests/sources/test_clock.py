@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from structlog.testing import capture_logs
 
 from bci_rt import read_recording
 from bci_rt.errors import BadInput
@@ -14,9 +13,9 @@ from tests.recordings.test_xdf_streams import stream, write
 from tests.sources.stamping import STYLES, stamped
 
 
-def live(chunks, rate):
+def live(chunks, rate, clock=None):
     """Return the times, and the samples that are missing at each gap."""
-    clock, times, missing = LiveClock(rate), [], []
+    clock, times, missing = clock or LiveClock(rate), [], []
     for chunk in chunks:
         seconds, gaps = clock.follow(chunk)
         clock.refit()
@@ -61,11 +60,11 @@ def test_even_stamps_show_every_lost_sample(packet, share, origin):
 @pytest.mark.parametrize("seed", range(3))
 def test_ticks_become_seconds_and_the_operator_is_told(seed, per_second):
     rate, source = some_source(seed, per_second=per_second, origin=50.0)
-    with capture_logs() as logs:
-        times, missing = live(source.chunks, rate)
+    clock = LiveClock(rate)
+    times, missing = live(source.chunks, rate, clock)
     assert missing == []
     assert times[-1] - times[-1 - 10 * rate] == pytest.approx(10, abs=0.15)
-    assert "not in seconds" in logs[0]["event"]
+    assert "not in seconds" in clock.findings[0]
     assert read_timing(source.stamps, "r", rate).rate == pytest.approx(rate, rel=0.002)
 
 
@@ -73,9 +72,9 @@ def test_ticks_become_seconds_and_the_operator_is_told(seed, per_second):
 @pytest.mark.parametrize("style", STYLES)
 def test_a_wrong_rate_is_named_and_is_no_loss(style, ratio):
     source = stamped(np.random.default_rng(0), style, 256, 5, 0.001, true_rate=256 * ratio, seconds=10)
-    with capture_logs() as logs:
-        assert live(source.chunks, 256)[1] == []
-    assert "declares 256 Hz" in logs[-1]["event"]
+    clock = LiveClock(256)
+    assert live(source.chunks, 256, clock)[1] == []
+    assert "declares 256 Hz" in clock.findings[-1]
     timing = read_timing(source.stamps, "r", 256)
     assert (timing.rate, timing.breaks) == (pytest.approx(256 * ratio, rel=0.001), ())
 
