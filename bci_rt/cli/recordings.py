@@ -12,7 +12,8 @@ from bci_rt.cli.options import positive, settings_from
 from bci_rt.cli.output import notice
 
 if TYPE_CHECKING:
-    from bci_rt.recordings.playlist import Playlist
+    from bci_rt.model.model import Model
+    from bci_rt.recordings.playlist import Playlist, Wanted
     from bci_rt.recordings.recording import Recording
     from bci_rt.settings import Settings
 
@@ -49,20 +50,24 @@ def open_recordings(paths: list[Path], labels: list[Path] | None, **options: Any
     return read_recordings(paths, labels or (), **options)
 
 
-def open_playlist(
+def settings_and_labels(
     recordings: list["Recording"],
     config: Path | None,
     overrides: list[str] | None,
     target: list[str] | None,
     states: str | None,
     idle: str | None,
-    model: Path | None = None,
-) -> tuple["Settings", "Playlist"]:
-    """A session brings its own settings, target and states, unless the user gives others."""
+    model: "Model | None" = None,
+    choosing: bool = False,
+) -> tuple["Settings", "Wanted"]:
+    """A session brings its own settings, target and states, unless the user gives others.
+
+    While `choosing` electrodes, the recordings may hold different ones.
+    """
+    from bci_rt.offline.electrodes.choice import for_choice
     from bci_rt.offline.replay import recorded_labels
     from bci_rt.recordings.labels import ALL_LABELS
-    from bci_rt.recordings.playlist import Playlist, Wanted
-    from bci_rt.storage.model_facts import load_model
+    from bci_rt.recordings.playlist import Wanted
     from bci_rt.storage.session import SETTINGS, for_recording, read_manifest, session_settings
 
     targets = [name.strip() for names in target or [] for name in names.split(",") if name.strip()]
@@ -75,13 +80,23 @@ def open_playlist(
     elif not targets and not states and ALL_LABELS in recordings[0].series:
         wanted = Wanted([ALL_LABELS], None, idle)
     settings = settings_from([config or (folder and folder / SETTINGS)], overrides)
-    if folder:
+    if folder and choosing:
+        settings = for_choice(settings, recordings[0], recordings)
+    elif folder:
         settings = for_recording(settings, folder, recordings[0].channels)
-    playlist = Playlist(recordings, settings, wanted, load_model(model) if model else None)
-    settings = settings.with_safety(playlist.model.safety or (session_settings(folder).safety if folder else None))
+    own_safety = model.safety if model else None
+    return settings.with_safety(own_safety or (session_settings(folder).safety if folder else None)), wanted
+
+
+def open_playlist(
+    recordings: list["Recording"], settings: "Settings", wanted: "Wanted", model: "Model | None" = None
+) -> "Playlist":
+    from bci_rt.recordings.playlist import Playlist
+
+    playlist = Playlist(recordings, settings, wanted, model)
     for note in playlist.notes:
         notice(note)
-    return settings, playlist
+    return playlist
 
 
 def session_of(recording: "Recording") -> Path | None:

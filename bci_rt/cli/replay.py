@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bci_rt.cli import recordings as given
+from bci_rt.cli.electrodes import Electrodes, electrode_rows
 from bci_rt.cli.options import Config, Json, Set, positive
 from bci_rt.cli.output import model_line, notice, print_json, print_rows, progress_bar, score_rows
 from bci_rt.errors import BadInput, listing
@@ -14,6 +15,7 @@ from bci_rt.files import require_new
 
 if TYPE_CHECKING:
     from bci_rt.offline.baseline import Where
+    from bci_rt.offline.electrodes.choice import Choice
 
 
 @given.with_reader_options
@@ -24,6 +26,7 @@ def replay(
     idle: given.Idle = None,
     train: Annotated[float | None, typer.Option(metavar="SHARE", help="To learn from: 0.7, or 0 with --model.")] = None,
     model: Annotated[Path | None, typer.Option(metavar="FILE", help="Score this model instead of learning.")] = None,
+    electrodes: Electrodes = None,
     baseline: Annotated[
         str | None,
         typer.Option(metavar="SECOND|rest", help="Fit --model to the rest that begins there, or is labelled."),
@@ -50,6 +53,7 @@ def replay(
             states,
             train,
             model,
+            electrodes,
             baseline,
             use,
             save_model,
@@ -70,27 +74,56 @@ def replay(
         raise BadInput("Two of --out, --save-model and --save-checkpoint name the same file. Give each its own.")
     if model and save_checkpoint:
         raise BadInput("--model learns nothing, so there is no checkpoint to save. Give one of them.")
+    if model and electrodes:
+        raise BadInput("--electrodes learns a new model, and --model scores one as it is. Give one of them.")
     if baseline is not None and not model:
         raise BadInput("--baseline fits a calibrated model to these recordings. Give that model with --model.")
     where = None if baseline is None else _where(baseline)
     for path in written:
         require_new(path)
     recordings = given.open_recordings(paths, **reader)
-    settings, playlist = given.open_playlist(recordings, config, overrides, target, states, idle, model)
 
     from bci_rt.loop.status import notices
     from bci_rt.model.provenance import Provenance
     from bci_rt.offline.command_table import command_table
+    from bci_rt.offline.electrodes.choice import are_partial, choose_electrodes
     from bci_rt.offline.replay import Watcher, offline_core
     from bci_rt.offline.replay import replay as play
     from bci_rt.service.pacing import paced_publisher
     from bci_rt.storage.catalogue import Session, provenance_of, require_alike
+    from bci_rt.storage.model_facts import load_model
 
+    trained = load_model(model) if model else None
+    settings, wanted = given.settings_and_labels(
+        recordings, config, overrides, target, states, idle, trained, choosing=bool(electrodes)
+    )
     share = (0 if model else 0.7) if train is None else train
     sessions = [Session.at(folder) for folder in map(given.session_of, recordings) if folder]
     provenance = provenance_of(sessions)
-    if save_checkpoint:
+    if save_checkpoint or electrodes:
         require_alike(sessions)
+    chosen = None
+    if electrodes:
+        if train is None and are_partial(recordings):  # there is nothing to score
+            share = 1
+        with progress_bar() as bar:
+            choice = choose_electrodes(recordings, settings, wanted, electrodes, share, bar)
+        for note in choice.notes:
+            notice(note)
+        if choice.playlist is None:
+            if save_model or out or speed:
+                raise BadInput(
+                    f"There is no model to save or run. Record a session with {', '.join(choice.model.layout.channels)}"
+                    ", or give --save-checkpoint alone, which begins such a session."
+                )
+            if save_checkpoint:
+                choice.save_empty_checkpoint(save_checkpoint, settings, provenance)
+                notice(f"{save_checkpoint} has learned nothing yet. It begins a calibration on these electrodes.")
+            _print_choice(choice, as_json)
+            return
+        playlist, share, chosen = choice.playlist, choice.train, choice.summary
+    else:
+        playlist = given.open_playlist(recordings, settings, wanted, trained)
     session = provenance or playlist.model.provenance or Provenance()
     for text in notices(playlist.model, session, settings, settings.safety):
         notice(f"Note: {text}.")
@@ -112,7 +145,7 @@ def replay(
     if save_checkpoint and share < 1:
         notice(f"The checkpoint has the first {share:.0%} of the recordings. With --train 1 it has all.")
     notice(playlist.inputs)
-    _print(result, as_json)
+    _print(result | {"electrodes": chosen}, as_json)
 
 
 def _where(baseline: str) -> "Where":
@@ -122,6 +155,14 @@ def _where(baseline: str) -> "Where":
         if 0 <= float(baseline) < 1e9:
             return float(baseline)
     raise BadInput(f"--baseline is {baseline!r}. Give the second at which a rest begins, or the word rest.")
+
+
+def _print_choice(choice: "Choice", as_json: bool) -> None:
+    if as_json:
+        channels = list(choice.model.layout.channels)
+        print_json(choice.model.summary() | {"channels": channels, "electrodes": choice.summary})
+    else:
+        print_rows(electrode_rows(choice.summary))
 
 
 def _print(result: dict[str, Any], as_json: bool) -> None:
@@ -145,7 +186,8 @@ def _print(result: dict[str, Any], as_json: bool) -> None:
     updates = f"{result['updates']}, {result['update_seconds']:.2f} s each" if result["updates"] else None
     ticks = f"{result['ticks']}, {result['tick_ms']:.2f} ms each: {result['ticks_scored']} scored, {held} held"
     scores = score_rows(result) if result["ticks_scored"] else []
-    print_rows([("Ticks", ticks), ("Updates", updates), ("Model", model_line(result)), *scores, *_use_rows(result)])
+    rows = [("Ticks", ticks), ("Updates", updates), ("Model", model_line(result)), *scores, *_use_rows(result)]
+    print_rows([*rows, *electrode_rows(result["electrodes"])])
 
 
 def _use_rows(result: dict[str, Any]) -> list[tuple[str, str | None]]:

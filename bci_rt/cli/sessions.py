@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from bci_rt.cli.electrodes import Electrodes, electrode_rows
 from bci_rt.cli.options import Config, Json, Participant, Set, settings_from
 from bci_rt.cli.output import model_line, notice, number, print_json, print_rows, progress_bar
 from bci_rt.errors import BadInput
@@ -87,6 +88,7 @@ def rebuild(
         typer.Option(metavar="[SESSION:]FROM-TO", help="Leave out these seconds too, as the report counts them."),
     ] = None,
     afresh: Annotated[bool, typer.Option("--afresh", help="Ignore the checkpoint that a session began with.")] = False,
+    electrodes: Electrodes = None,
     config: Config = None,
     overrides: Set = None,
     as_json: Json = False,
@@ -100,13 +102,15 @@ def rebuild(
     last = chosen[-1].folder
     settings = settings_from([config or last / SETTINGS], overrides)
     settings = settings.with_safety(session_settings(last).safety)  # where --config names no limits
+    stretches = _stretches(bad or [], chosen)
     with progress_bar() as bar:
-        result = rebuild_checkpoint(chosen, settings, _stretches(bad or [], chosen), afresh, out, notice, bar)
+        result = rebuild_checkpoint(chosen, settings, stretches, afresh, out, notice, bar, electrodes)
     if as_json:
         print_json(result)
         return
     left_out = [("Left out", "{from:g} to {to:g} s of {session} ({why})".format(**each)) for each in result["left_out"]]
-    print_rows([("Model", model_line(result)), *left_out, ("Carry on with", f"bci-rt run CONFIG --resume-from {out}")])
+    carry_on = ("Carry on with", f"bci-rt run CONFIG --resume-from {out}")
+    print_rows([("Model", model_line(result)), *left_out, *electrode_rows(result["electrodes"]), carry_on])
 
 
 def _sessions_at(folders: list[Path], config: Path | None, overrides: list[str] | None) -> list["Session"]:

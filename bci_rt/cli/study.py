@@ -25,6 +25,13 @@ def study(
     strength: Annotated[str | None, typer.Option(metavar="X,...", help="Default: the 2023 paper's grids.")] = None,
     mode: Annotated[str, typer.Option(metavar="NAME,...", help="What to penalise: channel, band, time.")] = "channel",
     baselines: Annotated[bool, typer.Option(help="Compare with the other PLS methods.")] = True,
+    electrode_curve: Annotated[bool, typer.Option(help="Score the best 4, 8, 16, ... electrodes.")] = True,
+    electrodes: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Score the best N of each stream too, and show those.")
+    ] = None,
+    positions: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table of the electrodes' name, x and y, for the map.")
+    ] = None,
     out: Annotated[Path, typer.Option(metavar="FOLDER", help="For the report. Run again to resume.")] = Path("study"),
     jobs: Annotated[int | None, typer.Option(metavar="N", min=1, help="Default: one per core.")] = None,
     dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask cluster.")] = None,
@@ -34,6 +41,7 @@ def study(
     **reader: Any,
 ) -> None:
     """Compare penalties and methods pseudo-online, and write a report with learning curves."""
+    from bci_rt.recordings.positions import electrode_positions
     from bci_rt.reports.study_report import main_rows, write_report
     from bci_rt.settings import MODES
     from bci_rt.study.curves import curve_table
@@ -45,15 +53,19 @@ def study(
     if not 0 < train < 1:
         raise BadInput(f"--train is {train:g}. Give a share between 0 and 1, such as 0.7.")
     choices = grid(_words("--penalty", penalty, PAPER_GRIDS), _words("--mode", mode, MODES), _strengths(strength))
-    plan = Plan(choices, train, limb, (AUTOMATIC, *(BASELINES if baselines else ()), DEFAULT, RIDGE))
+    methods = (AUTOMATIC, *(BASELINES if baselines else ()), DEFAULT, RIDGE)
+    plan = Plan(choices, train, limb, methods, electrode_curve or bool(electrodes), electrodes)
     recordings = given.open_recordings(paths, **reader)
     overrides = [*settings_kept(out), *(overrides or [])]
-    settings, playlist = given.open_playlist(recordings, config, overrides, target, states, idle)
+    settings, wanted = given.settings_and_labels(recordings, config, overrides, target, states, idle)
+    playlist = given.open_playlist(recordings, settings, wanted)
+    layout = playlist.model.layout
+    places = electrode_positions(layout, positions)
     notice(f"Studying {len(choices) + len(plan.methods)} models in {out}. If it is interrupted, run it again.")
     with workers(jobs or -1, dask), progress_bar() as bar:
         results = run_study(playlist, settings, plan, out, bar)
     notice(playlist.inputs)
-    summary: dict[str, Any] = results.summary | {"report": str(write_report(results, out))}
+    summary: dict[str, Any] = results.summary | {"report": str(write_report(results, out, layout.channels, places))}
     if as_json:
         print_json(summary)
         return
@@ -62,6 +74,11 @@ def study(
     print_rows([["Model", "Factors", "Sparsity", "Cosine", "r"], *cells])
     print("\nr by seconds of calibration (channels dropped)")
     print_rows(curve_table(results.learning))
+    if found := summary["electrodes"]:
+        points = [[form.format(**point) for form in ("{electrodes}", *forms[-2:])] for point in found["curve"]]
+        print()
+        print_rows([["Electrodes", "Cosine", "r"], *points])
+        print_rows([(f"The best {found['count']}:", ", ".join(found["chosen"]))])
     print(f"\nRecommended: {summary['recommended']}\n\n{summary['settings']}\n\nThe report is in {summary['report']}")
 
 

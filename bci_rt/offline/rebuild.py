@@ -11,6 +11,7 @@ from bci_rt.learning.checkpoint import checkpoint_model
 from bci_rt.loop.core import Core
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
+from bci_rt.offline.electrodes.choice import Choice, choose_electrodes, for_choice
 from bci_rt.offline.replay import Progress, offline_core, play, recorded_labels, require_updates
 from bci_rt.recordings.event_names import is_bad
 from bci_rt.recordings.playlist import Playlist
@@ -33,8 +34,12 @@ def rebuild(
     out: Path,
     tell: Callable[[str], None],
     progress: Progress,
+    electrodes: int | None = None,
 ) -> dict[str, Any]:
-    """Learn all that the sessions had their learning on for, but for what was undone or is marked as bad."""
+    """Learn all that the sessions had their learning on for, but for what was undone or is marked as bad.
+
+    With `electrodes`, choose that many first. No earlier checkpoint fits them, so the learning begins afresh.
+    """
     files = {session.folder: SessionFile(session.folder / RECORDING) for session in sessions}
     for folder in [folder for folder, file in files.items() if not file.length]:
         tell(f"{folder} holds no signal, and is passed over.")
@@ -43,38 +48,60 @@ def rebuild(
         raise BadInput("There is no signal to learn from. Name a session in which the source was connected.")
     require_alike(sessions)
     first, start = (0, None) if afresh else _starting_point(sessions, files)
+    if electrodes and start:
+        tell(f"What {start} had learned cannot be carried over to fewer electrodes. Only these recordings count.")
+        first, start = 0, None
     if any(session.folder in bad for session in sessions[:first]):
         raise BadInput(f"{start} already holds what --bad names. Add --afresh to learn the recordings alone.")
     if start:
         tell(f"Starting from {start}, which holds all that was learned before it. --afresh starts from nothing.")
     folders = [session.folder for session in sessions[first:]]
     recordings = [_marked(recording_of(files[each], each / RECORDING), bad.get(each, ())) for each in folders]
-    settings = for_recording(settings, sessions[first].folder, recordings[0].channels)
-    model = None
-    if start:
-        model, learning = checkpoint_model(start, settings.model)
-        settings = settings.model_copy(update={"model": learning})
-    elif not afresh and (given := _given_model(sessions, recordings[0].switches[-1].given, settings)):
-        model = Model.untrained(given.layout, given.limbs, given.gated)
-    playlist = Playlist(recordings, settings, recorded_labels(settings), model)
-    for note in playlist.notes:
+    provenance, choice = provenance_of(sessions), None
+    if electrodes:
+        settings = for_choice(settings, recordings[-1], recordings)
+        choice = choose_electrodes(recordings, settings, recorded_labels(settings), electrodes, 1, progress, True)
+        playlist, notes = choice.playlist, choice.notes
+    else:
+        settings = for_recording(settings, sessions[first].folder, recordings[0].channels)
+        model = None
+        if start:
+            model, learning = checkpoint_model(start, settings.model)
+            settings = settings.model_copy(update={"model": learning})
+        elif not afresh and (given := _given_model(sessions, recordings[0].switches[-1].given, settings)):
+            model = Model.untrained(given.layout, given.limbs, given.gated)
+        playlist = Playlist(recordings, settings, recorded_labels(settings), model)
+        notes = playlist.notes
+    for note in notes:
         tell(note)
-    core = offline_core(playlist, settings, provenance_of(sessions), start)
+    if choice and choice.playlist is None:
+        choice.save_empty_checkpoint(out, settings, provenance)
+        tell(f"{out} has learned nothing yet. It begins a calibration on these electrodes.")
+        return _result(out, choice.model, provenance, recordings, choice)
+    assert playlist is not None
+    core = offline_core(playlist, settings, provenance, start)
     _learn(core, playlist, [] if afresh else sessions, tell, progress)
     core.save_checkpoint(out)
     learner = core.learning.learner
+    return _result(out, learner.fallback_model or learner.model, core.learning.provenance, recordings, choice)
+
+
+def _result(
+    out: Path, model: Model, provenance: Provenance | None, recordings: Sequence[Recording], choice: Choice | None
+) -> dict[str, Any]:
     left_out = [
         {"session": recording.path.parent.name, "from": round(begin, 1), "to": round(end, 1), "why": text}
         for recording in recordings
         for begin, end, text in sorted(recording.annotations)
         if is_bad(text) and end - begin >= 1
     ]
-    facts = (core.learning.provenance or Provenance()).model_dump()
     return {
         "checkpoint": str(out),
-        **facts,
-        **(learner.fallback_model or learner.model).summary(),
+        **(provenance or Provenance()).model_dump(),
+        **model.summary(),
         "left_out": left_out,
+        "channels": list(model.layout.channels),
+        "electrodes": choice.summary if choice else None,
     }
 
 

@@ -57,7 +57,7 @@ class Playlist:
         self, recordings: Sequence[Recording], settings: Settings, wanted: Wanted, model: Model | None = None
     ) -> None:
         self.recordings = recordings = [filled(_as_first_labelled(recording, model)) for recording in recordings]
-        first = recordings[0]
+        self.wanted, first = wanted, recordings[0]
         named = [*wanted.targets, *filter(None, [wanted.states])]
         if ALL_LABELS in named:
             named += sorted(first.given)
@@ -197,7 +197,7 @@ def _naming(recording: Recording) -> Iterator[None]:
 def _as_first_labelled(recording: Recording, model: Model | None) -> Recording:
     """A model in version 1 of its format knows the channels of some formats only by their place, as ch1 and so on."""
     places = numbered(len(recording.details))
-    if not model or model.profile or not set(model.layout.channels) <= set(places):
+    if not model or not model.version or model.profile or not set(model.layout.channels) <= set(places):
         return recording
     if not recording.format.startswith(("NWB", "MATLAB")) or recording.channels == places:
         return recording

@@ -10,6 +10,7 @@ from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
 from bci_rt.model.readout import Readout
 from bci_rt.recordings.positions import Positions, electrode_positions
+from bci_rt.reports.electrodes import draw_map
 from bci_rt.reports.page import COLOURS, image, plot_style, tag, write_page
 
 _INTRODUCTION = """Version {model.version}, from {model.seconds:.0f} s of signal. It uses {used} of {all} electrodes.
@@ -40,18 +41,6 @@ def _influence(readout: Readout, layout: Layout, positions: Positions) -> Figure
     axes["band"].bar(range(len(by_band)), by_band, color=COLOURS[0])
     axes["band"].set_xticks(range(len(by_band)), [f"{band:g}" for band in layout.bands], fontsize=8)
     axes["band"].set_xlabel("Band (Hz)")
-    plot = axes["map"]
-    used = by_channel > 0
-    x, y = positions.places.T
-    size = min(520, 34_000 / len(used))
-    plot.scatter(x[~used], y[~used], size, "white", edgecolors="#b8c0ca")
-    dots = plot.scatter(x[used], y[used], size, by_channel[used], cmap="cividis_r", vmin=0)
-    for label, place, share in zip(layout.channels, positions.places, by_channel, strict=True):
-        colour = "white" if share > 0.45 * by_channel.max() else "black" if share else "#77808c"
-        plot.annotate(label[-6:], place, ha="center", va="center", fontsize=6.5, color=colour)
-    plot.set_aspect("equal", "datalim")
-    plot.margins(0.08)
-    plot.set_axis_off()
-    plot.set_title(f"{positions.caption}. Hollow electrodes are dropped.", fontsize=9)
-    figure.colorbar(dots, label="Influence (%)", shrink=0.8)
+    draw_map(axes["map"], positions, layout.channels, by_channel, by_channel > 0)
+    axes["map"].set_title(f"{positions.caption}. Hollow electrodes are dropped.", fontsize=9)
     return figure

@@ -19,7 +19,7 @@ COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#0
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2.2rem } img { max-width: 100% } p { max-width: 48rem }
-pre { background: #f1f4f8; padding: 1rem; border-radius: 6px; user-select: all }
+pre { background: #f1f4f8; padding: 1rem; border-radius: 6px; user-select: all; white-space: pre-wrap }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; width: 100% }
 th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #dde3ea; white-space: nowrap }
 th:first-child, td:first-child { text-align: left }

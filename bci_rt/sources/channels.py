@@ -223,6 +223,8 @@ def _require_same_places(channels: Sequence[Channel], layout: Layout, unused: Co
     expected = layout.source and layout.source.channels
     if not places or not (expected or set(map(canonical, places)).intersection(unlabelled)):
         return
+    if expected and not unlabelled and max(map(_number_in, labels)) > len(labels):
+        return  # labels such as ch5, ch9, ch31 are no count from 1, so they tell each channel's former place
     if expected and count != expected:
         raise other_count(count, expected)
     if not expected:  # older models state no count, so each channel after their last has to be accounted for

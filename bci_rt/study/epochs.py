@@ -60,10 +60,15 @@ def extract_epochs(playlist: Playlist, settings: Settings, limb: str, progress: 
     return epochs[np.concatenate([label_filter.passes(each, skilled=False) for each in blocks])] if ends else epochs
 
 
-def split_epochs(epochs: Epochs, ticks_per_file: list[int], train: float) -> tuple[Epochs, Epochs]:
-    """Split between recordings if there are several. No frame is on both sides."""
+def calibration_ticks(ticks_per_file: list[int], train: float) -> int:
+    """Return where the test begins, which is between two recordings if there are several."""
     files = min(max(1, round(train * len(ticks_per_file))), len(ticks_per_file) - 1)
-    boundary = sum(ticks_per_file[:files]) if files else round(train * ticks_per_file[0])
+    return sum(ticks_per_file[:files]) if files else round(train * ticks_per_file[0])
+
+
+def split_epochs(epochs: Epochs, ticks_per_file: list[int], train: float) -> tuple[Epochs, Epochs]:
+    """Return the epochs of the calibration and of the test. No frame is on both sides."""
+    boundary = calibration_ticks(ticks_per_file, train)
     first, second = epochs[epochs.ends < boundary], epochs[epochs.ends >= boundary + epochs.bins - 1]
     if min(len(first), len(second)) < 20:
         raise BadInput(

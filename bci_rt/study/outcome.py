@@ -81,12 +81,14 @@ def compare(outcomes: list[Outcome], targets: Array, stretches: int) -> list[dic
     return rows
 
 
-def recommend(rows: list[dict[str, Any]], outputs: int) -> dict[str, Any]:
-    """Return the sparsest of the models that the daemon can learn and that are about as good as the best.
+def deciding_score(outputs: int) -> str:
+    """With one output the cosine is only a sign, so the correlation decides."""
+    return "cosine_mean" if outputs > 1 else "correlation"
 
-    With one output the cosine is only a sign, so the correlation decides.
-    """
-    score = "cosine_mean" if outputs > 1 else "correlation"
+
+def recommend(rows: list[dict[str, Any]], outputs: int) -> dict[str, Any]:
+    """Return the sparsest of the models that the daemon can learn and that are about as good as the best."""
+    score = deciding_score(outputs)
     usable = [row for row in rows if row["method"] in _USABLE]
     best = max(row[score] for row in usable)
     good = [row for row in usable if row[score] >= best - _TOLERANCE]

@@ -13,9 +13,11 @@ from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 
 from bci_rt.errors import BadInput, suggestion
+from bci_rt.offline.electrodes.ranking import require_count
 from bci_rt.offline.replay import Progress
 from bci_rt.recordings.playlist import Playlist
 from bci_rt.settings import Settings
+from bci_rt.study.electrodes import study_electrodes
 from bci_rt.study.epochs import Epochs, extract_epochs, split_epochs
 from bci_rt.study.methods import AUTOMATIC, BASELINES, DEFAULT, RIDGE, WITH_CURVE, Data, run_method
 from bci_rt.study.outcome import POINT_KEYS, Outcome, Point, compare, recommend
@@ -31,6 +33,8 @@ class Plan:
     train: float = 0.7
     limb: str | None = None
     methods: tuple[str, ...] = (AUTOMATIC, *BASELINES, DEFAULT, RIDGE)  # that the grid is compared with
+    electrode_curve: bool = False  # it needs the default among the methods
+    electrodes: int | None = None  # a count that the curve must have, and whose choice is shown
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,8 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
         raise BadInput("A study compares the decoding of a continuous target. Give one with --target.")
     if (limb := plan.limb or limbs[0]) not in limbs:
         raise BadInput(f"--limb: there is no limb {limb}. {suggestion(limb, limbs)}")
+    if plan.electrodes:
+        require_count(layout, plan.electrodes)
     workspace = Workspace(folder, _identity(playlist, settings, plan, limb))
     saved = workspace.load("epochs")
     if saved:
@@ -88,6 +94,13 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
     stretches = max(_FEWEST_STRETCHES, round(len(test) * layout.step / _STRETCH_SECONDS))
     rows = compare(outcomes, test.targets, stretches)
     best = recommend(rows, model.limbs[limb])
+    electrodes = None
+    if plan.electrode_curve:
+        with_all = by_method[DEFAULT].learning[-1]
+        with threadpool_limits(1):
+            electrodes = study_electrodes(
+                playlist, settings, limb, plan.train, plan.electrodes, with_all, workspace, progress
+            )
     summary = {
         "format": "bci-rt study",
         "format_version": 1,
@@ -102,6 +115,7 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
         "settings": _pasteable(best, settings),
         "models": rows,
         "curves": [point.stored() for point in learning],
+        "electrodes": electrodes,
     }
     return Results(summary, outcomes, test, learning)
 

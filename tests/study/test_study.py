@@ -12,7 +12,15 @@ from bci_rt.study.outcome import Outcome, compare
 from tests.signals import QUICK, write_npz
 
 SET = [f"--set={assignment}" for assignment in QUICK]
-SMALL = ["--target=move", "--penalty=l1", "--strength=0.1,0.3", "--no-baselines", *SET, "--json"]
+SMALL = [
+    "--target=move",
+    "--penalty=l1",
+    "--strength=0.1,0.3",
+    "--no-baselines",
+    "--no-electrode-curve",
+    *SET,
+    "--json",
+]
 
 
 @pytest.fixture
@@ -59,7 +67,7 @@ def test_each_model_of_a_study_is_the_one_that_replay_learns(files, tmp_path, cl
     assert min(row["cosine_mean"] for row in rows.values() if not row["strength"]) > 0.85
 
     page = (tmp_path / "s" / "report.html").read_text()
-    assert page.count("<img") == 5
+    assert page.count("<img") == 7
     assert "&lt;b&gt;day1" in page
     assert not re.search(r'(src|href)="(?!data:)', page)
     assert json.loads((tmp_path / "s" / "results.json").read_text())["models"] == summary["models"]

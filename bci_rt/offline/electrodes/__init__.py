@@ -1,0 +1,1 @@
+"""Choosing the electrodes for a radio that cannot carry them all."""

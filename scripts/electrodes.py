@@ -1,0 +1,123 @@
+#!/usr/bin/env python3
+"""Measure what a model loses with fewer electrodes, chosen or at random. docs/measurements.md has the results."""
+
+import argparse
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from bci_rt import read_recording
+from bci_rt.arrays import Array
+from bci_rt.offline.electrodes.choice import choose_electrodes
+from bci_rt.offline.replay import replay
+from bci_rt.recordings.playlist import Playlist, Wanted
+from bci_rt.recordings.recording import Recording
+from bci_rt.settings import Settings, load_settings
+from bci_rt.simulation.planted import plant
+from bci_rt.sources.channels import Channel
+from scripts.papers.planted import STRONG, quietly
+
+MOVE, STATES = Wanted(["move"]), Wanted(states="annotations")
+LABELS = [f"E{number}" for number in range(1, 65)]
+
+
+def chosen(recordings: Sequence[Recording], wanted: Wanted, count: int, train: float) -> list[str]:
+    """Return what `replay --electrodes` chooses."""
+    return choose_electrodes(recordings, Settings(), wanted, count, train, quietly).summary["chosen"]
+
+
+def at_random(labels: Sequence[str], count: int, seed: int) -> list[str]:
+    return [labels[place] for place in sorted(np.random.default_rng([seed, count]).permutation(len(labels))[:count])]
+
+
+class Planted:
+    """The first 70 % of the NeuroTycho ECoG calibrate, and the rest is the test."""
+
+    def __init__(self, data: Path, depth: float, seed: int) -> None:
+        source = read_recording(data / "neurotycho")
+        self._signal, self._movement, places = plant(source.signal, source.rate, depth, seed)
+        self._rate, self._cut = source.rate, round(0.7 * source.length)
+        self.tuned = {LABELS[place] for place in places}
+
+    def calibration(self, labels: Sequence[str], share: tuple[float, float] = (0, 1)) -> Recording:
+        return self._recording(labels, slice(*(round(each * self._cut) for each in share)))
+
+    def cosine(self, labels: Sequence[str]) -> float:
+        """Learn, and then test on a recording that has no other electrodes."""
+        model, _ = replay(Playlist([self.calibration(labels)], Settings(), MOVE), Settings(), 1)
+        test = Playlist([self._recording(labels, slice(self._cut, None))], Settings(), MOVE, model)
+        return replay(test, Settings(), 0)[1]["cosine"]["mean"]
+
+    def _recording(self, labels: Sequence[str], part: slice) -> Recording:
+        signal: Array = self._signal[part, [LABELS.index(label) for label in labels]]
+        movement, details = self._movement[part], tuple(map(Channel, labels))
+        recording = Recording(Path("planted"), "planted", self._rate, details, len(signal), lambda a, b: signal[a:b])
+        return replace(recording, columns={"move": lambda a, b: movement[a:b]})
+
+
+def planted(data: Path, seeds: Sequence[int], depth: float) -> Iterator[str]:
+    yield "Mean cosine (planted electrodes among those in use)"
+    for seed in seeds:
+        case = Planted(data, depth, seed)
+        rows = choose_electrodes([case.calibration(LABELS)], Settings(), MOVE, 16, 1, quietly).summary["ranking"]
+        sets = {"all 64": LABELS}
+        for count in (32, 16):  # the 16 are the best of the 32
+            sets[f"chosen {count}"] = sorted((row["channel"] for row in rows[:count]), key=LABELS.index)
+            sets[f"random {count}"] = at_random(LABELS, count, seed)
+        yield f"seed {seed}: " + "; ".join(_cell(name, case, labels) for name, labels in sets.items())
+
+
+def halves(data: Path, seeds: Sequence[int], depth: float) -> Iterator[str]:
+    yield "The odd electrodes in the first half of the calibration and the even ones in the second; then a calibration"
+    for seed in seeds:
+        case = Planted(data, depth, seed)
+        recordings = [case.calibration(LABELS[::2], (0, 0.5)), case.calibration(LABELS[1::2], (0.5, 1))]
+        yield f"seed {seed}: " + _cell("chosen 32", case, chosen(recordings, MOVE, 32, 1))
+
+
+def _cell(name: str, case: Planted, labels: Sequence[str]) -> str:
+    return f"{name} {case.cosine(labels):.3f} ({len(case.tuned.intersection(labels))})"
+
+
+def real(data: Path, seeds: Sequence[int], _: float) -> Iterator[str]:
+    yield "S004, two runs to learn and one to test. Accuracy, F-score (ticks scored)"
+    runs = [read_recording(path) for path in sorted((data / "physionet").glob("S004*.edf"))]
+    labels = runs[0].channels
+    for order in (runs, [runs[1], runs[2], runs[0]], [runs[2], runs[0], runs[1]]):
+
+        def scores(channels: Sequence[str], order: Sequence[Recording] = order) -> tuple[float, float, int]:
+            settings = load_settings(None, [f"source.channels={','.join(channels)}"])
+            result = replay(Playlist(order, settings, STATES), settings, 2 / 3)[1]
+            return result["accuracy"], result["f_score"], result["ticks_scored"]
+
+        found = {
+            "all 64": scores(labels),
+            "chosen 16": scores(chosen(order, STATES, 16, 2 / 3)),
+            "random 16, mean": np.mean([scores(at_random(labels, 16, seed)) for seed in seeds], axis=0),
+        }
+        cells = ("{} {:.3f}, {:.3f} ({:.0f})".format(name, *figures) for name, figures in found.items())
+        yield f"{' '.join(run.path.stem[4:] for run in order)}: " + "; ".join(cells)
+
+
+SECTIONS = {"planted": planted, "halves": halves, "real": real}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    parser.add_argument("--data", type=Path, required=True, help="the folder that holds neurotycho/ and physionet/")
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
+    parser.add_argument("--depth", type=float, default=STRONG, help="of the planted signal")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
+    for section in options.sections or SECTIONS:
+        print(f"\n## {section}", flush=True)
+        with threadpool_limits(1):
+            for line in SECTIONS[section](options.data, options.seeds, options.depth):
+                print(line, flush=True)
