@@ -84,7 +84,7 @@ def _model(path: Path, report: Path | None, positions: Path | None) -> tuple[dic
     return description, [
         ("Model", model_line(description)),
         ("Input", f"{len(layout.channels)} channels at {layout.rate:g} Hz, reference {features.reference}"),
-        ("Source", str(layout.source or "") or None),
+        ("Source", "; ".join(str(layout.part(name).source or "") or name for name in layout.groups) or None),
         ("Target", ", ".join(layout.targets or ()) or None),
         ("Features", f"{features.bins} bins x {len(bands)} bands, {min(bands):g} to {max(bands):g} Hz"),
         ("Limbs", ", ".join(f"{limb} ({size}-D)" for limb, size in model.limbs.items())),

@@ -1,6 +1,7 @@
 """The options with which commands open recordings."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from inspect import Parameter, signature
 from pathlib import Path
@@ -10,6 +11,7 @@ import typer
 
 from bci_rt.cli.options import positive, settings_from
 from bci_rt.cli.output import notice
+from bci_rt.errors import BadInput
 
 if TYPE_CHECKING:
     from bci_rt.model.model import Model
@@ -26,7 +28,7 @@ Idle = Annotated[
 ]
 
 Labels = Annotated[list[Path] | None, typer.Option(metavar="FILE", help="Targets or states; one file per recording.")]
-Signal = Annotated[str | None, typer.Option(metavar="NAME", help="The variable or stream that holds the signal.")]
+Signal = Annotated[str | None, typer.Option(metavar="NAME", help="The variable, or the streams, with the signal.")]
 Rate = Annotated[float | None, typer.Option(metavar="HZ", callback=positive, help="Replaces the file's own rate.")]
 Time = Annotated[str | None, typer.Option(metavar="NAME", help="The variable or column of times.")]
 TimeAxis = Annotated[int | None, typer.Option(metavar="0|1", help="0 if each row is a sample, 1 if each column is.")]
@@ -48,6 +50,15 @@ def open_recordings(paths: list[Path], labels: list[Path] | None, **options: Any
     from bci_rt.recordings.readers import read_recordings
 
     return read_recordings(paths, labels or (), **options)
+
+
+def streams_named(config: Path | None, overrides: list[str] | None) -> tuple[str, ...]:
+    """Return the several streams of source.name. What is wrong with the settings is told when they are read in full."""
+    from bci_rt.settings import load_settings
+
+    with suppress(BadInput):
+        return load_settings(config if config and config.is_file() else None, overrides or ()).source.several
+    return ()
 
 
 def settings_and_labels(

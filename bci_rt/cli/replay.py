@@ -81,7 +81,7 @@ def replay(
     where = None if baseline is None else _where(baseline)
     for path in written:
         require_new(path)
-    recordings = given.open_recordings(paths, **reader)
+    recordings = given.open_recordings(paths, streams=given.streams_named(config, overrides), **reader)
 
     from bci_rt.loop.status import notices
     from bci_rt.model.provenance import Provenance

@@ -55,7 +55,7 @@ def study(
     choices = grid(_words("--penalty", penalty, PAPER_GRIDS), _words("--mode", mode, MODES), _strengths(strength))
     methods = (AUTOMATIC, *(BASELINES if baselines else ()), DEFAULT, RIDGE)
     plan = Plan(choices, train, limb, methods, electrode_curve or bool(electrodes), electrodes)
-    recordings = given.open_recordings(paths, **reader)
+    recordings = given.open_recordings(paths, streams=given.streams_named(config, overrides), **reader)
     overrides = [*settings_kept(out), *(overrides or [])]
     settings, wanted = given.settings_and_labels(recordings, config, overrides, target, states, idle)
     playlist = given.open_playlist(recordings, settings, wanted)

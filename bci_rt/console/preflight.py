@@ -32,7 +32,7 @@ def preflight(
     else:
         checks = [*_source(status), *_channels(status, layout.channels, measures)]
         checks += [*_line(measures, layout.features.notch_hz), _loss(status), *_health(status.health)]
-    checks += [*_session(status), _disk(status, free_bytes)]
+    checks += [*_session(status), _disk(status, layout, free_bytes)]
     checks.sort(key=lambda check: ("bad", "doubtful", "good").index(check.verdict))
     fit = checks[0].verdict != "bad"
     summary = "Ready to arm" if fit else "Not ready to arm"
@@ -93,7 +93,10 @@ def _line(measures: dict[str, Any] | None, notch_hz: float | None) -> Iterator[C
 
 def _loss(status: Status) -> Check:
     share = status.recent_lost_share
-    text = f"{share:.1%} of the samples were lost in the last minute."
+    if by_stream := listing(f"{own:.1%} of {name}" for name, own in status.recent_lost_by_stream.items()):
+        text = f"Samples lost in the last minute: {by_stream}."
+    else:
+        text = f"{share:.1%} of the samples were lost in the last minute."
     if share < _SOME_LOSS:
         return Check("good", text)
     return Check("bad" if share > _MUCH_LOSS else "doubtful", f"{text} Check the radio link.")
@@ -120,7 +123,7 @@ def _session(status: Status) -> Iterator[Check]:
         yield Check("doubtful", f"{text[:1].upper()}{text[1:].removesuffix('.')}.")
 
 
-def _disk(status: Status, free_bytes: float) -> Check:
+def _disk(status: Status, layout: Layout | None, free_bytes: float) -> Check:
     if problem := status.recording.problem or status.learner.checkpoint_error:
         return Check("bad", f"The session is not being saved: {problem}.")
     text = f"The disk has {free_bytes / 1e9:.1f} GB free"
@@ -128,6 +131,8 @@ def _disk(status: Status, free_bytes: float) -> Check:
     if not (status.rate and status.channels):
         return Check("good" if room else "doubtful", f"{text}.")
     sample_bytes = 4 * status.channels + 9  # its values, and its stamp
+    if layout and layout.streams:  # each is also kept as it came
+        sample_bytes += 4 * status.channels + 9 * len(layout.groups)
     hourly = 3600 * (status.rate * sample_bytes + _TICK_BYTES * 1000 / status.step_ms)
     hours = room / hourly
     text += f": {hours:.{0 if hours >= 10 else 1}f} hours of recording, at {hourly / 1e9:.2g} GB an hour."

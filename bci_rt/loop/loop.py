@@ -29,7 +29,8 @@ from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
 from bci_rt.model.values import BASELINE, FILLING, PAUSED, Origin
 from bci_rt.settings import load_settings
-from bci_rt.sources.channels import Channel, ChannelMap, require_known, untrained_for
+from bci_rt.sources.channels import Channel, require_known, untrained_for
+from bci_rt.sources.streams import SignalMap, streams_by_label
 from bci_rt.storage.model_facts import load_model
 from bci_rt.storage.resuming import calibration_at
 from bci_rt.storage.session import SETTINGS, is_session
@@ -89,9 +90,10 @@ class Loop:
         settings = load_settings(None if config is None else file_path("config", config), list_of_texts("set", set))
         start = Start.of(settings, model, checkpoint)
         described = [Channel(label, unit="µV") for label in self._labels]
+        described = streams_by_label(described, settings.source, start.model)
         first = start.model or untrained_for(described, self._rate, start.settings)
         require_known(settings.source.exclude, [*first.layout.channels, *self._labels])
-        self._map = ChannelMap(described, self._rate, first, settings.source, start.orders.excluded)
+        self._map = SignalMap(described, self._rate, first, settings.source, start.orders.excluded)
 
         self._session = Provenance(participant=participant, origin=origin, date=date.today().isoformat())
         self._core = Core(start, first, origin, self._session, settings.storage.history_mb)

@@ -49,6 +49,11 @@ class Source(BaseModel):
         return self.full_names[telling[0]] if telling and "name" not in differences else None
 
 
+def own_label(label: str, stream: str) -> str:
+    """Return a channel's label without its stream's name, which stands before it where labels would clash."""
+    return label.removeprefix(f"{stream}/") if stream else label
+
+
 class Layout(BaseModel):
     """The channels in order, their rate, and feature settings with every default filled in."""
 
@@ -102,6 +107,14 @@ class Layout(BaseModel):
         counts = Counter(streams)
         return {name: slice(streams.index(name), streams.index(name) + count) for name, count in counts.items()}
 
+    def part(self, stream: str) -> Self:
+        """Return the layout of one of the `groups` alone, with its own labels and source."""
+        if not self.streams:
+            return self
+        channels = tuple(own_label(label, stream) for label in self.channels[self.groups[stream]])
+        source = (self.sources or {}).get(stream)
+        return self.model_copy(update={"channels": channels, "source": source, "streams": None, "sources": None})
+
     @property
     def bands(self) -> tuple[float, ...]:
         return self.features.bands_hz or ()
@@ -132,11 +145,12 @@ class Layout(BaseModel):
         found = [name for name in ("channels", "rate", "streams") if getattr(self, name) != getattr(other, name)]
         if self.features.model_copy(update={"decimation": other.features.decimation}) != other.features:
             found.append("features")  # the decimation may differ, since the pipeline takes it from the model
-        if self.source and other.source:
-            if "channels" in self.source.differences(other.source):
-                found.append(f"count of unlabelled channels ({self.source.channels}, not {other.source.channels})")
-            if self.source.name_apart_from(other.source):
-                found.append(f"source ({self.source}, not {other.source})")
+        for stream in (name for name in self.groups if name in other.groups):
+            own, others = self.part(stream).source, other.part(stream).source
+            if own and others and "channels" in own.differences(others):
+                found.append(f"count of unlabelled channels ({own.channels}, not {others.channels})")
+            if own and others and own.name_apart_from(others):
+                found.append(f"source ({own}, not {others})")
         return found
 
     def require_features(self, wanted: FeatureSettings) -> None:

@@ -18,7 +18,8 @@ from bci_rt.recordings.labelling import Labelling
 from bci_rt.recordings.labels import ALL_LABELS, SESSION_FORMAT, bad_stretches, matched, read_columns
 from bci_rt.recordings.recording import SLOWEST_RATE, Recording, numbered
 from bci_rt.settings import Settings
-from bci_rt.sources.channels import ChannelMap, choose_layout, excluded_from, inputs_in_words, require_known
+from bci_rt.sources.channels import choose_layout, excluded_from, inputs_in_words, require_known
+from bci_rt.sources.streams import SignalMap, labelled_as_in, streams_by_label
 from bci_rt.text import canonical
 
 _TICKS_PER_READ = 50
@@ -56,7 +57,8 @@ class Playlist:
     def __init__(
         self, recordings: Sequence[Recording], settings: Settings, wanted: Wanted, model: Model | None = None
     ) -> None:
-        self.recordings = recordings = [filled(_as_first_labelled(recording, model)) for recording in recordings]
+        recordings = [_with_streams(_as_first_labelled(each, model), settings, model) for each in recordings]
+        self.recordings = recordings = list(map(filled, recordings))
         self.wanted, first = wanted, recordings[0]
         named = [*wanted.targets, *filter(None, [wanted.states])]
         if ALL_LABELS in named:
@@ -158,15 +160,14 @@ class Playlist:
             )
         return model
 
-    def _channel_maps(self, settings: Settings, targets: Sequence[str]) -> list[ChannelMap]:
-        maps: list[ChannelMap] = []
+    def _channel_maps(self, settings: Settings, targets: Sequence[str]) -> list[SignalMap]:
+        maps: list[SignalMap] = []
         for recording, excluded in zip(self.recordings, self.excluded, strict=True):
             unused = [*excluded, *targets]
             earlier = maps[-1] if maps else None
             with _naming(recording):
-                maps.append(ChannelMap(recording.details, recording.rate, self.model, settings.source, unused, earlier))
-            if notice := maps[-1].notice:
-                self.notes.append(f"{recording.path}: {notice}")
+                maps.append(SignalMap(recording.details, recording.rate, self.model, settings.source, unused, earlier))
+            self.notes += [f"{recording.path}: {notice}" for notice in maps[-1].notices]
         return maps
 
 
@@ -192,6 +193,13 @@ def _naming(recording: Recording) -> Iterator[None]:
         yield
     except BadInput as error:
         raise BadInput(f"{recording.path}: {error}") from None
+
+
+def _with_streams(recording: Recording, settings: Settings, model: Model | None) -> Recording:
+    details = streams_by_label(recording.details, settings.source, model)
+    if not any(channel.stream for channel in details):
+        return recording
+    return replace(recording, details=tuple(labelled_as_in(model.layout, details) if model else details))
 
 
 def _as_first_labelled(recording: Recording, model: Model | None) -> Recording:

@@ -46,7 +46,10 @@ def _suspects(recording: Recording) -> dict[str, str]:
     width, size = len(recording.details), max(16, round(recording.rate / 10))
     inspector = Inspector(recording.rate, width, _RATIO)
     counts, levels = np.zeros((len(VERDICTS), width)), [np.zeros((0, width))]
+    streams = np.array([channel.stream for channel in recording.details])
     for _, block in recording.blocks():
+        for name in set(streams.tolist()) - {""}:  # what one of several streams has lost is no fault of its channels
+            block = block[~np.isnan(block[:, streams == name]).all(axis=1)]
         with np.errstate(over="ignore"):
             ticks = block[: len(block) // size * size].astype(np.float32, order="C").reshape(-1, size, width)
         for tick in ticks:

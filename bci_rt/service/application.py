@@ -6,7 +6,6 @@ import time
 from collections import deque
 from contextlib import closing
 from functools import partial
-from itertools import pairwise
 from statistics import median_high
 from typing import Any
 
@@ -26,18 +25,19 @@ from bci_rt.loop.inputs import SHUTTING_DOWN, placeholder
 from bci_rt.loop.monitor import Monitor
 from bci_rt.loop.orders import Orders
 from bci_rt.model.model import Model
-from bci_rt.model.values import PAUSED, Command
+from bci_rt.model.values import Command, Origin
 from bci_rt.service.child import Leaving
-from bci_rt.service.link import Link
+from bci_rt.service.links import Chunk, Links
 from bci_rt.service.listener import Listener
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Shared, latest_report, scale_in_force
 from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
-from bci_rt.sources.channels import ChannelMap, inputs_in_words, require_known, untrained_for
-from bci_rt.sources.filling import room_for, spread, spread_stamps
+from bci_rt.sources.alignment import Rows
+from bci_rt.sources.channels import inputs_in_words, require_known, untrained_for
 from bci_rt.sources.live import Stream
 from bci_rt.sources.live_clock import LiveClock
-from bci_rt.sources.timing import Flow
+from bci_rt.sources.reception import Reception
+from bci_rt.sources.streams import SignalMap, common_rate, labelled_as_in, side_by_side
 from bci_rt.storage.catalogue import CONNECTED
 from bci_rt.storage.packing import pack_observation, pack_scale
 from bci_rt.storage.session import declared_origin
@@ -59,17 +59,19 @@ def run(shared: Shared, leaving: Leaving) -> None:
 
 
 class Application:
-    """Runs the core's decoding on a live stream, and adds what needs a clock."""
+    """Runs the core's decoding on a live signal, and adds what needs a clock."""
 
     def __init__(self, shared: Shared, server: Server) -> None:
         self._shared, self._settings = shared, shared.settings
         self._warm_up()
-        self._link = Link(partial(shared.open_stream, self._settings), _SILENCE_SECONDS)
+        connect = partial(shared.open_stream, self._settings)
+        self._links = Links(connect, self._settings.source.several, _SILENCE_SECONDS)
         self._publisher = Publisher(server, self._settings, shared.folder.name, self._settings.task.limbs)
         self._listener = Listener(server, self._settings, time.monotonic())
         self._monitor = Monitor(_log)
         self._tick_ms: deque[float] = deque(maxlen=100)
-        self._map: ChannelMap | None = None
+        self._map: SignalMap | None = None
+        self._reception: Reception | None = None
         self._new_orders, self._new_models = Reader(shared.orders), Reader(shared.learned, len(shared.learned))
         orders = Orders(**self._new_orders.newest())
         self._decoding = Decoding(self._settings, orders, self._record)
@@ -99,29 +101,32 @@ class Application:
 
     def step(self) -> None:
         """One pass. What a command depends on comes first, and housekeeping after it has gone out."""
-        chunk = self._link.read(min(_PASS_SECONDS, max(0.0, self._due - time.monotonic())))
+        timeout = min(_PASS_SECONDS, max(0.0, self._due - time.monotonic()))
+        chunks = self._links.read(timeout, self._reception.awaited if self._reception else None)
         now, seq = time.monotonic(), self._pipeline.seq
         if orders := self._new_orders.newest():
             self._obey(Orders(**orders))
         self._stop_if_stalled(now)
-        if chunk:
-            self._decode(*chunk, now)
-            self._clock.refit()
-        if now >= self._due:
+        signal = [rows for chunk in chunks for rows in self._receive(chunk, now)]
+        if signal:
+            self._decode(signal, now)
+        if overdue := now >= self._due:
             self._due = max(self._due + self._step, now + self._step / 2)
-            earlier = None if self._pipeline.hold == PAUSED else self._pipeline.hold
-            self._wait(self._decoding.hold(self._link.problem or earlier or "the source sends no samples"))
+            silence = self._reception.silence(now) if self._reception else None
+            self._wait(self._decoding.hold(self._links.problem or silence))
+        if self._reception and (signal or overdue):  # not while a command waits for another stream
+            self._reception.refit()
 
         if feedback := self._listener.listen(now, self._decoding.orders.in_use):
             self._shared.journal.put(["feedback", now, feedback.model_dump(exclude_defaults=True)])
         # Taking a model over costs milliseconds, and just after a command the next is furthest away.
         if self._pipeline.seq != seq and (content := self._new_models.newest()) and self._decoding.orders.adapting:
             self._decoding.adopt(self._announced(content))
-        if stream := self._link.accept():
-            self._connect(stream)
+        if streams := self._links.accept():
+            self._connect(streams)
             self._pulse.missed()  # setting up for many channels takes its time, and nothing moves yet
-        if self._link.stream:
-            self._link.stream.observe(None if self._pipeline.band_scale.measuring else self._listener.cue(now))
+        for stream in self._links.streams:
+            stream.observe(None if self._pipeline.band_scale.measuring else self._listener.cue(now))
 
     def leave(self) -> None:
         self._decoding.apply("stop", reason=SHUTTING_DOWN)
@@ -139,25 +144,25 @@ class Application:
         loaded = self._shared.loaded.latest() if orders.loaded > self._decoding.orders.loaded else None
         self._decoding.obey(orders, self._announced(loaded))
 
-    def _decode(self, raw: Array, stamped: Array, now: float) -> None:
+    def _receive(self, chunk: Chunk, now: float) -> list[Rows]:
         assert self._map is not None
-        rate = self._decoding.model.layout.rate
-        received, gaps = self._clock.follow(stamped)
-        places, long_gaps = room_for(len(received), *gaps, rate)
-        samples, stamps, breaks = self._map(raw), received, long_gaps.tolist()
-        if filled := int(places[-1]) + 1 - len(received):
-            samples, stamps = spread(samples, places, places[-1] + 1), spread_stamps(received, places, rate)
-        if breaks or self._clock.starting:
-            self._flow.restart()
-        late = self._flow.fault(len(received), received[-1], now, filled)
+        assert self._reception is not None
+        samples = self._map.parts[chunk.stream](chunk.samples)
+        if chunk.stream:  # the signal of several streams is not quite what any of them sent
+            entry = chunk.stream, samples.tobytes(), chunk.stamps.tobytes(), chunk.clock_offset
+            self._shared.journal.put(["stream", now, *entry])
+        return self._reception.add(chunk.stream, samples, chunk.stamps, now, chunk.clock_offset)
+
+    def _decode(self, signal: list[Rows], now: float) -> None:
+        assert self._reception is not None
         intent = self._listener.intent(now)
-        self._decoding.prepare(intent.label, self._link.problem or late, intent.positions)
-        for start, stop in pairwise(sorted({0, *breaks, len(stamps)})):
-            if start in breaks:
+        self._decoding.prepare(intent.label, self._links.problem or self._reception.fault, intent.positions)
+        for piece, stamps, _, after_break in signal:
+            if after_break:
                 self._decoding.apply("restart", cause="a gap or jump in the source's timestamps")
-            piece, times = samples[start:stop], stamps[start:stop]
-            self._shared.journal.put(["samples", now + (times[-1] - stamps[-1]), piece.tobytes(), times.tobytes()])
-            for tick in self._decoding.push(piece, times):
+            arrived = now + (stamps[-1] - signal[-1].stamps[-1])
+            self._shared.journal.put(["samples", arrived, piece.tobytes(), stamps.tobytes()])
+            for tick in self._decoding.push(piece, stamps):
                 self._send(tick.command, arrived=now)
                 self._due = now + self._step + _GRACE_SECONDS
                 for observation in tick.observations:
@@ -173,7 +178,7 @@ class Application:
         self._shared.journal.put(["commands", now, as_fields(command)])
         if arrived is not None:
             self._tick_ms.append(1000 * (now - arrived))
-        self._monitor.follow(command, self._pipeline, now, receiving=self._link.stream is not None)
+        self._monitor.follow(command, self._pipeline, now, receiving=self._links.complete)
         self._report(now)
 
     def _report(self, now: float) -> None:
@@ -181,10 +186,10 @@ class Application:
         status.feedback = self._listener.status(now)
         if self._tick_ms:
             status.tick_ms = {"median": median_high(self._tick_ms), "max": max(self._tick_ms)}
-        if self._link.stream and self._map:
-            status.source = self._link.stream.name
-            status.data_age_ms = 1000 * self._flow.age if math.isfinite(self._flow.age) else None
-            status.notices = [f"about the source: {text}" for text in (self._map.notice, *self._clock.findings) if text]
+        if self._links.complete and self._map and self._reception:
+            status.source = self._links.name
+            status.data_age_ms = 1000 * age if math.isfinite(age := self._reception.age) else None
+            status.notices = [*(f"about the source: {text}" for text in self._map.notices), *self._reception.notices]
         if (scale := self._pipeline.band_scale.scale) is not self._shared_scale:
             self._shared.band_scale.put(b"" if scale is None else scale.tobytes())
             self._shared_scale = scale
@@ -200,36 +205,54 @@ class Application:
             self._shared.in_use.put(content)
         return content
 
-    def _connect(self, stream: Stream) -> None:
-        """Check a stream against the session's layout, which the first stream sets unless a model has."""
+    def _connect(self, streams: dict[str, Stream]) -> None:
+        """Check the streams against the session's layout, which the first ones set unless a model has."""
         settings, decoding = self._settings, self._decoding
-        if not decoding.digest:
-            model = untrained_for(stream.channels, stream.rate, settings)
-            self._shared.make_room(model)
-            if dropped := model.layout.bands_dropped(settings.features):
-                _log.warning(dropped)
-            old = self._pipeline
-            decoding.start(self._announced(model.to_bytes()), old.origin, old.safety.stopped, old.seq)
-        if not self._connected:
-            labels = [channel.label for channel in stream.channels]
-            require_known(settings.source.exclude, [*decoding.model.layout.channels, *labels])
-        origin = self._pipeline.origin if self._connected else self._shared.origin
-        if origin and stream.origin != origin:
-            self._link.drop(f"the stream is {stream.origin}, but this session is {origin}; restart the daemon for it")
-            return
+        channels = side_by_side({name: stream.channels for name, stream in streams.items()})
         try:
-            self._map = ChannelMap(
-                stream.channels, stream.rate, decoding.model, settings.source, decoding.orders.excluded, self._map
+            rate, origin = (
+                common_rate({name: stream.rate for name, stream in streams.items()}),
+                self._origin_of(streams),
             )
         except BadInput as error:
-            self._link.drop(str(error))
+            self._links.refuse(str(error))
             return
-        self._clock = LiveClock(stream.rate, settings.source.jitter_ms / 1000)
-        self._flow, self._connected = Flow(stream.rate, decoding.model.layout.step), True
-        decoding.connect(stream.origin, stream.name)
-        _log.info(CONNECTED, name=stream.name, origin=stream.origin, channels=len(stream.channels), rate=stream.rate)
-        inputs = set(decoding.model.layout.channels) - set(decoding.orders.excluded)
-        _log.info(inputs_in_words(stream.channels, inputs, settings.source))
+        if not decoding.digest:
+            self._begin(untrained_for(channels, rate, settings))
+        layout = decoding.model.layout
+        channels = labelled_as_in(layout, channels)
+        if not self._connected:
+            require_known(settings.source.exclude, [*layout.channels, *(channel.label for channel in channels)])
+        try:
+            self._map = SignalMap(channels, rate, decoding.model, settings.source, decoding.orders.excluded, self._map)
+        except BadInput as error:
+            self._links.refuse(str(error))
+            return
+        self._links.confirm()
+        rates = {name: streams[name].rate for name in layout.groups}
+        self._reception = Reception(rates, layout.rate, layout.step, settings.source.jitter_ms / 1000)
+        self._connected = True
+        decoding.connect(origin, self._links.name)
+        _log.info(CONNECTED, name=self._links.name, origin=origin, channels=len(channels), rate=rate)
+        _log.info(inputs_in_words(channels, set(layout.channels) - set(decoding.orders.excluded), settings.source))
+
+    def _origin_of(self, streams: dict[str, Stream]) -> Origin:
+        """All streams of a session have one origin."""
+        first = next(iter(streams.values())).origin
+        origin = self._pipeline.origin if self._connected else self._shared.origin or first
+        for name, stream in streams.items():
+            if stream.origin != origin:
+                which = f"the stream {name}".strip()
+                raise BadInput(f"{which} is {stream.origin}, but this session is {origin}; restart the daemon for it")
+        return first
+
+    def _begin(self, model: Model) -> None:
+        """Begin a calibration."""
+        self._shared.make_room(model)
+        if dropped := model.layout.bands_dropped(self._settings.features):
+            _log.warning(dropped)
+        old = self._pipeline
+        self._decoding.start(self._announced(model.to_bytes()), old.origin, old.safety.stopped, old.seq)
 
     def _warm_up(self) -> None:
         """Compile every kernel and finish every import before the first command."""

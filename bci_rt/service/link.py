@@ -19,12 +19,12 @@ class Link:
     One that `may_rest` is kept however long it is silent, unless it also reports a problem.
     """
 
-    def __init__(self, connect: Callable[[], Stream], patience: float, may_rest: bool = False) -> None:
+    def __init__(self, connect: Callable[[], Stream], patience: float, may_rest: bool = False, name: str = "") -> None:
         self._connect, self._patience, self._may_rest = connect, patience, may_rest
         self._heard = self._looked = 0.0
         self.stream: Stream | None = None
         self.problem: str | None = None
-        self.drop("looking for the source", pause=0)
+        self.drop(f"looking for the stream {name}" if name else "looking for the source", pause=0)
 
     def accept(self) -> Stream | None:
         """Return a stream once, when it has just been connected. While there is one, keep `problem` up to date."""

@@ -125,7 +125,7 @@ class Recorder:
             _log.error("the disk fell too far behind, and the recording has a gap", entries=lost)
             entries = [["inputs", time.monotonic(), {"op": "lost"}], *filter(None, entries)]
         for kind, _, *content in entries:
-            if kind != "samples":
+            if kind not in ("samples", "stream"):
                 self._facts.follow(kind, content[0])
         events = [["events", event.pop("clock"), event] for event in self._events]
         self._log.waiting += "".join(f"{json.dumps(event)}\n" for _, _, event in events).encode()

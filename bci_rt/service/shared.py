@@ -72,7 +72,7 @@ class Shared:
 
     settings: Settings
     folder: Path  # of the session
-    open_stream: Callable[[Settings], Stream]
+    open_stream: Callable[[Settings, str], Stream]  # takes the name of one of several streams, or ""
     participant: str | None = None
     origin: str | None = None  # that the source must have, to go with the calibration that `--resume` chose
     # From the supervisor:
@@ -96,7 +96,7 @@ class Shared:
         outputs = sum(model.limbs.values()) + len(model.states) * model.gated
         models = 3 * (4 * ((outputs + 2) * math.prod(layout.shape) + _PROFILE_FRAMES * (bands + 1) * channels) + _MB)
         frames = MAX_BACKLOG * (4 * bands + 40) * channels
-        journal = round(_JOURNAL_SECONDS * layout.rate * (4 * channels + 8))
+        journal = round(_JOURNAL_SECONDS * layout.rate * (4 * channels + 8) * (2 if layout.streams else 1))
         require_memory(3 * models + frames + journal, "Sharing models and frames", "Use fewer channels, bands or bins.")
         for ring in (self.loaded, self.in_use, self.learned):
             ring.widen(models)

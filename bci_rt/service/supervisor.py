@@ -50,7 +50,7 @@ class Supervisor:
     def __init__(
         self,
         start: Start,
-        open_stream: Callable[[Settings], Stream],
+        open_stream: Callable[[Settings, str], Stream],
         console: str,
         log_level: str = "info",
         participant: str | None = None,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_serializer, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_serializer, model_validator
 
 from bci_rt.errors import BadInput, suggestion
 from bci_rt.text import canonical
@@ -42,13 +42,32 @@ class Section(BaseModel):
 
 class SourceSettings(Section):
     kind: Annotated[Literal["lsl", "simulated"], Word] = "lsl"
-    name: str | None = None
+    name: str | tuple[str, ...] | None = None  # several streams make one signal
     channels: Names | None = None
     exclude: Names = ()
     scope: Annotated[Literal["machine", "lab"], Word] = "machine"
     unit: str | None = None
     positions: str | None = None
     jitter_ms: Positive = 100
+
+    @field_validator("name")
+    @classmethod
+    def _each_stream_once(cls, name: str | tuple[str, ...] | None) -> str | tuple[str, ...] | None:
+        if not isinstance(name, tuple):
+            return name
+        if not name or not all(map(str.strip, name)) or len(set(name)) < len(name):
+            raise ValueError('source.name must name each stream once, as in ["left", "right"]')
+        return name if len(name) > 1 else name[0]
+
+    @property
+    def several(self) -> tuple[str, ...]:
+        """The names of the streams, unless there is only one."""
+        return self.name if isinstance(self.name, tuple) else ()
+
+    @property
+    def single(self) -> str | None:
+        """The name of the stream, unless there are several."""
+        return None if isinstance(self.name, tuple) else self.name
 
 
 class FeatureSettings(Section):

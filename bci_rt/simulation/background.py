@@ -1,12 +1,13 @@
 """Ongoing ECoG, synthetic or from a recording, in segments that follow on from each other."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.signal import lfilter
 
 from bci_rt.arrays import Array
+from bci_rt.errors import BadInput
 from bci_rt.recordings.readers import read_recording
 from bci_rt.recordings.recording import Recording, numbered
 from bci_rt.settings import Settings
@@ -28,21 +29,54 @@ def band(signal: Array, rate: float, limits: tuple[float, float]) -> Array:
     return np.fft.irfft(spectrum, len(signal), axis=0)
 
 
+def _shares(channels: int, names: Sequence[str]) -> dict[str, slice]:
+    if len(names) > channels // 2:
+        raise BadInput(
+            f"{channels} simulated channels are too few for {len(names)} streams. Name fewer in source.name."
+        )
+    edges = np.linspace(0, channels, max(1, len(names)) + 1).round().astype(int).tolist()
+    return dict(zip(names or [""], map(slice, edges, edges[1:]), strict=True))
+
+
+def _side_by_side(settings: Settings, random: np.random.Generator) -> tuple[Iterator[tuple[Array, Array]], list[str]]:
+    """Return the segments and labels of implants that each have a background, and so a common mode, of their own."""
+    implants = []
+    for columns in _shares(settings.simulation.channels, settings.source.several).values():
+        simulation = settings.simulation.model_copy(update={"channels": columns.stop - columns.start})
+        implants.append(Background(Settings().model_copy(update={"simulation": simulation}), random.spawn(1)[0]))
+
+    def segments() -> Iterator[tuple[Array, Array]]:
+        while True:
+            signals, local_parts = zip(*(next(each.segments) for each in implants), strict=True)
+            yield np.hstack(signals), np.hstack(local_parts)
+
+    return segments(), [label for each in implants for label in each.channels]
+
+
 class Background:
-    """`segments` yields the signal, and the part of it that is local to each electrode and can be tuned."""
+    """`segments` yields the signal, and the part of it that is local to each electrode and can be tuned.
+
+    If source.name lists several streams, each is an implant with an equal share of the channels.
+    """
 
     def __init__(self, settings: Settings, random: np.random.Generator) -> None:
         simulation = settings.simulation
         self.rate, self.channels = simulation.rate, numbered(simulation.channels)
         self.segments = self._plain(random)
+        names = settings.source.several
         if simulation.background:
             recording = read_recording(simulation.background)
             layout = choose_layout(recording.details, recording.rate, Settings())
             self.rate, self.channels = recording.rate, list(layout.channels)
             self.segments = self._recorded(recording, find(self.channels, recording.channels, "background"))
+        elif names:
+            self.segments, self.channels = _side_by_side(settings, random)
         elif simulation.realism:
             self.segments = self._blended(simulation.realism, random)
         self._segment_samples = round(_SEGMENT_SECONDS * self.rate)
+        self.implants = _shares(len(self.channels), names)  # the channels of each
+        for name, columns in self.implants.items():
+            self.channels[columns] = [f"{name}/{label}" if name else label for label in self.channels[columns]]
 
     def _plain(self, random: np.random.Generator) -> Iterator[tuple[Array, Array]]:
         count, channels = self._segment_samples, len(self.channels)

@@ -31,6 +31,7 @@ class Brain:
         noise, self._random = np.random.default_rng([self._settings.seed, 0]).spawn(2)
         self._background = Background(settings, noise)
         self.rate, self.channels = self._background.rate, self._background.channels
+        self.implants = self._background.implants
         self._parts = np.zeros((3, 0, len(self.channels)))  # the signal, and its local gamma and beta
         self._seen: deque[tuple[int, Label | None]] = deque([(0, None)])  # labels, each with its first sample
         self._sample_count = 0
@@ -40,7 +41,7 @@ class Brain:
             self.next_day()
         tuned_first = dict.fromkeys([*np.concatenate(list(self.electrodes.values())), *range(len(self.channels))])
         self.ranking = np.array(list(tuned_first))
-        self.faults = Faults(self._settings, self.rate, self.ranking)
+        self.faults = Faults(self._settings, self.rate, self.ranking, list(self.implants.values()))
 
     def next_day(self) -> None:
         """Give each electrode another band power, and turn and shift the preferred directions."""

@@ -1,5 +1,7 @@
 """Simulated faults of the electrodes, the amplifier and the radio link."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bci_rt.arrays import Array
@@ -15,18 +17,20 @@ _NOISIER = 5  # times the usual level
 class Faults:
     """Adds faults to a signal that is passed through it in order. Samples that are lost become NaN."""
 
-    def __init__(self, settings: SimulationSettings, rate: float, ranking: Array) -> None:
-        """`ranking` has every channel, in the order in which they fail."""
+    def __init__(
+        self, settings: SimulationSettings, rate: float, ranking: Array, implants: Sequence[slice] = (slice(None),)
+    ) -> None:
+        """`ranking` has every channel, in the order in which they fail. Each of the `implants` has its own radio."""
         self._settings = settings
         self._rate = rate
         self._failing = ranking[: settings.failing_electrodes]
-        self._random, self._radio = np.random.default_rng([settings.seed, 3]).spawn(2)
+        self._random, *radios = np.random.default_rng([settings.seed, 3]).spawn(1 + len(implants))
+        self._radios = [_Radio(columns, random) for columns, random in zip(implants, radios, strict=True)]
         self._gains = settings.gain * (1 + settings.gain_spread * self._random.normal(size=len(ranking))).clip(0.1)
         self._hum = settings.hum_uv * self._random.uniform(0.5, 1.5, len(ranking))
         self._any_fault = (self._gains != 1).any() or self._hum.any() or len(self._failing) or settings.packet_loss
         self._level = np.zeros(len(ranking))  # recent RMS of the good signal's change from sample to sample
         self._sample_count = 0
-        self._packet, self._packet_lost = -1, False
 
     def __call__(self, signal: Array) -> Array:
         if not self._any_fault or not len(signal):
@@ -42,7 +46,9 @@ class Faults:
         faulty = signal * self._gains + np.outer(np.sin(2 * np.pi * _LINE_HZ * since), self._hum)
         faulty[:, self._failing] = self._failed(faulty[:, self._failing], since[:, None])
         if self._settings.packet_loss:
-            faulty[self._lost(index)] = np.nan
+            packets = index // round(PACKET_SECONDS * self._rate)
+            for radio in self._radios:
+                faulty[radio.lost(packets, self._settings.packet_loss), radio.channels] = np.nan
         return np.where(since[:, None] < 0, signal, faulty)
 
     def _failed(self, signal: Array, since: Array) -> Array:
@@ -67,11 +73,17 @@ class Faults:
             case "spikes":
                 return signal + _SPIKE_UV * pulses(1)
 
-    def _lost(self, index: Array) -> Array:
-        packets = index // round(PACKET_SECONDS * self._rate)
-        lost = np.zeros(len(index), bool)
+
+class _Radio:
+    def __init__(self, channels: slice, random: np.random.Generator) -> None:
+        self.channels, self._random = channels, random
+        self._packet, self._packet_lost = -1, False
+
+    def lost(self, packets: Array, share: float) -> Array:
+        """Return which samples are lost, given the packet of each."""
+        lost = np.zeros(len(packets), bool)
         for packet in np.unique(packets).tolist():
             if packet != self._packet:
-                self._packet, self._packet_lost = packet, self._radio.random() < self._settings.packet_loss
+                self._packet, self._packet_lost = packet, self._random.random() < share
             lost[packets == packet] = self._packet_lost
         return lost

@@ -12,7 +12,8 @@ from bci_rt.model.provenance import Provenance
 from bci_rt.model.values import Label
 from bci_rt.settings import Settings
 from bci_rt.simulation.brain import Brain
-from bci_rt.sources.channels import Channel, ChannelMap, untrained_for
+from bci_rt.sources.channels import Channel, untrained_for
+from bci_rt.sources.streams import SignalMap, streams_by_label
 from bci_rt.task.reaching import Task
 
 _GLITCH = 9999
@@ -53,9 +54,9 @@ class SimulatedLoop:
         from bci_rt.loop.core import Core  # scikit-learn, which the real-time rig can spare
 
         self.rehearsal, self.brain = Rehearsal(settings), Brain(settings)
-        channels = [Channel(label) for label in self.brain.channels]
+        channels = streams_by_label([Channel(label) for label in self.brain.channels], settings.source, None)
         model = untrained_for(channels, self.brain.rate, settings)
-        self._map = ChannelMap(channels, self.brain.rate, model, settings.source, ())
+        self._map = SignalMap(channels, self.brain.rate, model, settings.source, ())
         self.core = Core(Start.of(settings, arm=True), model, "simulated", Provenance(origin="simulated"))
 
     def run(self, seconds: float, adapting: bool, watch: Callable[[Task], None] = lambda _: None) -> None:

@@ -5,19 +5,21 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Self
 
 import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing, suggestion
-from bci_rt.model.layout import Layout, Source
+from bci_rt.model.layout import Layout, Source, own_label
 from bci_rt.model.model import Model
 from bci_rt.settings import Settings, SourceSettings
 from bci_rt.sources import kinds
 from bci_rt.sources.identity import other_count, require_same_source
 from bci_rt.text import canonical
 
+SAME_NOMINAL_RATE = 0.002  # declared rates that differ by less are the same
 _PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "μ": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3}
 
 
@@ -67,12 +69,13 @@ class Channel:
     bad: bool = False
     scale: float = 1.0  # that takes the values as they are sent to `unit`
     source: Source | None = None  # where the stream or file says more of itself than its channels show
+    stream: str = ""  # its name, if the signal is made of several
 
     @classmethod
-    def recorded(cls, label: str, source: Source | None) -> Self:
+    def recorded(cls, label: str, source: Source | None, stream: str = "") -> Self:
         """Return a channel of a session's recording, which stands for that of the session's source."""
-        unlabelled = source and source.channels and _number_in(label)
-        return cls(Unlabelled(label) if unlabelled else label, "ecog", "µV", source=source)
+        unlabelled = source and source.channels and _number_in(own_label(label, stream))
+        return cls(Unlabelled(label) if unlabelled else label, "ecog", "µV", source=source, stream=stream)
 
     @classmethod
     def described(cls, number: int, fact: Callable[[str], str]) -> Self:
@@ -85,10 +88,20 @@ class Channel:
         label = label or Named(fact("name").strip()) or Unlabelled(f"ch{number}")
         return cls(label, canonical(kind), unit, scale=scale if 0 < abs(scale) < math.inf else 1.0)
 
+    def in_stream(self, stream: str, label: str) -> Self:
+        """Return it under another label. If it was known only by its place, it still is."""
+        return replace(
+            self, stream=stream, label=Unlabelled(label) if isinstance(self.label, Unlabelled) else str(label)
+        )
+
+    @property
+    def own_label(self) -> str:
+        return own_label(self.label, self.stream)
+
     @property
     def objection(self) -> str | None:
         """Why it is not brain signal."""
-        return kinds.objection(self.label, self.kind, self.unit)
+        return kinds.objection(self.own_label, self.kind, self.unit)
 
     @property
     def neural(self) -> bool:
@@ -98,7 +111,7 @@ class Channel:
     def microvolts(self) -> float | None:
         """The size of its unit, if that is a voltage. A bare power of ten is one only where a voltage is measured."""
         bare = self.unit.strip().removeprefix("-").isdecimal()
-        return None if bare and not kinds.is_electric(self.label, self.kind) else microvolts_per(self.unit)
+        return None if bare and not kinds.is_electric(self.own_label, self.kind) else microvolts_per(self.unit)
 
 
 def coming_from(source: Source, channels: Iterable[Channel]) -> list[Channel]:
@@ -159,8 +172,29 @@ def choose_layout(channels: Sequence[Channel], rate: float, settings: Settings, 
             f"No channel is left to decode from. {_not_inputs(channels, (), source, targets)} "
             + ("Set source.channels to those that you want." if nameable else "Give each its own label at the source.")
         )
+    if any(channel.stream for channel in channels):
+        return _layout_of_streams(channels, names, rate, settings)
     origin = source_of(channels, names)
     return Layout.of(names, rate, settings.features, None if origin == Source() else origin)
+
+
+def _layout_of_streams(channels: Sequence[Channel], inputs: Sequence[str], rate: float, settings: Settings) -> Layout:
+    stream_of = {channel.label: channel.stream for channel in channels}
+    if strays := [label for label in inputs if not stream_of[label]]:
+        raise BadInput(
+            f"The channels {listing(strays)} belong to no stream of source.name. "
+            "Put a stream's name and / before each label, or leave them out with source.exclude."
+        )
+    streams = list(dict.fromkeys(filter(None, stream_of.values())))
+    if unused := [name for name in streams if name not in map(stream_of.get, inputs)]:
+        raise BadInput(
+            f"No channel of the stream {unused[0]} is an input. Name only the others, or set source.channels."
+        )
+    labels = tuple(sorted(inputs, key=lambda label: streams.index(stream_of[label])))
+    layout = Layout.of(labels, rate, settings.features, streams=tuple(stream_of[label] for label in labels))
+    sources = {name: source_of([each for each in channels if each.stream == name], labels) for name in streams}
+    stated = {name: source for name, source in sources.items() if source != Source()}
+    return layout.model_copy(update={"sources": stated or None})
 
 
 def untrained_for(channels: Sequence[Channel], rate: float, settings: Settings) -> Model:
@@ -255,22 +289,27 @@ class ChannelMap:
         source: SourceSettings,
         excluded: Collection[str],
         earlier: "ChannelMap | None" = None,
+        stream: str = "",
     ) -> None:
-        """`earlier` is the map of the last connection or recording. A model that states no source must match it."""
-        layout = model.layout
+        """`earlier` is the map of the last connection or recording. A model that states no source must match it.
+
+        If the model has several streams, this maps one `stream`, whose channels come under their own labels.
+        """
+        layout = model.layout.part(stream)
         channels = _as_known_to(layout, channels)
         labels = [channel.label for channel in channels]
         unused = None if source.channels else [*excluded, *source.exclude]
         _require_same_places(channels, layout, unused)
         found = source_of(channels, layout.channels)
         self._expected: Source = layout.source or (earlier._expected if earlier else found)
-        self.notice = require_same_source(found, self._expected, source.name)
-        if abs(rate / layout.rate - 1) > 0.002:
+        self.notice = require_same_source(found, self._expected, source.several or [source.single])
+        if abs(rate / layout.rate - 1) > SAME_NOMINAL_RATE:
             raise BadInput(
                 f"The signal runs at {rate:g} Hz, but the model is for {layout.rate:g} Hz. "
                 "Restore that rate, or calibrate a new model."
             )
-        needed = model.channels_used if model.version and layout.features.reference == "none" else layout.channels
+        weighted = compress(layout.channels, model.used.T[model.layout.groups[stream]].sum(axis=1))
+        needed = weighted if model.version and layout.features.reference == "none" else layout.channels
         present = [name for name in layout.channels if _matches(name, labels)]
         if missing := [name for name in needed if name not in present and name not in excluded]:
             raise BadInput(

@@ -1,6 +1,6 @@
 """Whether today's signal and target are those of the calibration, where their labels alone cannot tell."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from bci_rt.errors import BadInput, listing
 from bci_rt.model.layout import Source
@@ -15,7 +15,7 @@ def other_count(count: int, expected: int) -> BadInput:
     )
 
 
-def require_same_source(found: Source, expected: Source, asked: str | None) -> str | None:
+def require_same_source(found: Source, expected: Source, asked: Collection[str | None]) -> str | None:
     """Refuse another count of unlabelled channels, or a twin that was not `asked` for. Return a notice of the rest."""
     differences = found.differences(expected)
     if found.channels and expected.channels and "channels" in differences:
@@ -24,7 +24,7 @@ def require_same_source(found: Source, expected: Source, asked: str | None) -> s
         return None
     notice = f"The signal is {found}, but the model is for {expected}."
     own_names = {found.source_id, *found.full_names.values()} - {expected.source_id, *expected.full_names.values()}
-    if (name := found.name_apart_from(expected)) and asked not in own_names:
+    if (name := found.name_apart_from(expected)) and own_names.isdisjoint(asked):
         remedy = f"Choose {expected.name_apart_from(found)} (source.name, or --signal), or calibrate a new model."
         if not (found.has_twin or expected.has_twin):
             remedy += f" Only if these are the same electrodes on new equipment, set source.name to {name}."

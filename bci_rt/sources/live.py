@@ -22,6 +22,9 @@ class Stream(Protocol):
     def read(self, timeout: float) -> tuple[Array, Array]:
         """Return the samples (n, channels) and timestamps that wait, as soon as there is one; else none."""
 
+    def clock_offset(self) -> float:
+        """Return what takes its stamps to this computer's clock, if it is one of several. It must not block."""
+
     def doubt(self) -> str | None:
         """Return why this may not be the source that was meant. It must not block."""
 

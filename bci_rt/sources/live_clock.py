@@ -1,6 +1,7 @@
 """Following a live stream's clock, one chunk at a time."""
 
 import math
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,8 @@ _STARTING_SECONDS = 0.3
 _STARTING_CHUNKS = 8
 _SETTLING_SECONDS = 2  # until then, too few packets have been seen to tell their jitter
 _REFIT_SECONDS = 1
+# Among so many packets, one is hardly delayed. A longer time would keep a miscounted loss in the times for longer.
+_QUICKEST_SECONDS, _QUICKEST_PACKETS = 0.2, 12
 _JITTER_MEMORY = 0.97  # from one fit to the next
 
 
@@ -31,6 +34,8 @@ class LiveClock:
         self._slack = 0.0  # how far the lag is below its peak
         self._jitter = 0.0  # the most that has been seen lately
         self.findings: list[str] = []  # what the operator should know about the stamps
+        self._quickest: deque[tuple[int, float]] = deque()  # samples lately whose lag no later one's was below
+        self._timed = 0  # samples, with the lost ones
 
     @property
     def starting(self) -> bool:
@@ -54,6 +59,29 @@ class LiveClock:
             self._slack = 0.0 if (gaps.missing < 1).any() else max(0.0, -rises[-1])
         self._last = float(stamps[-1])
         return stamps * self._unit + self._offset, gaps
+
+    def times(self, stamps: Array, after_break: bool) -> Array:
+        """Return when samples were taken, by the least lag lately. `stamps` are seconds, with lost ones filled in."""
+        if self.clock and not self.clock.packet and np.isfinite(stamps).all():
+            self._quickest.clear()
+            return stamps
+        clock = self.clock if self.clock and not self.starting else Clock(1 / self._rate)
+        first, quickest = self._timed, self._quickest
+        self._timed += len(stamps)
+        if after_break:
+            quickest.clear()
+        counted = clock.period * np.arange(len(stamps))
+        lags = np.where(np.isfinite(stamps), stamps - counted, np.inf)
+        if math.isfinite(least := float(lags.min())):
+            while quickest and quickest[-1][1] + (first - quickest[-1][0]) * clock.period >= least:
+                quickest.pop()
+            index = int(lags.argmin())
+            quickest.append((first + index, float(stamps[index])))  # its number and its stamp
+        window = max(_QUICKEST_SECONDS, _QUICKEST_PACKETS * clock.packet) / clock.period
+        while len(quickest) > 1 and quickest[0][0] < first - window:
+            quickest.popleft()
+        number, stamp = quickest[0] if quickest else (0, 0.0)
+        return stamp + (first - number) * clock.period + counted
 
     def refit(self) -> None:
         """Fit the clock again, if that is due. It can take milliseconds, so call it after the commands have gone."""

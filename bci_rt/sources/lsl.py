@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from bci_rt.sources.live import SourceUnavailable
 SEARCH_SECONDS = 1.5  # shorter searches miss streams, and with them a second one of the same name
 _BUFFER_SECONDS = 30
 _FORGET_SECONDS = 3  # after which a stream that no longer answers is gone
+_SAME_CLOCK_SECONDS = 0.01  # LSL counts from a computer's start, so two computers never agree so well
 _LOWEST_RATE = 25  # Hz; slower streams cannot carry the lowest default band
 _DTYPES = {1: np.float32, 2: np.float64, 4: np.int32, 5: np.int16, 6: np.int8, 7: np.int64}  # by LSL's code
 
@@ -73,6 +74,8 @@ def only_stream(found: list[Any], name: str | None, setting: str) -> Any:
         )
     wanted = "brain signal" if name is None else f"the name {name}"
     others = f"; found {listing(sorted(lines))}. To take one of those, set {setting} to its name" if lines else ""
+    if name and "," in name and setting == "source.name":
+        others += """. Several names need quotes, as in --set 'source.name=["left", "right"]'"""
     raise SourceUnavailable(f"no LSL stream has {wanted}{others}")
 
 
@@ -85,14 +88,14 @@ class LslStream:
         """`asked` is the name by which it was sought."""
         self.doubt = doubt
         pylsl = load_lsl(scope)
-        self._lost = pylsl.util.LostError
+        self._timeout, self._lost = pylsl.util.TimeoutError, pylsl.util.LostError
         if info.channel_format() not in _DTYPES:
             raise SourceUnavailable(f"the stream {info.name()} carries text, not numbers")
         self._inlet = pylsl.StreamInlet(info, max_buflen=_BUFFER_SECONDS, recover=False)
         try:
             full = self._inlet.info(timeout=1.0)  # before any pull, or a frozen outlet would hang it
             self._inlet.open_stream(timeout=1.0)
-        except (pylsl.util.TimeoutError, self._lost):
+        except (self._timeout, self._lost):
             raise SourceUnavailable(f"the stream {info.name()} does not answer") from None
         self.name, self.rate = full.name(), full.nominal_srate()
         declared = full.desc().child_value("origin")
@@ -101,6 +104,21 @@ class LslStream:
         if self.origin == "live":  # a simulation or a replay is the same on any computer
             self.channels = coming_from(_live_source(full, asked), self.channels)
         self._buffer = np.empty((max(64, int(self.rate)), len(self.channels)), _DTYPES[full.channel_format()])
+        self._offset = 0.0
+
+    def measure_clock(self) -> None:
+        """Begin to follow the clock of the computer that sends it. This takes most of a second."""
+        try:
+            offset = self._inlet.time_correction(timeout=3.0)
+        except (self._timeout, self._lost):
+            raise SourceUnavailable(f"the stream {self.name} does not tell its clock") from None
+        self._offset = offset if abs(offset) > _SAME_CLOCK_SECONDS else 0.0
+
+    def clock_offset(self) -> float:
+        if self._offset:
+            with suppress(self._timeout, self._lost):
+                self._offset = self._inlet.time_correction(timeout=0.0)
+        return self._offset
 
     def read(self, timeout: float) -> tuple[Array, Array]:
         try:
@@ -133,19 +151,22 @@ def absence(info: Any, scope: str) -> Callable[[], str | None]:
 def origin_in_reach(settings: Settings) -> Origin:
     """Return the origin of the stream that a daemon would take now. Without one, it is waiting for an amplifier."""
     try:
-        with closing(open_lsl(settings)) as stream:
+        with closing(open_lsl(settings, *settings.source.several[:1])) as stream:
             return stream.origin
     except SourceUnavailable:
         return "live"
 
 
-def open_lsl(settings: Settings) -> LslStream:
+def open_lsl(settings: Settings, one_of_several: str = "") -> LslStream:
     source = settings.source
+    name = one_of_several or source.single
 
     def candidates(found: list[Any]) -> list[Any]:
         return [info for info in found if not _answers_to(info, settings.effector.lsl_feedback)]
 
-    info = only_stream(candidates(search(source.scope)), source.name, "source.name")
+    info = only_stream(candidates(search(source.scope)), name, "source.name")
+    if len(same := [each for each in source.several if _answers_to(info, each)]) > 1:
+        raise SourceUnavailable(f"{listing(same)} are names of one stream. Give each stream once in source.name")
     if info.nominal_srate() <= 0:
         raise SourceUnavailable(f"the stream {info.name()} has no regular rate")
     resolver = load_lsl(source.scope).ContinuousResolver(forget_after=_FORGET_SECONDS)
@@ -153,12 +174,15 @@ def open_lsl(settings: Settings) -> LslStream:
     def rivalry() -> str | None:
         in_reach = {each.uid(): each for each in [info, *candidates(resolver.results())]}
         try:
-            only_stream(list(in_reach.values()), source.name, "source.name")
+            only_stream(list(in_reach.values()), name, "source.name")
         except SourceUnavailable as error:
             return str(error)
         return None
 
-    return LslStream(info, source.scope, rivalry, source.name)
+    stream = LslStream(info, source.scope, rivalry, name)
+    if one_of_several:
+        stream.measure_clock()
+    return stream
 
 
 def _live_source(info: Any, asked: str | None) -> Source:

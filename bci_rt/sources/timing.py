@@ -42,6 +42,11 @@ class Flow:
         self._offset = self._quickest = math.inf  # our clock minus the source's: as accepted, and at its least
         self.age = 0.0  # of the newest sample on arrival, beyond the quickest delivery
 
+    @property
+    def usual_delay(self) -> float:
+        """Our clock minus the stamps, for samples that are not late."""
+        return self._offset
+
     def restart(self) -> None:
         """The source's clock may have jumped backwards."""
         self._offset = self._quickest = math.inf

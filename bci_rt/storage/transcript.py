@@ -29,12 +29,14 @@ class Transcript:
         self._clock, self._waiting = SourceClock(), list[Any]()
         self._texts: dict[str, list[tuple[float, str]]] = defaultdict(list)
         self._pieces: list[tuple[Array, Array]] = []
-        self._tallies = {name: xdf.Tally() for name in STREAMS if name != "signal"}
+        self._as_sent: dict[str, list[tuple[bytes, bytes, float]]] = defaultdict(list)  # of each of several streams
+        self._tallies = {number: xdf.Tally() for name, number in STREAMS.items() if name != "signal"}
         self._output, self._checksum = bytearray(), 0
         self._sealed_at, self._sealed_samples = now, 0
         self._emit(xdf.file_header())
-        for name, tally in self._tallies.items():
-            self._emit(xdf.stream_header(STREAMS[name], PREFIX + name, "JSON") + tally.offset(STREAMS[name], now, 0))
+        for name, number in STREAMS.items():
+            if tally := self._tallies.get(number):
+                self._emit(xdf.stream_header(number, PREFIX + name, "JSON") + tally.offset(number, now, 0))
 
     def take(self, entries: Iterable[Any], now: float) -> bytes:
         """Return the bytes for some entries. Those from a doubtful timestamp on may wait a second for the next."""
@@ -42,7 +44,10 @@ class Transcript:
         arrivals = [(clock, clock - np.frombuffer(rest[1])[-1]) for kind, clock, *rest in entries if kind == "samples"]
         self._waiting, pieces = [], 0
         for index, (kind, clock, *content) in enumerate(entries):
-            if kind != "samples":
+            if kind == "stream":
+                name, values, stamps, clock_offset = content
+                self._as_sent[name].append((values, stamps, clock_offset))
+            elif kind != "samples":
                 self._add_text(kind, clock, content[0])
             elif self._add_samples(arrivals[pieces : pieces + _LOOK_AHEAD], now, *content):
                 pieces += 1
@@ -60,7 +65,7 @@ class Transcript:
         """Return the rest, the mark of a whole recording, and the footers."""
         rest = self.take([["inputs", now, {"op": END}]], math.inf)
         self._seal(now)
-        return rest + self._output + b"".join(tally.footer(STREAMS[name]) for name, tally in self._tallies.items())
+        return rest + self._output + b"".join(tally.footer(number) for number, tally in self._tallies.items())
 
     def _add_text(self, stream: str, clock: float, entry: dict[str, Any]) -> None:
         self._texts[stream].append(
@@ -83,23 +88,38 @@ class Transcript:
             if name == "signal" and self._pieces:
                 self._write_signal(*map(np.concatenate, zip(*self._pieces, strict=True)))
             elif texts := self._texts.pop(name, None):
-                self._tallies[name].count(texts[0][0], texts[-1][0], len(texts))
+                self._tallies[number].count(texts[0][0], texts[-1][0], len(texts))
                 self._emit(xdf.strings(number, texts))
+        while self._as_sent:
+            self._write_as_sent(*self._as_sent.popitem())
 
     def _write_signal(self, stamps: Array, samples: Array) -> None:
         assert self.layout is not None
-        number, rate, self._pieces = STREAMS["signal"], self.layout.rate, []
-        if "signal" not in self._tallies:
+        self._pieces = []
+        self._write_numbers(STREAMS["signal"], "signal", self.layout, stamps, samples, self._clock.offset)
+
+    def _write_as_sent(self, name: str, chunks: list[tuple[bytes, bytes, float]]) -> None:
+        assert self.layout is not None
+        values, times, offsets = zip(*chunks, strict=True)
+        stamps = np.frombuffer(b"".join(times))
+        samples = np.frombuffer(b"".join(values), np.float32).reshape(len(stamps), -1)
+        number = max(STREAMS.values()) + 1 + list(self.layout.groups).index(name)
+        self._write_numbers(number, f"stream {name}", self.layout.part(name), stamps, samples, offsets[-1])
+
+    def _write_numbers(
+        self, number: int, name: str, layout: Layout, stamps: Array, samples: Array, clock_offset: float
+    ) -> None:
+        if number not in self._tallies:
             # Readers even out stamps along one line, across short breaks too. Only stamps in bunches need that.
-            even = bool(np.median(np.diff(stamps, prepend=-np.inf)) > 0.5 / rate)
-            self._tallies["signal"] = xdf.Tally()
-            self._emit(xdf.stream_header(number, PREFIX + "signal", "ECoG", rate, self.layout.channels, even))
-        tally = self._tallies["signal"]
+            even = bool(np.median(np.diff(stamps, prepend=-np.inf)) > 0.5 / layout.rate)
+            self._tallies[number] = xdf.Tally()
+            self._emit(xdf.stream_header(number, PREFIX + name, "ECoG", layout, even))
+        tally = self._tallies[number]
         tally.count(stamps[0], stamps[-1], len(stamps))
         self._emit(xdf.numbers(number, stamps, samples))
         due = not tally.offsets or stamps[-1] - tally.offsets[-1][0] >= _SEAL_SECONDS
-        if due and math.isfinite(self._clock.offset + stamps[-1]):
-            self._emit(tally.offset(number, stamps[-1], self._clock.offset))
+        if due and math.isfinite(clock_offset + stamps[-1]):
+            self._emit(tally.offset(number, stamps[-1], clock_offset))
 
     def _seal(self, clock: float) -> None:
         self._write_chunks()

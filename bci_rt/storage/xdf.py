@@ -2,11 +2,13 @@
 
 import struct
 from collections.abc import Sequence
+from itertools import zip_longest
 from xml.etree import ElementTree
 
 import numpy as np
 
 from bci_rt.arrays import Array
+from bci_rt.model.layout import Layout
 from bci_rt.recordings.readers.session_file import sample_type
 from bci_rt.recordings.readers.xdf_chunks import (
     BOUNDARY,
@@ -24,23 +26,22 @@ def file_header() -> bytes:
     return MAGIC + _chunk(FILE_HEADER, b'<?xml version="1.0"?><info><version>1.0</version></info>')
 
 
-def stream_header(
-    stream: int, name: str, kind: str, rate: float = 0, channels: Sequence[str] = (), gaps: bool = False
-) -> bytes:
-    """Describe a float32 signal in µV or, without channels, a stream of strings. Stamps with `gaps` are to be kept."""
+def stream_header(stream: int, name: str, kind: str, layout: Layout | None = None, gaps: bool = False) -> bytes:
+    """Describe a float32 signal in µV or, without a layout, a stream of strings. Stamps with `gaps` are to be kept."""
+    rate, channels, streams = (layout.rate, layout.channels, layout.streams) if layout else (0, (), None)
     info = ElementTree.Element("info")
-    facts = {"name": name, "type": kind, "channel_count": len(channels) or 1, "nominal_srate": rate}
+    facts = {"name": _printable(name), "type": kind, "channel_count": len(channels) or 1, "nominal_srate": rate}
     for tag, value in (facts | {"channel_format": "float32" if channels else "string"}).items():
         ElementTree.SubElement(info, tag).text = str(value)
     desc = ElementTree.SubElement(info, "desc")
     listed = ElementTree.SubElement(desc, "channels")
     if gaps:
         ElementTree.SubElement(ElementTree.SubElement(desc, "synchronization"), "can_drop_samples").text = "true"
-    for label in channels:
+    for label, own_stream in zip_longest(channels, streams or ()):
         channel = ElementTree.SubElement(listed, "channel")
-        printable = "".join(letter if letter.isprintable() else "?" for letter in label)
-        for tag, text in {"label": printable, "unit": "microvolts", "type": kind}.items():
-            ElementTree.SubElement(channel, tag).text = text
+        for tag, text in {"label": label, "unit": "microvolts", "type": kind, "stream": own_stream}.items():
+            if text is not None:
+                ElementTree.SubElement(channel, tag).text = _printable(text)
     return _chunk(STREAM_HEADER, struct.pack("<I", stream) + ElementTree.tostring(info, "utf-8"))
 
 
@@ -84,6 +85,10 @@ class Tally:
             f"<clock_offsets>{offsets}</clock_offsets></info>"
         )
         return _chunk(STREAM_FOOTER, struct.pack("<I", stream) + text.encode())
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
 def _chunk(tag: int, content: bytes) -> bytes:

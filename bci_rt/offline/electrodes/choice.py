@@ -161,9 +161,9 @@ def _joined(playlists: Sequence[Playlist]) -> Layout:
                 f"{_names(playlists[0])} and {_names(playlist)} have different {' and '.join(differences)}, so their "
                 "electrodes cannot be compared. Give recordings of one rig and one task."
             )
-        if layout.source and first.layout.source:
-            require_same_source(layout.source, first.layout.source, None)
         for stream, places in layout.groups.items():
+            if (source := layout.part(stream).source) and (expected := first.layout.part(stream).source):
+                require_same_source(source, expected, ())
             for label in layout.channels[places]:
                 by_stream[stream].setdefault(canonical(label), label)
     channels = tuple(label for labels in by_stream.values() for label in labels.values())

@@ -30,7 +30,7 @@ def read_recording(path: "str | Path | BaseRaw", labels: str | Path | None = Non
     """Open a file, a folder or an MNE `Raw`. Where the format allows, samples stay on the disk until asked for.
 
     `labels` is a second file, of any format, with targets or states. `options` settle a file that is ambiguous:
-    `signal`, `rate`, `time`, `time_axis`, `names` and `decimal`, as in docs/recordings.md.
+    `signal`, `rate`, `time`, `time_axis`, `names`, `decimal` and `streams`, as in docs/recordings.md.
     """
     from bci_rt.recordings.readers.tables.bids import with_sidecars
 

@@ -1,5 +1,6 @@
 """What settles a file that is ambiguous."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bci_rt.errors import BadInput
@@ -17,6 +18,7 @@ class Options:
     time_axis: int | None = None  # of a matrix: 0 if each row is a sample, 1 if each column is
     names: str | None = None  # the variable of channel labels
     decimal: str | None = None  # "." or ",", in a table
+    streams: Sequence[str] = ()  # of an XDF file, that make one signal, unless `signal` names any
 
     def __post_init__(self) -> None:
         if self.time_axis not in (None, 0, 1):

@@ -43,7 +43,7 @@ def recording_of(session: SessionFile, path: Path) -> Recording:
         path,
         "bci-rt session",
         signal.rate,
-        tuple(Channel.recorded(label, session.source) for label in signal.channels),
+        tuple(map(Channel.recorded, signal.channels, map(session.sources.get, signal.streams), signal.streams)),
         session.length,
         lambda start, stop: signal.rows(start, stop)["values"].astype(float),
         breaks=tuple(sorted(breaks)),

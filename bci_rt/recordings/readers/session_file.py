@@ -46,8 +46,9 @@ class _Chunk(NamedTuple):
 class Signal:
     """In µV. What damage has cost reads as NaN, so that all after it keeps its place."""
 
-    def __init__(self, path: Path, rate: float, channels: list[str], chunks: list[_Chunk]) -> None:
+    def __init__(self, path: Path, rate: float, channels: list[str], streams: list[str], chunks: list[_Chunk]) -> None:
         self.rate, self.channels = rate, channels
+        self.streams = streams or [""] * len(channels)  # that of each channel
         self._path, self._chunks, self._type = path, chunks, sample_type(len(channels))
         self._starts = np.cumsum([0, *(chunk.samples for chunk in chunks)])
         self.length = int(self._starts[-1])
@@ -110,11 +111,13 @@ class SessionFile:
         raise BadInput(f"The beginning of {self._path} is damaged, and no model lies beside it. Use another copy.")
 
     @cached_property
-    def source(self) -> Source | None:
-        """Where the signal came from, if a model beside the recording says so."""
+    def sources(self) -> dict[str, Source]:
+        """Where each stream came from, if a model beside the recording says so. A single one has the name ""."""
         with suppress(BadInput, KeyError, ValidationError):
-            return Source.model_validate(self.first_model["layout"]["source"])
-        return None
+            layout = self.first_model["layout"]
+            stated = layout.get("sources") or {"": layout["source"]}
+            return {name: Source.model_validate(source) for name, source in stated.items()}
+        return {}
 
     @cached_property
     def _progress(self) -> Array:
@@ -123,11 +126,13 @@ class SessionFile:
         last = max([*self.command_clocks[-1:, 1], *(clock for clock, _ in rows[-1:])], default=0.0)
         return np.array([*rows, (last, self.length)])
 
-    def _layout(self) -> tuple[float, list[str]]:
+    def _layout(self) -> tuple[float, list[str], list[str]]:
         with suppress(ElementTree.ParseError, ValueError):
             header = ElementTree.fromstring(self._header or b"")
-            return float(header.findtext("nominal_srate", "")), [label.text or "" for label in header.iter("label")]
-        return self.first_model["layout"]["rate"], self.first_model["layout"]["channels"]
+            labels, streams = ([node.text or "" for node in header.iter(tag)] for tag in ("label", "stream"))
+            return float(header.findtext("nominal_srate", "")), labels, streams
+        layout = self.first_model["layout"]
+        return layout["rate"], layout["channels"], layout.get("streams", [])
 
     def _read_stretch(self, file: IO[bytes], start: int, size: int) -> int:
         """Take in the chunks up to the next boundary, and return where it ends. The last stretch has no seal."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing, suggestion
+from bci_rt.recordings.merging import merged
 from bci_rt.recordings.readers.common import Loaders, extended
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.readers.xdf_file import load_xdf
@@ -19,6 +20,7 @@ from bci_rt.recordings.recording import Recording, Series, in_microvolts
 from bci_rt.recordings.series import is_known
 from bci_rt.sources.channels import by_place, coming_from, source_of
 from bci_rt.sources.kinds import carries_codes, is_brain, may_be_source
+from bci_rt.sources.streams import stream_names
 from bci_rt.text import canonical
 
 _MOSTLY = 0.75  # of a regular stream of markers is filler
@@ -28,16 +30,34 @@ _PULSE_SECONDS = 0.1  # a code that is held for longer is a state, and so is the
 def read(path: Path, options: Options) -> Recording:
     parsed, damage = load_xdf(path)
     streams = named_streams(parsed)
-    chosen = _signal(path, streams, options.signal)
-    signal = chosen.stream
+    asked = _asked_for(streams, options)
+    chosen = [_signal(path, streams, name) for name in asked] or [_signal(path, streams, None)]
+    if len({each.name for each in chosen}) < len(chosen):
+        raise BadInput(f"{listing(asked)} name one stream of {path} twice. Name each once.")
+    own_names = [each.source.name for each in chosen]
+    series = _all_series([each for each in streams if all(each is not other for other in chosen)])
+    others = [stream.stamps for stream in parsed if stream.fact("name") not in own_names]
+    parts = [_recording(path, each, series, others, options) for each in chosen]
+    recording = merged(dict(zip(stream_names(own_names, asked or own_names), parts, strict=True)))
+    return replace(recording, streams=tuple(map(_described, streams)), notes=(*damage, *recording.notes))
+
+
+def _asked_for(streams: Sequence[NamedStream], options: Options) -> Sequence[str]:
+    """Commas part the names of several streams, unless one stream has them in its name."""
+    if options.signal is None:
+        return options.streams
+    if any(each.answers_to(options.signal) for each in [*streams, *numbered_streams(streams)]):
+        return [options.signal]
+    return [name.strip() for name in options.signal.split(",")]
+
+
+def _recording(path: Path, named: NamedStream, series: Loaders, others: list[Array], options: Options) -> Recording:
+    """Return one stream as a recording. `others` are the stamps of the streams that are no signal."""
+    signal = named.stream
     if not (rate := signal.rate or options.rate):
-        raise BadInput(f"The stream {chosen.name} in {path} declares no rate. Give it in Hz with --rate.")
-    series = _all_series([each for each in streams if each is not chosen])
-    listed = tuple(map(_described, streams))
-    notes = (*damage, *_name_notes(chosen))
-    details, samples = in_microvolts(coming_from(chosen.source, signal.channels), signal.read)
-    recording = Recording(path, "XDF", rate, details, len(signal.stamps), samples, streams=listed, notes=notes)
-    others = [stream.stamps for stream in parsed if stream.fact("name") != signal.fact("name")]
+        raise BadInput(f"The stream {named.name} in {path} declares no rate. Give it in Hz with --rate.")
+    details, samples = in_microvolts(coming_from(named.source, signal.channels), signal.read)
+    recording = Recording(path, "XDF", rate, details, len(signal.stamps), samples, notes=tuple(_name_notes(named)))
     return timed(extended(recording, series), signal.stamps, options.rate or rate, others)
 
 
@@ -109,7 +129,10 @@ def _signal(path: Path, streams: Sequence[NamedStream], asked: str | None) -> Na
             )
     if len(fitting) > 1:
         described = ("{name} ({channels} channels at {rate:g} Hz)".format(**_described(each)) for each in fitting)
-        raise BadInput(f"{path} has {len(fitting)} signal streams: {listing(described)}. Choose one with --signal.")
+        raise BadInput(
+            f"{path} has {len(fitting)} signal streams: {listing(described)}. "
+            "Choose one with --signal, or several with commas between them."
+        )
     return fitting[0]
 
 
