@@ -63,9 +63,9 @@ def test_a_model_decodes_both_in_either_order_and_in_a_loop(tmp_path, cli):
     options = [path, "--target=move", *(f"--set={each}" for each in QUICK), "--json"]
     learned = cli("replay", *options, "--set", BOTH, "--save-model", tmp_path / "m.npz").json
     assert learned["channels"] == [f"{name}/{label}" for name in ("left", "right") for label in LABELS]
-    assert learned["cosine"]["hand"] > 0.85
+    assert learned["cosine"]["mean"] > 0.85
     scores = [
-        cli("replay", *options, "--signal", names, "--model", tmp_path / "m.npz").json["cosine"]["hand"]
+        cli("replay", *options, "--signal", names, "--model", tmp_path / "m.npz").json["cosine"]["mean"]
         for names in ("left,right", "right,left")
     ]
     assert scores[0] == pytest.approx(scores[1], abs=0.01)

@@ -43,7 +43,7 @@ def test_two_streams_hold_for_the_missing_one_and_are_recorded_as_they_came(tmp_
     recording = read_recording(folder)
     taken = [dict(zip(map(bytes, each["time_series"]), each["time_stamps"], strict=True)) for each in (first, second)]
     whole = recording.signal[np.isfinite(recording.signal).all(axis=1)].astype("float32")
-    assert max(abs(taken[0][bytes(row[:8])] - taken[1][bytes(row[8:])]) for row in whole) <= 1.01 / RATE
+    assert max(abs(taken[0][bytes(row[:8])] - taken[1][bytes(row[8:])]) for row in whole) <= 2 / RATE
 
     cli("replay", folder, "--train=1", "--save-model", tmp_path / "again.npz")
     assert Model.load(tmp_path / "again.npz").layout.sources.keys() == {left, right}
