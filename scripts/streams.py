@@ -65,12 +65,20 @@ class Amplifier(NamedTuple):
 class Rig(NamedTuple):
     one: list[Amplifier]
     two: list[Amplifier]
+    flawless: list[Amplifier]  # two with one clock and no losses
     movement: Array
 
     @classmethod
-    def planted(cls, data: Path, depth: float, seed: int) -> "Rig":
+    def planted(cls, data: Path, depth: float, seed: int, across: bool = False) -> "Rig":
+        """Plant in six electrodes of each implant, in what they have beyond its mean. Or do so `across` both."""
         length = CIRCLE_SECONDS * RATE
-        signal, movement, _ = plant(read_recording(data).read(0, length + RATE).astype("float32"), RATE, depth, seed)
+        background = read_recording(data).read(0, length + RATE).astype("float32")
+        if across:
+            signal, movement, _ = plant(background, RATE, depth, seed)
+        else:
+            first, second = np.hsplit(background, 2)
+            first, movement, _ = plant(first, RATE, depth, seed, channels=6)
+            signal = np.hstack([first, plant(second, RATE, depth, 1000 + seed, 6, movement)[0]])
         fade = np.linspace(0, 1, RATE)[:, None]
         for values in (signal, movement):  # the end runs on into the beginning
             values[:RATE] = fade * values[:RATE] + (1 - fade) * values[length:]
@@ -85,7 +93,10 @@ class Rig(NamedTuple):
             Amplifier("left", labels[:half], signal[:, :half], 20, LOSS),
             Amplifier("right", labels[:half], np.ascontiguousarray(right.T), 32, LOSS, phase),
         ]
-        return cls([Amplifier("whole", labels, signal, 32, 0)], two, movement[:length])
+        flawless = [
+            each._replace(circle=part, loss=0, phase=0) for each, part in zip(two, np.hsplit(signal, 2), strict=True)
+        ]
+        return cls([Amplifier("whole", labels, signal, 32, 0)], two, flawless, movement[:length])
 
     def wish(self, seconds: Any) -> Array:
         return self.movement[np.rint(np.multiply(seconds, RATE)).astype(int) % len(self.movement)]
@@ -156,19 +167,20 @@ def scripted(rig: Rig, amplifiers: Sequence[Amplifier], seconds: float, seed: in
 
 def on_script(options: argparse.Namespace) -> None:
     print(
-        "| Seed | Active | Cosine | Of one stream | Samples apart: p99, most | Wait in ms: p50, p99 |\n"
-        + "|---" * 6
+        "| Seed | Active | Cosine | One stream | Two, flawless | Samples apart: p99, most | Wait in ms: p50, p99 |\n"
+        + "|---" * 7
         + "|"
     )
     for seed in options.seeds:
-        rig = Rig.planted(options.data, DEPTHS[options.signal], seed)
+        rig = Rig.planted(options.data, DEPTHS[options.signal], seed, options.plant_across)
         seconds = 60 * (options.minutes or 60)
-        _, plain = rig.scores(scripted(rig, rig.one, min(seconds, CIRCLE_SECONDS), seed).commands)
+        once = min(seconds, CIRCLE_SECONDS - CALIBRATION_SECONDS)  # without losses or drift, each round is the same
+        one, flawless = (rig.scores(scripted(rig, each, once, seed).commands)[1] for each in (rig.one, rig.flawless))
         run = scripted(rig, rig.two, seconds, seed, options.stamp_on_arrival)
         active, cosine = rig.scores(run.commands)
         apart = "{:.1f}, {:.1f}".format(*np.nanpercentile(run.apart, [99, 100]))
         waits = "{:.2f}, {:.2f}".format(*1000 * np.percentile(run.waits, [50, 99]))
-        print(f"| {seed} | {active:.2%} | {cosine:.3f} | {plain:.3f} | {apart} | {waits} |", flush=True)
+        print(f"| {seed} | {active:.2%} | {cosine:.3f} | {one:.3f} | {flawless:.3f} | {apart} | {waits} |", flush=True)
 
 
 def send(amplifiers: Sequence[Amplifier], seconds: float, seed: int) -> tuple[float, dict[str, Array]]:
@@ -197,7 +209,10 @@ def live(options: argparse.Namespace) -> None:
     """Two daemons run side by side, so that both meet the same load."""
     print("| Seed | Streams | Active | Cosine | Latency in ms: p50, p99 | Verified |\n" + "|---" * 6 + "|")
     for seed in options.seeds:
-        rig, seconds = Rig.planted(options.data, DEPTHS[options.signal], seed), 60 * (options.minutes or 10)
+        rig, seconds = (
+            Rig.planted(options.data, DEPTHS[options.signal], seed, options.plant_across),
+            60 * (options.minutes or 10),
+        )
         with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
             confine_lsl(folder)
             daemons = []
@@ -230,6 +245,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="the folder of the NeuroTycho recording")
     parser.add_argument("--live", action="store_true", help="run real daemons over LSL, in real time")
     parser.add_argument("--stamp-on-arrival", action="store_true", help="scripted stamps carry their packet's delay")
+    parser.add_argument("--plant-across", action="store_true", help="scale what lies beyond the mean of both implants")
     parser.add_argument("--signal", choices=DEPTHS, default="strong")
     parser.add_argument("--minutes", type=float, help="60 on scripted arrivals, and 10 live")
     parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
