@@ -20,6 +20,7 @@ from scripts.bench import daemon, high_rate, offline, sessions, tick, update, us
 SECTIONS = {
     "update": update.against_baselines,
     "tick": tick.against_baselines,
+    "electrodes": tick.fewer_electrodes,
     "growth": update.growth,
     "scaling": update.scaling,
     "accuracy": update.accuracy,

@@ -32,28 +32,32 @@ def signal() -> Array:
 
 
 @cache
-def profiled(reference: str) -> Model:
+def profiled(reference: str, channels: int) -> Model:
     """Return a model with a profile of full size, so that a tick does all its checks."""
-    layout = Layout.of(tuple(numbered(64)), RATE, FeatureSettings(reference=reference))
+    layout = Layout.of(tuple(numbered(channels)), RATE, FeatureSettings(reference=reference))
     model = Model.untrained(layout, {"hand": 3}, False)
     pipeline, learner = Pipeline(model, Settings()), Learner(model, ModelSettings(max_factors=1))
     pipeline.label = Label("hand", (1e3, 0.0, 0.0))
-    for tick in pipeline.push(np.tile(signal(), (4, 1)), np.zeros(80 * RATE)):
+    for tick in pipeline.push(np.tile(signal()[:, :channels], (4, 1)), np.zeros(80 * RATE)):
         if tick.observation:
             learner.add(tick.observation)
     return learner.update()
 
 
-def ticking(reference: str, dropped: int, adapting: bool, kind: type[Pipeline] = Pipeline) -> Callable[[], None]:
+def ticking(
+    reference: str, dropped: int, adapting: bool, kind: type[Pipeline] = Pipeline, channels: int = 64
+) -> Callable[[], None]:
     random = np.random.default_rng(0)
-    coefficients = random.normal(size=(3, *FULL)).astype(np.float32)
-    coefficients[..., random.permutation(64)[:dropped]] = 0
-    readout = Readout(coefficients, np.zeros((3, 64)), np.zeros(3), np.ones(FULL[1:]), Fit(factors=1, strength=0))
-    model = replace(profiled(reference), experts={"hand": readout})
+    shape = (*FULL[:2], channels)
+    coefficients = random.normal(size=(3, *shape)).astype(np.float32)
+    coefficients[..., random.permutation(channels)[:dropped]] = 0
+    fit = Fit(factors=1, strength=0)
+    readout = Readout(coefficients, np.zeros((3, channels)), np.zeros(3), np.ones(shape[1:]), fit)
+    model = replace(profiled(reference, channels), experts={"hand": readout})
     pipeline = kind(model, Settings())
     pipeline.configure(model, adapting)
     pipeline.safety.arm()
-    samples, stamps = signal(), np.zeros(59)
+    samples, stamps = np.ascontiguousarray(signal()[:, :channels]), np.zeros(59)
 
     def tick() -> None:
         start = pipeline.ticker.end_of(pipeline.seq) % len(samples)
@@ -101,4 +105,16 @@ def against_baselines() -> Rows:
         yield (
             f"  {int(dropped) / 64:.0%} of the channels dropped",
             f"{1000 * seconds:.3f} ms: saves {1 - seconds / dense:.1%}",
+        )
+
+
+def fewer_electrodes() -> Rows:
+    """Such a model as `--electrodes` makes: it has its own common average, and weight on all its channels."""
+    fresh = ({str(n): ticking("average", 0, adapting=False, channels=n) for n in (64, 32, 16)} for _ in range(30))
+    runs = [side_by_side(jobs, rounds=200, warm_up=20) for jobs in fresh]
+    took = {count: float(np.mean([run[count] for run in runs])) for count in runs[0]}
+    for count, seconds in took.items():
+        yield (
+            f"One tick of a frozen model on {count} electrodes",
+            f"{1000 * seconds:.3f} ms: {seconds / took['64']:.2f}",
         )
