@@ -118,10 +118,12 @@ def session_settings(folder: Path) -> Settings:
 
 def for_recording(settings: Settings, folder: Path, recorded: Collection[str]) -> Settings:
     """Return settings that fit a session's recording, which lacks the channels that it was started without."""
-    source = settings.source
-    absent = set(map(canonical, session_settings(folder).source.exclude)) - set(map(canonical, recorded))
+    source, own = settings.source, session_settings(folder).source
+    absent = set(map(canonical, own.exclude)) - set(map(canonical, recorded))
     exclude = tuple(name for name in source.exclude if canonical(name) not in absent)
     channels = source.channels and tuple(name for name in source.channels if canonical(name) not in absent)
+    if channels and source.channels == own.channels:  # a model that it was given had the last word on its inputs
+        channels = tuple(recorded)
     source, features = source.model_copy(update={"exclude": exclude, "channels": channels}), settings.features
     if read_manifest(folder)["format_version"] < 4:  # such a session did not decimate, and keeps its features
         features = features.model_copy(update={"decimation": features.factor})

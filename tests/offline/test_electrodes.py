@@ -92,6 +92,15 @@ def test_bad_and_excluded_electrodes_are_passed_over(tmp_path, cli):
     assert "Not chosen, and bad for this share of the time: E1 (100%), E2 (" in result.err
 
 
+def test_the_choice_is_among_the_channels_that_the_user_names_of_whatever_kind(tmp_path, cli):
+    labels = [f"EMG{number}" for number in range(1, 17)]
+    named = [f"--set=source.channels={','.join(labels[:8])}", "--set=features.reference=none"]
+    path = write(tmp_path / "r.npz", (np.tile(tuned(15)[0][:, ::-1], 2), tuned(15)[1]), channels=labels)
+    result = cli("replay", path, "--target=move", "--electrodes=3", *named, *SET, "--json").json
+    assert set(result["channels"]) < set(labels[2:8])
+    assert result["ticks_scored"]
+
+
 def test_unlabelled_channels_are_found_again_by_the_names_of_their_places(tmp_path, cli):
     samples, target = grid(15)
     np.savez(tmp_path / "all.npz", signal=samples, rate=RATE, move=target)
@@ -110,12 +119,13 @@ def test_unlabelled_channels_are_found_again_by_the_names_of_their_places(tmp_pa
 
 
 def test_halves_are_ranked_together_and_a_recording_of_the_choice_gives_the_model(tmp_path, cli):
-    halves = [write(tmp_path / f"{seed}.npz", grid(20, seed), labels) for seed, labels in enumerate([FIRST, SECOND])]
+    halves = [write(tmp_path / f"{seed}.npz", grid(20, seed), labels) for seed, labels in enumerate([SECOND, FIRST])]
     options = ["--target=move", "--electrodes=8", *SET]
     result = cli("replay", *halves, *options, "--json")
     chosen = result.json["channels"]
     assert set(TUNED) < set(chosen)
     assert sorted(row["channel"] for row in result.json["electrodes"]["ranking"]) == sorted(LABELS)
+    assert chosen == sorted(chosen, key=LABELS.index)
     assert (result.json["model"], "no model is learned" in result.err) == (0, True)
     assert ", ".join(chosen) in cli("replay", *halves, *options, "--save-model", tmp_path / "m.npz", code=2).err
     assert not (tmp_path / "m.npz").exists()
@@ -137,6 +147,11 @@ def test_rebuild_goes_from_two_halves_to_a_calibration_on_the_best_of_both(tmp_p
     assert teach_loop(loop, *grid(7, 2))[-1]["model"] == 1
     with pytest.raises(ValueError, match="needs the channels"):
         Loop(RATE, FIRST, set=SETTINGS, resume=tmp_path / "a.npz")
+
+
+def test_a_session_on_the_chosen_electrodes_replays_though_its_settings_list_all(tmp_path, cli):
+    folder = session(tmp_path, TUNED, 0, f"source.channels={','.join(LABELS)}")
+    assert cli("replay", folder, "--json").json["channels"] == TUNED
 
 
 def test_rebuild_chooses_without_the_bad_stretches(tmp_path, cli):

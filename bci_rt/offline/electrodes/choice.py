@@ -1,5 +1,6 @@
 """From recordings, which may hold different electrodes, to the chosen ones and what can be learned on them."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ from bci_rt.offline.replay import Progress
 from bci_rt.recordings.playlist import Playlist, Wanted
 from bci_rt.recordings.recording import Recording
 from bci_rt.settings import Settings
-from bci_rt.sources.channels import require_known
+from bci_rt.sources.channels import by_place, require_known
 from bci_rt.sources.identity import require_same_source
 from bci_rt.storage.session import for_recording, session_settings
 from bci_rt.text import canonical
@@ -81,7 +82,8 @@ def choose_electrodes(
 
     def narrowed(ranking: Ranking, best: int) -> _Narrowed:
         model = ranking.untrained(best, playlists[0].model, settings.features)
-        holds_all = [set(map(canonical, model.layout.channels)) <= _electrodes(each) for each in recordings]
+        needed = set(map(canonical, model.layout.channels))
+        holds_all = [needed.issubset(map(canonical, each.channels)) for each in recordings]
         ticks = int(seen[holds_all].sum())
         playlist = _playlist(list(compress(recordings, holds_all)), settings, wanted, model) if ticks else None
         lacking = [str(each.path) for each, whole in zip(recordings, holds_all, strict=True) if not whole]
@@ -139,7 +141,7 @@ def _ticks_to_learn(subsets: Sequence[list[int]], playlists: Sequence[Playlist],
 
 def _playlist(recordings: list[Recording], settings: Settings, wanted: Wanted, model: Model | None = None) -> Playlist:
     """`source.exclude` may name electrodes that only other recordings have."""
-    present = {canonical(label) for each in recordings for label in each.channels}
+    present = {canonical(label) for each in recordings for label in (*each.channels, *by_place(each.channels))}
     exclude = tuple(name for name in settings.source.exclude if canonical(name) in present)
     source = settings.source.model_copy(update={"exclude": exclude})
     return Playlist(recordings, settings.model_copy(update={"source": source}), wanted, model)
@@ -148,6 +150,8 @@ def _playlist(recordings: list[Recording], settings: Settings, wanted: Wanted, m
 def _joined(playlists: Sequence[Playlist]) -> Layout:
     """Return a layout with the electrodes of all, which must be of one rig and one task."""
     first = playlists[0].model
+    if len(playlists) == 1:
+        return first.layout
     by_stream: dict[str, dict[str, str]] = defaultdict(dict)  # labels, by their canonical form
     for playlist in playlists:
         model, layout = playlist.model, playlist.model.layout
@@ -166,9 +170,14 @@ def _joined(playlists: Sequence[Playlist]) -> Layout:
                 require_same_source(source, expected, ())
             for label in layout.channels[places]:
                 by_stream[stream].setdefault(canonical(label), label)
-    channels = tuple(label for labels in by_stream.values() for label in labels.values())
+    channels = tuple(label for labels in by_stream.values() for label in sorted(labels.values(), key=_by_number))
     streams = tuple(stream for stream, labels in by_stream.items() for _ in labels)
     return first.layout.model_copy(update={"channels": channels, "streams": first.layout.streams and streams})
+
+
+def _by_number(label: str) -> str:
+    """A key that puts E2 before E10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(9), label)
 
 
 def _names(playlist: Playlist) -> str:
