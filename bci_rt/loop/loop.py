@@ -30,7 +30,7 @@ from bci_rt.model.provenance import Provenance
 from bci_rt.model.values import BASELINE, FILLING, PAUSED, Origin
 from bci_rt.settings import load_settings
 from bci_rt.sources.channels import Channel, require_known, untrained_for
-from bci_rt.sources.streams import SignalMap, streams_by_label
+from bci_rt.sources.streams import SignalMap, labelled_as_in, streams_by_label
 from bci_rt.storage.model_facts import load_model
 from bci_rt.storage.resuming import calibration_at
 from bci_rt.storage.session import SETTINGS, is_session
@@ -48,7 +48,7 @@ class Loop:
     Parameters
     ----------
     rate : The sampling rate, in Hz.
-    channels : The label of each column of the samples.
+    channels : The label of each column of the samples. With several streams in source.name, write "left/E1".
     config, set : A settings file, and changes such as "task.idle=true".
     model : A model or its file, to decode with. Learning is then off.
     resume : A checkpoint or a session's folder, whose calibration is carried on.
@@ -92,7 +92,8 @@ class Loop:
         described = [Channel(label, unit="µV") for label in self._labels]
         described = streams_by_label(described, settings.source, start.model)
         first = start.model or untrained_for(described, self._rate, start.settings)
-        require_known(settings.source.exclude, [*first.layout.channels, *self._labels])
+        described = labelled_as_in(first.layout, described)
+        require_known(settings.source.exclude, [*first.layout.channels, *(channel.label for channel in described)])
         self._map = SignalMap(described, self._rate, first, settings.source, start.orders.excluded)
 
         self._session = Provenance(participant=participant, origin=origin, date=date.today().isoformat())

@@ -59,6 +59,20 @@ def labelled_as_in(layout: Layout, channels: Sequence[Channel]) -> list[Channel]
     return [c.in_stream(c.stream, labels.get((c.stream, c.own_label), c.label)) if c.stream else c for c in channels]
 
 
+def labelled_alike(signals: Sequence[Sequence[Channel]]) -> list[list[Channel]]:
+    """Give an electrode one label in all signals, each of which may hold only some of each stream's."""
+    everything = [channel for channels in signals for channel in channels]
+    owners = Counter(label for _, label in {(c.stream, canonical(c.own_label)) for c in everything})
+    prefixed = {(c.stream, c.own_label) for c in everything if c.label != c.own_label or owners[canonical(c.label)] > 1}
+
+    def labelled(channel: Channel) -> Channel:
+        if channel.stream and (channel.stream, channel.own_label) in prefixed:
+            return channel.in_stream(channel.stream, f"{channel.stream}/{channel.own_label}")
+        return channel
+
+    return [list(map(labelled, channels)) for channels in signals]
+
+
 class SignalMap:
     """A `ChannelMap` for each stream of a model. A channel is sought only in the stream that it was calibrated in."""
 

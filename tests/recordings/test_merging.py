@@ -130,3 +130,14 @@ def test_a_loop_tells_streams_by_the_names_before_its_labels():
         Loop(RATE, labels, set=[BOTH, "source.channels=left/A,left/B"])
     with pytest.raises(BadInput, match="each stream once"):
         Loop(RATE, labels, set=['source.name=["left", "left"]'])
+
+
+def test_electrodes_are_chosen_in_each_stream_from_recordings_whose_labels_clash_differently(tmp_path, cli):
+    halves = {"a.xdf": ("ABCD", "ABCD"), "b.xdf": ("CDEF", "GHAB")}
+    for name, (left, right) in halves.items():
+        write(tmp_path / name, implant(1, "left", left, 25), implant(2, "right", right, 25), task(25))
+    options = ["--target=move", "--set", BOTH, *(f"--set={each}" for each in QUICK), "--train=1", "--json"]
+    found = cli("replay", *(tmp_path / name for name in halves), "--electrodes=6", *options).json
+    assert sorted(found["channels"]) == sorted(
+        ["E", "F", "G", "H", *(f"{s}/{e}" for s in ("left", "right") for e in "ABCD")]
+    )

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +25,7 @@ from bci_rt.recordings.recording import Recording
 from bci_rt.settings import Settings
 from bci_rt.sources.channels import by_place, require_known
 from bci_rt.sources.identity import require_same_source
+from bci_rt.sources.streams import labelled_alike
 from bci_rt.storage.session import for_recording, session_settings
 from bci_rt.text import canonical
 
@@ -65,6 +66,8 @@ def choose_electrodes(
     skip_frozen: bool = False,
 ) -> Choice:
     """Choose `count` electrodes of each stream, on the first share `train` of the recordings alone."""
+    alike = labelled_alike([each.details for each in recordings])
+    recordings = [replace(each, details=tuple(details)) for each, details in zip(recordings, alike, strict=True)]
     require_known(settings.source.exclude, [label for each in recordings for label in each.channels])
     subsets = _subsets(recordings)
     if len(subsets) > 1:  # it names the electrodes of one of them
