@@ -64,6 +64,7 @@ def test_traces_show_a_spike_and_a_gap_where_they_are():
         ({"health": Health(figure=0.2, advice="take a baseline")}, 0, True, "0.20 out of 1: take a baseline"),
         ({"feedback": FeedbackStatus()}, 0, True, "No feedback is arriving"),
         ({"recent_lost_share": 0.15}, 0, False, "15.0% of the samples were lost"),
+        ({"recent_lost_share": 0.02, "recent_lost_by_stream": {"a": 0, "b": 0.02}}, 0, True, "0.0% of a, 2.0% of b"),
         ({"bad_channels": {"E3": "flat"}}, 0, False, "E3 is flat"),
         ({"hold": "2 streams fit"}, 0, False, "held still: 2 streams fit"),
         ({"recording": RecordingStatus(problem="no space")}, 0, False, "no space"),

@@ -6,6 +6,7 @@ import {fitted} from "./stage.js";
 
 const $ = id => document.getElementById(id);
 const AT_ONCE = 64, GAP = -128, EDGE = 64; // traces; and in their bytes, a gap and the edge of a row
+const LONGEST_LABEL = 18; // letters beside a trace
 const INKS = {"": "#1c2430", "▲": "#b83a00", "✕": "#aab4c1"}; // of a good, a faulty and an excluded channel
 const PIXELS = {"": 0xffa36200, "▲": 0xff003ab8, "✕": 0xffc1b4aa}; // alpha, blue, green, red
 const SIGNS = {good: "✓", doubtful: "!", bad: "✕"};
@@ -40,7 +41,8 @@ function traces(reply, known) {
   const levels = Int8Array.from(atob(reply.levels), letter => letter.charCodeAt(0));
   const labels = known.labels.slice(Number($("first").value || 0)).slice(0, levels.length / (2 * reply.columns));
   const panes = labels.length > 16 ? 2 : 1, rows = Math.ceil(labels.length / panes);
-  const pitch = height / (rows + 1), margin = 52 * devicePixelRatio, step = (width / panes - margin - 8) / reply.room;
+  const letters = Math.min(LONGEST_LABEL, Math.max(7, ...labels.map(label => label.length)));
+  const pitch = height / (rows + 1), margin = (10 + 6 * letters) * devicePixelRatio, step = (width / panes - margin - 8) / reply.room;
   const {faulty_now, excluded} = known.status, scale = pitch / 2 / EDGE;
   const rowsShown = labels.map((label, index) => ({
     label,
@@ -64,7 +66,7 @@ function traces(reply, known) {
   Object.assign(pen, {font: `${Math.min(12 * devicePixelRatio, 0.85 * pitch)}px system-ui`, textAlign: "right", textBaseline: "middle"});
   for (const {label, left, middle, sign} of rowsShown) {
     pen.fillStyle = INKS[sign];
-    pen.fillText(sign + label.slice(-7), left - 5, middle, margin - 6);
+    pen.fillText(sign + label.slice(-letters), left - 5, middle, margin - 6);
   }
   const lost = (100 * known.status.recent_lost_share).toFixed(1);
   write($("scale"), `the last ${reply.seconds} s, ${Math.round(2 * reply.edge_uv)} µV per row · ${lost}% of the samples lost in the last minute`);
