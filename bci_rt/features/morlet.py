@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bci_rt.arrays import Array
-from bci_rt.jit import kernel
+from bci_rt.jit import Pinned, kernel, pin
 from bci_rt.settings import FeatureSettings
 
 _SIGMAS = 3  # at which a wavelet is cut
-_LANES = 32  # loops are padded to a multiple of this, so that none ends in a slow scalar tail
+_TILE = 16  # channels that are filtered together. One sample of them is a cache line, and all fit the fastest cache
 _GROUP = 4  # taps applied per pass over a tick
+_UNROLLED = 4  # loops are padded to a multiple of so many samples, so that none ends in a slow scalar tail
 _MOST_TAPS_PER_SECOND = 4e9  # about half of one core
 
 
@@ -60,15 +61,14 @@ class FilterBank:
             table[:, delay] /= 2
         per_tick = rate * settings.step_ms / 1000
         self._past = 2 * int(self._delays.max()) + _GROUP
-        self._length = self._past + math.ceil(per_tick) + _GROUP + _LANES  # of the history, in samples
+        self._longest_tick = -(-math.ceil(per_tick) // _UNROLLED) * _UNROLLED
         self._sqrt, self._shortest_tick = settings.compression == "sqrt", math.floor(per_tick)
         self._bands, self._channels = np.arange(len(wavelets)), np.arange(channels)
         self.restart()
 
     def restart(self) -> None:
         """Forget the past."""
-        self._history = _aligned(np.zeros((self._length, len(self._channels))))
-        self._origin = np.full(len(self._channels), np.nan)
+        self._begin(np.zeros((self._past, len(self._channels))), np.full(len(self._channels), np.nan))
 
     def settling_ticks(self, memory: int = 0) -> int:
         """Return how many frames show the filters filling, behind another filter that remembers `memory` samples."""
@@ -84,18 +84,26 @@ class FilterBank:
         joins = kept.sum() == len(new_channels) and np.isin(new_bands, self._bands).all()
         self._bands, self._channels = new_bands, new_channels
         if joins:
-            self._history, self._origin = _aligned(self._history[:, kept]), self._origin[kept]
+            past = self._history[:, : self._past].transpose(1, 0, 2).reshape(self._past, -1)
+            self._begin(past[:, np.flatnonzero(kept)], self._origin[kept])
         else:
             self.restart()
         return bool(joins)
 
     def frame(self, signal: Array) -> Array:
         """Return the frame of one tick (n, channels). Entries that are not selected are zero."""
-        _append(signal, self._channels, self._origin, self._history[self._past :])
         frame = np.zeros((len(self._delays), signal.shape[1]), np.float32)
-        filters = _Filters(self._bands, self._taps, self._delays, self._sqrt)
-        _fill(frame, filters, self._channels, self._history, self._past, len(signal))
+        _fill(self._state, signal, frame)
         return frame
+
+    def _begin(self, past: Array, origin: Array) -> None:
+        """Go on from these samples (n, selected channels)."""
+        tiles = math.ceil(len(origin) / _TILE)
+        padded = np.pad(past, [(0, self._longest_tick + _GROUP), (0, tiles * _TILE - len(origin))])
+        self._history, self._origin = _aligned(padded.reshape(len(padded), tiles, _TILE).transpose(1, 0, 2)), origin
+        real, imag = _aligned(np.zeros((2, self._longest_tick * _TILE)))
+        filters = self._bands, self._taps, self._delays, self._sqrt
+        self._state = pin(_State(*filters, self._channels, origin, self._history, self._past, real, imag))
 
 
 def _aligned(values: Array) -> Array:
@@ -107,63 +115,77 @@ def _aligned(values: Array) -> Array:
     return copy
 
 
-class _Filters(NamedTuple):
+class _State(NamedTuple):
     bands: Array  # those to compute
     taps: Array
     delays: Array
     sqrt: bool
+    channels: Array  # those to compute
+    origin: Array  # the first sample of each
+    history: Array  # (tiles, samples, `_TILE`): the `past` samples, and room for a tick
+    past: int
+    real: Array  # room for one band of one tile
+    imag: Array
+
+
+@kernel
+def _fill(state: Pinned[_State], signal: Array, frame: Array) -> None:
+    """Filter a tick's signal into `frame`, and shift it into the past."""
+    bands, taps, delays, sqrt, all_channels, origin, history, past, real, imag = state.value
+    count = len(signal)
+    for tile in range(len(history)):
+        channels, samples = all_channels[tile * _TILE : (tile + 1) * _TILE], history[tile].reshape(-1)
+        _append(signal, channels, origin[tile * _TILE :], history[tile, past:])
+        for band in bands:
+            _convolve(samples, past * _TILE, taps[band], delays[band], real, imag)
+            _add_up_magnitudes(real, imag, count)
+            for column, channel in enumerate(channels):
+                frame[band, channel] = math.sqrt(real[column] / count) if sqrt else real[column] / count
+        later = samples[count * _TILE :]
+        for i in range(past * _TILE):
+            samples[i] = later[i]
 
 
 @kernel
 def _append(signal: Array, channels: Array, origin: Array, room: Array) -> None:
-    for n in range(len(signal)):
-        for column in range(len(channels)):
-            value = signal[n, channels[column]]
-            if math.isnan(origin[column]):
-                origin[column] = value
-            room[n, column] = value - origin[column]
+    for column, channel in enumerate(channels):
+        first = origin[column]
+        for n in range(len(signal)):
+            if math.isnan(first):
+                first = signal[n, channel]
+            room[n, column] = signal[n, channel] - first
+        origin[column] = first
 
 
 @kernel
-def _fill(frame: Array, filters: _Filters, channels: Array, history: Array, past: int, count: int) -> None:
-    """Filter the `count` samples that follow the `past` ones in `history`, and then shift them into the past."""
-    bands, taps, delays, sqrt = filters
-    signal, width = history.reshape(-1), len(channels)
-    padded = -(-count * width // _LANES) * _LANES
-    both = np.empty((2, padded), np.float32)
-    real, imag = both[0], both[1]
-    for band in bands:
-        _convolve(signal, past * width, width, taps[band], delays[band], real, imag)
-        for i in range(len(real)):
-            real[i] = np.sqrt(real[i] * real[i] + imag[i] * imag[i])
-        rows = count
-        while rows > 1:  # add the later half of the samples to the earlier, until one row is left
-            half = rows // 2
-            rows -= half
-            second = real[rows * width :]
-            for i in range(half * width):
-                real[i] += second[i]
-        for column in range(width):
-            frame[band, channels[column]] = math.sqrt(real[column] / count) if sqrt else real[column] / count
-    later = signal[count * width :]
-    for i in range(past * width):
-        signal[i] = later[i]
+def _convolve(signal: Array, start: int, taps: Array, delay: int, real: Array, imag: Array) -> None:
+    """Filter a tile's `signal[start:]` into real and imag, pairing each tap with its mirror image.
 
-
-@kernel
-def _convolve(signal: Array, start: int, width: int, taps: Array, delay: int, real: Array, imag: Array) -> None:
-    """Filter `signal[start:]` into real and imag, pairing each tap with its mirror image.
-
-    A sample's `width` channels lie side by side, so one long loop serves them all, however few they are.
+    A sample's channels lie side by side, so one long loop serves them all.
     """
     for i in range(len(real)):
         real[i] = imag[i] = 0
     for tap in range(0, delay + 1, _GROUP):
-        new, old = start - tap * width, start - (2 * delay - tap) * width
-        a0, a1, a2, a3 = (signal[new:], signal[new - width :], signal[new - 2 * width :], signal[new - 3 * width :])
-        b0, b1, b2, b3 = (signal[old:], signal[old + width :], signal[old + 2 * width :], signal[old + 3 * width :])
+        new, old = signal[start - (tap + 3) * _TILE :], signal[start - (2 * delay - tap) * _TILE :]
         r0, r1, r2, r3 = taps[0, tap], taps[0, tap + 1], taps[0, tap + 2], taps[0, tap + 3]
         i0, i1, i2, i3 = taps[1, tap], taps[1, tap + 1], taps[1, tap + 2], taps[1, tap + 3]
         for i in range(len(real)):
-            real[i] += r0 * (a0[i] + b0[i]) + r1 * (a1[i] + b1[i]) + r2 * (a2[i] + b2[i]) + r3 * (a3[i] + b3[i])
-            imag[i] += i0 * (a0[i] - b0[i]) + i1 * (a1[i] - b1[i]) + i2 * (a2[i] - b2[i]) + i3 * (a3[i] - b3[i])
+            a0, b0 = new[i + 3 * _TILE], old[i]
+            a1, b1 = new[i + 2 * _TILE], old[i + _TILE]
+            a2, b2 = new[i + _TILE], old[i + 2 * _TILE]
+            a3, b3 = new[i], old[i + 3 * _TILE]
+            real[i] += r0 * (a0 + b0) + r1 * (a1 + b1) + r2 * (a2 + b2) + r3 * (a3 + b3)
+            imag[i] += i0 * (a0 - b0) + i1 * (a1 - b1) + i2 * (a2 - b2) + i3 * (a3 - b3)
+
+
+@kernel
+def _add_up_magnitudes(real: Array, imag: Array, count: int) -> None:
+    """Leave each channel's sum over `count` samples at the start of `real`."""
+    for i in range(len(real)):
+        real[i] = np.sqrt(real[i] * real[i] + imag[i] * imag[i])
+    while count > 1:  # add the later half of the samples to the earlier, until one is left
+        half = count // 2
+        count -= half
+        second = real[count * _TILE :]
+        for i in range(half * _TILE):
+            real[i] += second[i]

@@ -1,74 +1,104 @@
 """The time from a tick's samples to its command."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
+from itertools import cycle, islice
 
 import mne
 import numpy as np
 import scipy.fft
 
 from bci_rt.arrays import Array
-from bci_rt.decoding.first_pipeline import FirstPipeline
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.features.morlet import wavelet
+from bci_rt.features.ticks import Ticker
 from bci_rt.learning.learner import Learner
+from bci_rt.loop.loop import Loop
 from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
-from bci_rt.model.readout import Fit, Readout
 from bci_rt.model.values import Label
 from bci_rt.recordings.recording import numbered
-from bci_rt.settings import DEFAULT_BANDS_HZ, FeatureSettings, ModelSettings, Settings
-from scripts.bench.common import FULL, Rows, side_by_side
+from bci_rt.settings import DEFAULT_BANDS_HZ, IDLE, FeatureSettings, ModelSettings, Settings
+from scripts.bench.common import Rows, side_by_side
 
 RATE = 586
+TURN = 50  # ticks for which the user rests, and then moves
 
 
 @cache
-def signal() -> Array:
-    """Twenty seconds of noise, some of which all channels share."""
+def signal(channels: int) -> Array:
+    """Forty seconds of noise, some of which all channels share. A quarter of them are louder in every other turn."""
     random = np.random.default_rng(0)
-    return (random.normal(size=(20 * RATE, 64)) + 3 * random.normal(size=(20 * RATE, 1))).astype(np.float32)
+    own = random.normal(size=(40 * RATE, channels))
+    own[np.arange(len(own)) // (TURN * RATE // 10) % 2 == 1, ::4] *= 1.3
+    return (own + 3 * random.normal(size=(len(own), 1))).astype(np.float32)
+
+
+def ticks_of(samples: Array) -> Iterator[Array]:
+    """Yield each tick's samples, over and over."""
+    return cycle(np.split(samples, Ticker(RATE, 100).ends(len(samples)))[:-1])
 
 
 @cache
-def profiled(reference: str, channels: int) -> Model:
-    """Return a model with a profile of full size, so that a tick does all its checks."""
+def calibrated(channels: int, reference: str, gated: bool) -> Model:
+    """Return a dense model with a profile of full size, so that a tick does all its checks."""
     layout = Layout.of(tuple(numbered(channels)), RATE, FeatureSettings(reference=reference))
-    model = Model.untrained(layout, {"hand": 3}, False)
-    pipeline, learner = Pipeline(model, Settings()), Learner(model, ModelSettings(max_factors=1))
-    pipeline.label = Label("hand", (1e3, 0.0, 0.0))
-    for tick in pipeline.push(np.tile(signal()[:, :channels], (4, 1)), np.zeros(80 * RATE)):
+    model = Model.untrained(layout, {"hand": 3}, gated)
+    pipeline, learner = Pipeline(model, Settings()), Learner(model, ModelSettings(max_factors=3))
+    learner.learn_rest()
+    labels = Label(IDLE) if gated else Label("hand", (0.0, 0.0, 0.0)), Label("hand", (0.1, 0.05, 0.02))
+    for samples in islice(ticks_of(signal(channels)), 1200):
+        pipeline.label = labels[pipeline.seq // TURN % 2]
+        (tick,) = pipeline.push(samples, np.zeros(len(samples)))
         if tick.observation:
             learner.add(tick.observation)
-    return learner.update()
+        if learner.ready:
+            learner.update()
+    return learner.model
 
 
-def ticking(
-    reference: str, dropped: int, adapting: bool, kind: type[Pipeline] = Pipeline, channels: int = 64
-) -> Callable[[], None]:
-    random = np.random.default_rng(0)
-    shape = (*FULL[:2], channels)
-    coefficients = random.normal(size=(3, *shape)).astype(np.float32)
-    coefficients[..., random.permutation(channels)[:dropped]] = 0
-    fit = Fit(factors=1, strength=0)
-    readout = Readout(coefficients, np.zeros((3, channels)), np.zeros(3), np.ones(shape[1:]), fit)
-    model = replace(profiled(reference, channels), experts={"hand": readout})
-    pipeline = kind(model, Settings())
-    pipeline.configure(model, adapting)
+def ticking(pipeline: Pipeline) -> Callable[[], None]:
     pipeline.safety.arm()
-    samples, stamps = np.ascontiguousarray(signal()[:, :channels]), np.zeros(59)
+    ticks, stamps = ticks_of(signal(len(pipeline.layout.channels))), np.zeros(59)
 
     def tick() -> None:
-        start = pipeline.ticker.end_of(pipeline.seq) % len(samples)
-        (result,) = pipeline.push(samples[start : start + pipeline.ticker.missing], stamps)
-        if pipeline.seq > 20 and result.command.status != "active":
+        (result,) = pipeline.push(next(ticks), stamps)
+        if result.command.status != "active" and pipeline.seq > 20:
             raise RuntimeError(f"the tick did no work: {result.command.reason}")
 
     return tick
 
 
-def against_baselines() -> Rows:
+def in_use(channels: int = 64) -> Callable[[], None]:
+    """The dearest tick: every guard, the gate, the phase "use", and learning on."""
+    pipeline = Pipeline(calibrated(channels, "average", gated=True), Settings())
+    pipeline.configure(pipeline.model, adapting=True, in_use=True)
+    return ticking(pipeline)
+
+
+def through_loop() -> Callable[[], object]:
+    model = calibrated(64, "average", gated=True)
+    loop = Loop(RATE, model.layout.channels, model=model, set=["model.learn_in_use=true"])
+    loop.ctl("phase", phase="use")
+    loop.ctl("arm")
+    ticks = ticks_of(signal(64))
+    return lambda: loop.push(next(ticks))
+
+
+def frozen(dropped: int, channels: int = 64) -> Callable[[], None]:
+    """A tick of one limb with no reference, whose model has no weight on some channels."""
+    model = calibrated(channels, "none", gated=False)
+    kept = np.random.default_rng(0).permutation(channels) >= dropped
+    hand = model.experts["hand"]
+    sparse = replace(hand, coefficients=hand.coefficients * kept, offsets=hand.offsets * kept)
+    pipeline = Pipeline(replace(model, experts={"hand": sparse}), Settings())
+    pipeline.configure(pipeline.model, adapting=False)
+    return ticking(pipeline)
+
+
+def transforms() -> dict[str, Callable[[], object]]:
+    """The baselines: only the wavelet transform of one epoch."""
     epoch = np.random.default_rng(0).normal(size=(64, RATE)).astype(np.float32)
     wavelets = [wavelet(band, RATE, 5) for band in DEFAULT_BANDS_HZ]
     size = scipy.fft.next_fast_len(RATE + len(wavelets[0]) - 1)
@@ -81,40 +111,30 @@ def against_baselines() -> Rows:
     def with_mne() -> None:
         mne.time_frequency.tfr_array_morlet(epoch[None], RATE, np.array(DEFAULT_BANDS_HZ), 5, verbose="error")
 
-    jobs = {"ours": ticking("average", 0, adapting=True), "scipy.fft": with_fft, "MNE": with_mne}
-    took = side_by_side(jobs, rounds=100, warm_up=20)
-    yield "One tick, samples to command", f"{1000 * took['ours']:.3f} ms"
-    for name in ("scipy.fft", "MNE"):
-        yield (
-            f"  {name}, the transform alone",
-            f"{1000 * took[name]:.1f} ms: {took[name] / took['ours']:.1f} times as long",
-        )
-    pair = {kind.__name__: ticking("average", 0, True, kind) for kind in (Pipeline, FirstPipeline)}
-    guarded, bare = side_by_side(pair, rounds=3000, warm_up=20).values()
-    yield (
-        "  back to back",
-        f"{1000 * guarded:.3f} ms: {guarded / bare:.2f} times {1000 * bare:.3f} ms with no conditioning",
-    )
-    # Where the buffers happen to lie moves a tick by a few percent, so this takes many fresh pipelines.
-    fresh = ({str(n): ticking("none", n, adapting=False) for n in (0, 16, 32, 48)} for _ in range(30))
-    runs = [side_by_side(jobs, rounds=400, warm_up=20) for jobs in fresh]
-    took = {dropped: float(np.mean([run[dropped] for run in runs])) for dropped in runs[0]}
-    dense = took.pop("0")
+    return {"scipy.fft": with_fft, "MNE": with_mne}
+
+
+def against_baselines() -> Rows:
+    baselines = transforms()
+    for name, tick in {'One tick in the phase "use", learning on': in_use(), "The same in Loop.push": through_loop()}.items():
+        took = side_by_side({"ours": tick, **baselines}, rounds=4 * TURN, warm_up=20)
+        ours = took.pop("ours")
+        yield f"{name}, cold caches", f"{1000 * ours:.3f} ms"
+        for baseline, seconds in took.items():
+            yield f"  {baseline}, the transform alone", f"{1000 * seconds:.1f} ms: {seconds / ours:.1f} times as long"
+
+    many, few = _back_to_back(lambda: {"64": in_use(64), "16": in_use(16)}).values()
+    yield "Ticks back to back, 64 electrodes", f"{1000 * many:.3f} ms"
+    yield "  16 electrodes", f"{1000 * few:.3f} ms: {few / many:.2f} of that"
+
+    took = _back_to_back(lambda: {f"{dropped / 64:.0%}": frozen(dropped) for dropped in (0, 16, 32, 48)})
+    dense = took.pop("0%")
     yield "One tick of a frozen dense model, reference none", f"{1000 * dense:.3f} ms"
-    for dropped, seconds in took.items():
-        yield (
-            f"  {int(dropped) / 64:.0%} of the channels dropped",
-            f"{1000 * seconds:.3f} ms: saves {1 - seconds / dense:.1%}",
-        )
+    for share, seconds in took.items():
+        yield f"  {share} of the channels dropped", f"{1000 * seconds:.3f} ms: saves {1 - seconds / dense:.1%}"
 
 
-def fewer_electrodes() -> Rows:
-    """Such a model as `--electrodes` makes: it has its own common average, and weight on all its channels."""
-    fresh = ({str(n): ticking("average", 0, adapting=False, channels=n) for n in (64, 32, 16)} for _ in range(30))
-    runs = [side_by_side(jobs, rounds=200, warm_up=20) for jobs in fresh]
-    took = {count: float(np.mean([run[count] for run in runs])) for count in runs[0]}
-    for count, seconds in took.items():
-        yield (
-            f"One tick of a frozen model on {count} electrodes",
-            f"{1000 * seconds:.3f} ms: {seconds / took['64']:.2f}",
-        )
+def _back_to_back(jobs: Callable[[], dict[str, Callable[[], None]]]) -> dict[str, float]:
+    """Where the buffers happen to lie moves a tick by a few percent, so this takes many fresh pipelines."""
+    runs = [side_by_side(jobs(), rounds=400, warm_up=20) for _ in range(20)]
+    return {name: float(np.mean([run[name] for run in runs])) for name in runs[0]}
