@@ -76,6 +76,6 @@ class FirstPipeline(Pipeline):
             self.discard("a change of channels" if self._started else "start")
         self._live = live
         everything = self._average or not wanted.any()
-        self._inspector.watched = (wanted.any(axis=0) | everything | self._dead_from_start) & ~self._excluded
+        self._inspector.watched[:] = (wanted.any(axis=0) | everything | self._dead_from_start) & ~self._excluded
         self._inspector.expect(model.levels)
         self.decoder.use(model, wanted, live)

@@ -1,11 +1,12 @@
 """How well a model still fits its user, judged with no labels."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel
 
 from bci_rt.arrays import Array
+from bci_rt.jit import Pinned, kernel, pin
 
 _OFFSET_SECONDS, _LEAST_SECONDS = 20, 5
 _HALF_OFFSET = 0.35  # in deviations of the noise: the offset at which the fit is one half
@@ -27,6 +28,12 @@ class Health(BaseModel):
     advice: Advice | None = None
 
 
+class _Means(NamedTuple):
+    offsets: Array  # (bands, channels): of the residuals, over a long time
+    bursts: Array  # the same over a short time, while no limb is engaged
+    activity: Array  # (channels,): of the power of those
+
+
 class HealthMonitor:
     """Follows what the calibration's patterns leave unexplained in each band and channel.
 
@@ -36,8 +43,9 @@ class HealthMonitor:
 
     def __init__(self, step: float, bands: int, channels: int) -> None:
         self._step = step
-        self._offsets, self._bursts = np.zeros((2, bands, channels), np.float32)
+        self._offsets, bursts = np.zeros((2, bands, channels), np.float32)
         self._activity = np.zeros(channels)
+        self._means = pin(_Means(self._offsets, bursts, self._activity))
         self.restart()
 
     def restart(self) -> None:
@@ -45,14 +53,8 @@ class HealthMonitor:
 
     def follow(self, residuals: Array, unengaged: bool) -> None:
         self._ticks += 1
-        self._offsets += (residuals - self._offsets) / min(self._ticks, _OFFSET_SECONDS / self._step)
-        if not unengaged:
-            self._bursts[:] = 0
-            return
-        self._resting_ticks += 1
-        self._bursts += (residuals - self._bursts) * min(1, self._step / _BURST_SECONDS)
-        power = np.minimum(np.mean(self._bursts**2, axis=0), _LARGEST_BURST**2)
-        self._activity += (power - self._activity) / min(self._resting_ticks, _ACTIVITY_SECONDS / self._step)
+        self._resting_ticks += unengaged
+        _follow(self._means, residuals, self._step, self._ticks, self._resting_ticks if unengaged else 0)
 
     def health(self, control: float | None, has_rest: bool, has_baseline: bool) -> Health:
         offsets = self._offsets[self._offsets != 0]
@@ -75,3 +77,21 @@ class HealthMonitor:
             return 0.0
         busiest = levels[-round(_BUSIEST * len(levels)) :]
         return min(10.0, float(busiest.mean() / levels[len(levels) // 2]) - 1)
+
+
+@kernel
+def _follow(means: Pinned[_Means], residuals: Array, step: float, ticks: int, resting_ticks: int) -> None:
+    """Add one tick to the running means. `resting_ticks` is 0 while a limb is engaged."""
+    offsets, bursts, activity = means.value
+    bands, channels = residuals.shape
+    slow, fast = np.float32(max(1 / ticks, step / _OFFSET_SECONDS)), np.float32(min(1, step / _BURST_SECONDS))
+    power = np.zeros(channels, np.float32)
+    for band in range(bands):
+        for c in range(channels):
+            offsets[band, c] += slow * (residuals[band, c] - offsets[band, c])
+            bursts[band, c] += fast * (residuals[band, c] - bursts[band, c]) if resting_ticks else -bursts[band, c]
+            power[c] += bursts[band, c] ** 2
+    if resting_ticks:
+        weight = max(1 / resting_ticks, step / _ACTIVITY_SECONDS)
+        for c in range(channels):
+            activity[c] += weight * (min(power[c] / bands, _LARGEST_BURST**2) - activity[c])

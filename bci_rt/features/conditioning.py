@@ -8,17 +8,18 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.features.baseline import COMMON_MODE_GAIN, LEVEL, OWN_LEVEL, Baseline, upper_median
 from bci_rt.features.decimation import DELAY, Decimator
-from bci_rt.features.gains import Gains
+from bci_rt.features.gains import Gains, GainsState, follow_gains
 from bci_rt.features.gaps import Bridge
 from bci_rt.features.guard_rules import CURRENT_RULES, GuardRules
 from bci_rt.features.notch import Notch
-from bci_rt.features.quality import FAINT, GOOD, NOISY, Inspector
-from bci_rt.jit import kernel
+from bci_rt.features.quality import FAINT, GOOD, NOISY, Inspector, InspectorState, inspect
+from bci_rt.jit import Pinned, kernel, pin
 from bci_rt.settings import FeatureSettings
 
 _STRAY, _STRAY_SCATTERS = math.log(3), 6  # how far a level may stray from the others; the larger limit applies
 _STRAY_UNCALIBRATED = math.log(4)
 _FEWEST_TO_COMPARE = 5
+_NO_SAMPLES = np.zeros((0, 0), np.float32)
 
 
 class _Expected(NamedTuple):
@@ -31,6 +32,14 @@ class _Expected(NamedTuple):
     common_mode_gain: Array  # over the mean of those that may be in the reference; 0 for the others
     known: Array
     artefact: float  # the log of `safety.artefact_ratio`; infinite if there is no common mode
+
+
+class _State(NamedTuple):
+    inspector: InspectorState
+    gains: GainsState
+    expected: _Expected
+    good: Array
+    last: Array  # the newest sample of the conditioned signal
 
 
 class Conditioner:
@@ -56,6 +65,7 @@ class Conditioner:
         self._signal = np.zeros(channels)  # its newest sample
         self.good = np.ones(channels, bool)  # which channels were fit to use in the last tick
         self.faults = 0  # how many of the watched ones were not
+        self.settling = False  # whether all gains have just changed at once, and are being measured again
         self.memory = self._notch.memory if self._notch else 0  # samples, after any decimation
         self.memory += 2 * DELAY if self._decimator else 0
         self.channel_stats = np.zeros((3, channels))  # of the last tick, with the gains taken out
@@ -69,7 +79,7 @@ class Conditioner:
         # A channel that the calibration never saw stays out of the reference, since it would change all the others.
         in_reference = known | ~known.any()
         gains = baseline.mean[COMMON_MODE_GAIN].clip(0.01) if baseline.shares_a_signal else np.ones(len(known))
-        self._expected = _Expected(
+        expected = _Expected(
             level=np.where(known, levels, upper_median(levels, known)),
             own_level=baseline.mean[OWN_LEVEL].copy(),
             above=np.where(self._average, limits, np.inf),  # with no reference, a loud channel harms no other
@@ -78,6 +88,7 @@ class Conditioner:
             known=known,
             artefact=self._artefact if baseline.shares_a_signal else math.inf,
         )
+        self._state = pin(_State(self.inspector.state, self.gains.state, expected, self.good, self._signal))
 
     def begin_run(self) -> None:
         """The next sample does not follow on from the last, and may come with other gains."""
@@ -93,32 +104,28 @@ class Conditioner:
 
     def condition(self, samples: Array, suspect: Array) -> Array:
         """Return a tick's signal (n, channels), decimated. The `suspect` channels stay out of the reference."""
-        inspector, expected, stats = self.inspector, self._expected, self.channel_stats
-        lost = self.bridge.find_lost(samples, inspector.watched)
-        arrived, measured = _arrived(samples, lost)
-        decimated = None
+        bridge, lost_before = self.bridge, self.bridge.lost
+        lost = bridge.find_lost(samples, self.inspector.watched)
+        arrived, measured = _arrived(samples, lost) if bridge.lost > lost_before else (samples, True)
+        decimated = _NO_SAMPLES
         if self._decimator:
             samples, lost = self._decimator.apply(samples, lost)
             decimated, enough = _arrived(samples, lost)
             measured = measured and enough
-        changes = self.bridge.cross(samples, lost)
+        changes = bridge.cross(samples, lost)
         if self.faults:  # their first change starts from a bad sample
             changes[0] *= self.good
         if measured:
-            inspector.inspect(arrived, decimated)
-            self.faults = _compare(inspector.levels, inspector.watched, expected, inspector.verdicts, self.good)
+            self.faults = _judge(self._state, arrived, decimated)
         if self._notch:
             changes = self._notch.apply(changes * self.good)
-        log_gains = self.gains.log_gains
-        signal = _referenced(changes, log_gains, self.good, suspect, expected.common_mode_gain, self._signal, stats)
-        if _all_noisy(stats, inspector.levels, log_gains, self.good, expected):
-            inspector.verdicts[self.good] = NOISY
-            self.good[:] = False
-            self.faults = int(inspector.watched.sum())
+        signal, self.channel_stats, all_noisy, settling = _correct(self._state, changes, suspect, measured)
+        if all_noisy:
+            self.faults = int(self.inspector.watched.sum())
         if self.faults:
-            self.bridge.forget(~self.good)
+            bridge.forget(~self.good)
         if measured:
-            self.gains.follow(stats, self.good)
+            self.settling = settling
         return signal
 
 
@@ -126,6 +133,27 @@ def _arrived(samples: Array, lost: Array) -> tuple[Array, bool]:
     """Return the samples that are not lost, and whether they are enough to judge the channels by."""
     arrived = samples[~lost] if np.count_nonzero(lost) else samples
     return arrived, 2 * len(arrived) > len(samples)
+
+
+@kernel
+def _judge(state: Pinned[_State], samples: Array, decimated: Array) -> int:
+    """Judge each channel by itself, and then against the others. Return the count of faults."""
+    inspector, _, expected, good, _ = state.value
+    inspect(inspector, samples, decimated)
+    return _compare(inspector.levels, inspector.watched, expected, inspector.verdicts, good)
+
+
+@kernel
+def _correct(state: Pinned[_State], changes: Array, suspect: Array, measured: bool) -> tuple[Array, Array, bool, bool]:
+    """Return the signal, its channel stats, whether all channels are noisy, and whether the gains are settling."""
+    inspector, gains, expected, good, last = state.value
+    stats = np.empty((3, len(good)))
+    signal = _referenced(changes, gains.log_gains, good, suspect, expected.common_mode_gain, last, stats)
+    all_noisy = _all_noisy(stats, inspector.levels, gains.log_gains, good, expected)
+    for c in range(len(good)):
+        if all_noisy and good[c]:
+            inspector.verdicts[c], good[c] = NOISY, False
+    return signal, stats, all_noisy, measured and follow_gains(gains, stats, good)
 
 
 @kernel

@@ -6,7 +6,7 @@ are they measured by each channel's own level. A gain has two parts: one that al
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,14 +49,23 @@ class _Own(NamedTuple):
     applied: Array  # the log of the correction in use, without the shared part
 
 
-class _Shared(NamedTuple):
-    """Running statistics of the log of the gain that all channels share."""
+# Running statistics of the log of the gain that all channels share.
+_SHARED = np.dtype(
+    [
+        ("mean", float),
+        ("weight", float),  # the ticks in `mean`
+        ("recent", float),  # the mean over about `WANDER_TICKS`
+        ("ticks", int),
+        ("jumped_at", int),
+    ]
+)
 
-    mean: float = 0.0
-    weight: float = 0.0  # the ticks in `mean`
-    recent: float = 0.0  # the mean over about `WANDER_TICKS`
-    ticks: int = 0
-    jumped_at: int = -WANDER_TICKS
+
+class GainsState(NamedTuple):
+    own: _Own
+    shared: Array  # one record of `_SHARED`
+    expected: _Expected
+    log_gains: Array
 
 
 class Gains:
@@ -64,10 +73,10 @@ class Gains:
 
     def __init__(self, channels: int, rules: GuardRules) -> None:
         self._rules = rules
-        self._own, self._shared = _Own(*np.zeros((4, channels))), _Shared()
+        self._own, self._shared = _Own(*np.zeros((4, channels))), np.zeros(1, _SHARED)
+        self._shared["jumped_at"] = -WANDER_TICKS
         self._by_common_mode = False
         self.log_gains = np.zeros(channels)  # in use
-        self.settling = False  # whether all gains have just changed at once, and are being measured again
 
     def expect(self, baseline: Baseline) -> None:
         by_common_mode, ones = baseline.shares_a_signal, np.ones(len(baseline.known))
@@ -77,7 +86,7 @@ class Gains:
         scale = 1 / np.maximum(baseline.mean[COMMON_MODE_GAIN], 0.01) if by_common_mode else ones
         wander = baseline.wander[COMMON_MODE_GAIN if by_common_mode else OWN_LEVEL] * scale
         bias = 0 * ones if by_common_mode else _BIAS * baseline.scatter[OWN_LEVEL]
-        self._expected = _Expected(
+        expected = _Expected(
             known=baseline.known.copy(),
             own_level=baseline.mean[OWN_LEVEL].copy(),
             scale=scale,
@@ -88,23 +97,22 @@ class Gains:
             complete=baseline.complete,
             unbiased_median=self._rules.unbiased_median,
         )
+        self.state = GainsState(self._own, self._shared, expected, self.log_gains)
 
     def shorten_memory(self, channels: Array | None = None) -> None:
         """Let the next ticks count for more, for some channels (a mask) or for all."""
         if channels is None:
-            self._shared = self._shared._replace(weight=min(self._shared.weight, float(_SHORT_MEMORY)))
+            self._shared["weight"] = np.minimum(self._shared["weight"], _SHORT_MEMORY)
         np.minimum(self._own.weight, _SHORT_MEMORY, out=self._own.weight, where=True if channels is None else channels)
-
-    def follow(self, stats: Array, good: Array) -> None:
-        """Learn from the `good` channels of one tick. Its `stats` were measured with `log_gains` taken out."""
-        self._shared, self.settling = _follow(self._own, self._shared, self._expected, stats, good, self.log_gains)
 
 
 @kernel
-def _follow(
-    own: _Own, shared: _Shared, expected: _Expected, stats: Array, good: Array, log_gains: Array
-) -> tuple[_Shared, bool]:
-    """Update `own` and `log_gains` in place. Return the new shared statistics, and whether they have just jumped."""
+def follow_gains(state: GainsState, stats: Array, good: Array) -> bool:
+    """Learn from the `good` channels of one tick, whose `stats` were measured with `log_gains` taken out.
+
+    Return whether all gains have just changed at once, and are being measured again.
+    """
+    own, shared, expected, log_gains = state.own, state.shared[0], state.expected, state.log_gains
     usable, levels, least_bias = np.empty_like(good), np.empty(len(good)), math.inf
     for c in range(len(good)):
         usable[c] = good[c] and expected.known[c]
@@ -112,14 +120,14 @@ def _follow(
         levels[c] = level - expected.own_level[c] + log_gains[c] - own.applied[c]
         least_bias = min(least_bias, expected.bias_variance[c]) if usable[c] else least_bias
     if least_bias == math.inf:
-        return shared, False
+        return False
     steady = usable & (expected.bias_variance <= _STEADY * least_bias)
     shared_level = upper_median(levels, steady)
     if expected.unbiased_median and not expected.by_common_mode:
         # The own gains are then measured against this level, so any bias in it adds up until they reach their limit.
         lower_median = -upper_median(-levels, steady)
         shared_level = (lower_median + shared_level) / 2
-    shared = _follow_shared(shared, shared_level, _JUMP_SWINGS * expected.swing + _LEAST_JUMP + math.sqrt(least_bias))
+    _follow_shared(shared, shared_level, _JUMP_SWINGS * expected.swing + _LEAST_JUMP + math.sqrt(least_bias))
     for c in range(len(good)):
         if usable[c]:
             # One tick's common-mode gain can be zero or negative, so it is averaged before the log is taken.
@@ -137,19 +145,20 @@ def _follow(
         shared_gain = _shrunk(shared.mean, shared.mean**2 - _SURE * error, error, _LARGEST_SHARED)
         for c in range(len(good)):
             log_gains[c] = (own.applied[c] + shared_gain) * expected.known[c]
-    return shared, shared.ticks - shared.jumped_at < WANDER_TICKS
+    return shared.ticks - shared.jumped_at < WANDER_TICKS
 
 
 @kernel
-def _follow_shared(shared: _Shared, level: float, jump: float) -> _Shared:
+def _follow_shared(shared: Any, level: float, jump: float) -> None:
     """Add a level to the running mean, which starts again when the recent mean is more than `jump` away from it."""
-    ticks = shared.ticks + 1
+    shared.ticks += 1
     recent = shared.recent + (level - shared.recent) / WANDER_TICKS
     jumped = shared.weight >= WANDER_TICKS and abs(recent - shared.mean) > jump
-    weight = 1.0 if jumped else min(shared.weight + 1, _MEMORY)
-    mean = shared.mean + (level - shared.mean) / weight
-    recent = mean if weight < WANDER_TICKS else recent
-    return _Shared(mean, weight, recent, ticks, ticks if jumped else shared.jumped_at)
+    shared.weight = 1.0 if jumped else min(shared.weight + 1, _MEMORY)
+    shared.mean += (level - shared.mean) / shared.weight
+    shared.recent = shared.mean if shared.weight < WANDER_TICKS else recent
+    if jumped:
+        shared.jumped_at = shared.ticks
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The limits of the guards that differ between versions of the session format."""
+"""The limits of the guards, and the arithmetic, that differ between versions of the session format."""
 
 import math
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ class GuardRules:
     outliers_fail_in_learning: bool = False
     # Whether the shared gain of an even count of channels is the mean of the middle two, or else the upper one.
     unbiased_median: bool = True
+    # Whether the gate and the levels are worked out by kernels, or else by NumPy, whose last digits differ.
+    compiled: bool = True
 
 
 CURRENT_RULES = GuardRules()
@@ -26,4 +28,5 @@ FORMAT_3_RULES = GuardRules(
     chance_score=0.0,
     outliers_fail_in_learning=True,
     unbiased_median=False,
+    compiled=False,
 )

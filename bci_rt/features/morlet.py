@@ -92,9 +92,7 @@ class FilterBank:
 
     def frame(self, signal: Array) -> Array:
         """Return the frame of one tick (n, channels). Entries that are not selected are zero."""
-        frame = np.zeros((len(self._delays), signal.shape[1]), np.float32)
-        _fill(self._state, signal, frame)
-        return frame
+        return _frame(self._state, signal)
 
     def _begin(self, past: Array, origin: Array) -> None:
         """Go on from these samples (n, selected channels)."""
@@ -129,10 +127,10 @@ class _State(NamedTuple):
 
 
 @kernel
-def _fill(state: Pinned[_State], signal: Array, frame: Array) -> None:
-    """Filter a tick's signal into `frame`, and shift it into the past."""
+def _frame(state: Pinned[_State], signal: Array) -> Array:
+    """Filter a tick's signal, and then shift it into the past."""
     bands, taps, delays, sqrt, all_channels, origin, history, past, real, imag = state.value
-    count = len(signal)
+    count, frame = len(signal), np.zeros((len(delays), signal.shape[1]), np.float32)
     for tile in range(len(history)):
         channels, samples = all_channels[tile * _TILE : (tile + 1) * _TILE], history[tile].reshape(-1)
         _append(signal, channels, origin[tile * _TILE :], history[tile, past:])
@@ -144,6 +142,7 @@ def _fill(state: Pinned[_State], signal: Array, frame: Array) -> None:
         later = samples[count * _TILE :]
         for i in range(past * _TILE):
             samples[i] = later[i]
+    return frame
 
 
 @kernel

@@ -33,10 +33,12 @@ class Conditioners:
             self._parts.append((group, Conditioner(own, rate, count, artefact_ratio, rules)))
         self._all = [each for _, each in self._parts]
         self.memory = self._all[0].memory
+        self.fault: str | None = None  # why the last tick cannot be used
+        self.faults, self.settling = 0, False
 
     def expect(self, baseline: Baseline, watched: Array) -> None:
         for group, each in self._parts:
-            each.inspector.watched = watched[group]
+            each.inspector.watched[:] = watched[group]
             each.expect(baseline.part(group))
 
     def begin_run(self) -> None:
@@ -57,24 +59,21 @@ class Conditioners:
         for new, old in zip(self._all, earlier._all, strict=True):
             new.bridge.seen, new.bridge.lost = old.bridge.seen, old.bridge.lost
 
-    def condition(self, samples: Array, suspect: Array) -> Array:
-        return _joined([each.condition(np.ascontiguousarray(samples[:, at]), suspect[at]) for at, each in self._parts])
-
-    @property
-    def fault(self) -> str | None:
-        """Why the last tick cannot be used."""
+    def condition(self, samples: Array, suspect: Array) -> tuple[Array, Array]:
+        """Return a tick's signal and its channel stats."""
+        if len(self._all) == 1:
+            (only,) = self._all
+            signal, stats = only.condition(samples, suspect), only.channel_stats
+        else:
+            signal = _joined([each.condition(samples[:, at].copy(), suspect[at]) for at, each in self._parts])
+            stats = self.channel_stats
+        self.fault, self.faults, self.settling = None, 0, False
         for name, each in zip(self._names, self._all, strict=True):
-            if fault := each.bridge.fault:
-                return f"{fault} in the stream {name}" if name else fault
-        return None
-
-    @property
-    def faults(self) -> int:
-        return sum(each.faults for each in self._all)
-
-    @property
-    def settling(self) -> bool:
-        return any(each.gains.settling for each in self._all)
+            if each.bridge.fault and not self.fault:
+                self.fault = f"{each.bridge.fault} in the stream {name}" if name else each.bridge.fault
+            self.faults += each.faults
+            self.settling |= each.settling
+        return signal, stats
 
     @property
     def good(self) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.features.baseline import COMMON_MODE_GAIN, Baseline, upper_median
 from bci_rt.features.guard_rules import CURRENT_RULES, GuardRules
-from bci_rt.jit import kernel
+from bci_rt.jit import Pinned, kernel, pin
 from bci_rt.model.profile import FEW_FRAMES, GAIN_RANGE, TINY, Profile
 
 _SMOOTHING = 0.2  # per tick
@@ -33,6 +33,14 @@ class _Known(NamedTuple):
     noise: Array
     patterns: Array  # (k, entries), in deviations of the noise
     tolerance: float  # multiplies the limits; it is larger after a short calibration
+
+
+class _State(NamedTuple):
+    known: _Known
+    edges: Array  # of the streams, among the computed channels
+    unmixing: Array  # for the channels that are trusted
+    residuals: Array
+    outliers: Array
 
 
 class BadChannelDetector:
@@ -67,10 +75,10 @@ class BadChannelDetector:
         counted, mean, noise, patterns = (array.take(channels, axis=-1) for array in arrays)
         patterns = (patterns / noise * counted).reshape(len(patterns), counted.size)
         self._known = _Known(channels, counted, mean, noise, patterns, 1 + FEW_FRAMES / float(profile.frames))
-        self._edges = np.searchsorted(channels, self._stream_edges)  # of the streams, among the computed channels
-        sizes = np.diff(self._edges)
+        edges = np.searchsorted(channels, self._stream_edges)
+        sizes = np.diff(edges)
         self._fewest = min(sizes[sizes >= _FEWEST_FOR_MEDIAN].tolist(), default=max(1, len(channels)))
-        self._unmixing = lru_cache(4)(partial(_unmixing, self._known))
+        self._trusting = lru_cache(4)(partial(_trusting, self._known, edges, self.residuals, self.outliers))
         self.outliers &= np.isin(np.arange(len(self.outliers)), channels)
 
     def restart(self) -> None:
@@ -83,10 +91,7 @@ class BadChannelDetector:
     def judge(self, frame: Array, channel_stats: Array, clean: Array) -> None:
         """Update `outliers` and `shifted` from the `clean` channels of one more tick."""
         trusted = clean & ~self.outliers if self.outlier_count else clean
-        standard, explained = _explain(frame, channel_stats, self._known, trusted, self._unmixing(trusted.tobytes()))
-        self.outlier_count, median = _judge(
-            standard, explained, self._known, self._edges, clean, self.residuals, self.outliers
-        )
+        self.outlier_count, median = _judge(self._trusting(trusted.tobytes()), frame, channel_stats, trusted, clean)
         self._lasting_median += _LASTING_SMOOTHING * (median - self._lasting_median)
         self.shifted = self._has_shifted(median)
 
@@ -101,21 +106,23 @@ class BadChannelDetector:
     def interpolated(self, frame: Array, channel_stats: Array, live: Array) -> Array:
         """Return a frame in which the channels that are not `live` are interpolated from the others."""
         known, guess = self._known, np.zeros_like(frame)
-        _, explained = _explain(frame, channel_stats, known, live, self._unmixing(live.tobytes()))
+        _, explained = _explain(self._trusting(live.tobytes()), frame, channel_stats, live)
         expected = np.exp(known.mean + known.noise * explained + known.noise**2 / 2) * known.counted
         guess[:, known.channels] = expected[:-1]
         return np.where(live, frame, guess)
 
 
-def _unmixing(known: _Known, trusted: bytes) -> Array:
-    """Return the matrix that turns dot products with the patterns into their likeliest weights, on these channels."""
+def _trusting(known: _Known, edges: Array, residuals: Array, outliers: Array, trusted: bytes) -> Pinned[_State]:
+    """Work out the matrix that turns dot products with the patterns into their likeliest weights, on these channels."""
     seen = known.patterns * np.tile(np.frombuffer(trusted, bool)[known.channels], len(known.mean))
-    return np.linalg.inv(seen @ seen.T + np.eye(len(seen)))
+    unmixing = np.linalg.inv(seen @ seen.T + np.eye(len(seen)))
+    return pin(_State(known, edges, unmixing, residuals, outliers))
 
 
 @kernel
-def _explain(frame: Array, channel_stats: Array, known: _Known, trusted: Array, unmixing: Array) -> tuple[Array, Array]:
+def _explain(state: Pinned[_State], frame: Array, channel_stats: Array, trusted: Array) -> tuple[Array, Array]:
     """Return a tick's standardised `log_features`, and the mix of patterns that best fits its trusted channels."""
+    known, unmixing = state.value.known, state.value.unmixing
     rows, columns = known.mean.shape
     standard, seen = np.empty((rows, columns), np.float32), np.empty(rows * columns, np.float32)
     for row in range(rows):
@@ -144,10 +151,10 @@ def _explain(frame: Array, channel_stats: Array, known: _Known, trusted: Array, 
 
 
 @kernel
-def _judge(
-    standard: Array, explained: Array, known: _Known, edges: Array, clean: Array, smoothed: Array, outliers: Array
-) -> tuple[int, float]:
-    """Smooth one more residual into `smoothed`, and set `outliers`. Return their count and the worst median score."""
+def _judge(state: Pinned[_State], frame: Array, channel_stats: Array, trusted: Array, clean: Array) -> tuple[int, float]:
+    """Smooth in one more residual, and set the outliers. Return their count and the worst median score."""
+    known, edges, _, smoothed, outliers = state.value
+    standard, explained = _explain(state, frame, channel_stats, trusted)
     rows, columns = standard.shape
     scores, judged, count = np.empty(columns), np.empty(columns, np.bool_), 0
     for column in range(columns):

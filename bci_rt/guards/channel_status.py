@@ -26,6 +26,7 @@ class ChannelStatus:
         self._names, self._step, self._settling = layout.channels, layout.step, settling_ticks
         self._probation = round(_PROBATION_SECONDS / layout.step)
         self._ticks, self._all_well_from = 0, 0.0
+        self.all_well = True  # whether every watched channel is live, and has been for some time
         self._fault_at, self._back_at = np.full(channels, -math.inf), np.zeros(channels)  # ticks
         self._bad_share = np.zeros(channels)
         self._verdicts = np.zeros(channels, np.int8)  # each channel's last verdict that was not GOOD
@@ -38,24 +39,22 @@ class ChannelStatus:
         self.clean = watched & (self._back_at <= self._ticks)
         self.live = self.clean & ~self.suspect
 
-    @property
-    def all_well(self) -> bool:
-        """Whether every watched channel is live, and has been for some time."""
-        return self._ticks >= self._all_well_from
-
-    def begin_tick(self, faulty: Array | None, verdicts: Array) -> None:
-        """Leave faulty channels out until the filters have forgotten their fault, or longer if it is repeated."""
+    def begin_tick(self) -> None:
         self._ticks += 1
-        if faulty is not None:
-            since = self._ticks - self._fault_at
-            repeated = (since > self._settling) & (since <= self._probation)
-            back_at = self._ticks + 1 + np.where(repeated, self._probation, self._settling)
-            self._back_at[faulty] = np.maximum(self._back_at, back_at)[faulty]
-            self._fault_at[faulty] = self._ticks
-            self._verdicts = np.where(verdicts == GOOD, self._verdicts, verdicts)
-            self._note_trouble()
+        self.all_well = self._ticks >= self._all_well_from
         if not self.all_well:
             self.watch(self.watched, self.excluded)
+
+    def leave_out(self, faulty: Array, verdicts: Array) -> None:
+        """Leave faulty channels out until the filters have forgotten their fault, or longer if it is repeated."""
+        since = self._ticks - self._fault_at
+        repeated = (since > self._settling) & (since <= self._probation)
+        back_at = self._ticks + 1 + np.where(repeated, self._probation, self._settling)
+        self._back_at[faulty] = np.maximum(self._back_at, back_at)[faulty]
+        self._fault_at[faulty] = self._ticks
+        self._verdicts = np.where(verdicts == GOOD, self._verdicts, verdicts)
+        self._note_trouble()
+        self.watch(self.watched, self.excluded)
 
     def readmit(self, channels: Array) -> None:
         """End the wait of these channels, because the filters are about to restart."""
@@ -74,6 +73,8 @@ class ChannelStatus:
 
     def left_out(self) -> dict[str, str]:
         """Return what is wrong with each channel that is not in use, except those that the operator excluded."""
+        if self.all_well:
+            return {}
         out = np.flatnonzero(self.watched & (~self.live | (self._fault_at == self._ticks)))
         return {self._names[index]: self._verdict(index) for index in out.tolist()}
 
@@ -85,6 +86,7 @@ class ChannelStatus:
 
     def _note_trouble(self) -> None:
         self._all_well_from = self._ticks + 2 + self._settling + _FORGOTTEN_SECONDS / self._step
+        self.all_well = False
 
     def _verdict(self, index: int) -> str:
         if self.excluded[index]:

@@ -12,6 +12,7 @@ from bci_rt.features.morlet import FilterBank
 from bci_rt.features.streams import Conditioners
 from bci_rt.guards.bad_channels import BadChannelDetector
 from bci_rt.guards.channel_status import ChannelStatus
+from bci_rt.jit import kernel
 from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
 
@@ -42,6 +43,7 @@ class Preprocessor:
     def __init__(self, layout: Layout, artefact_ratio: float, rules: GuardRules = CURRENT_RULES) -> None:
         bins, bands, channels = layout.shape
         self._layout, self._groups = layout, list(layout.groups.values())
+        self._step = layout.step
         self._rules = rules
         self.conditioner = Conditioners(layout.features, layout.rate, layout.groups, artefact_ratio, rules)
         self._bank = FilterBank(layout.features, layout.rate, channels)
@@ -51,11 +53,13 @@ class Preprocessor:
         self.ticks_since_restart = self._shifted_ticks = self._hold_ticks = 0
         self._epoch: deque[tuple[Array, Array, Array]] = deque(maxlen=bins)  # frame, channel stats, live channels
         self._reason = ""
+        self.residuals: Array | None = None  # of each band of each channel from the profile, if there is one
         self.in_use = False  # learning from inferred labels makes no guard more lenient
 
     def plan(self, model: Model, wanted: Array, excluded: Array) -> bool:
         """Compute the `wanted` entries of a frame for this model. Return whether the epoch can go on."""
         self._profiled, self._needed = model.profile is not None, wanted.any(axis=0)
+        self.residuals = self._detector.residuals[:-1] if self._profiled else None
         baseline = model.profile.baseline if model.profile else Baseline.of_levels(model.levels)
         everything = self._layout.features.reference == "average" or not wanted.any()
         watched = (self._needed | everything) & ~excluded
@@ -80,24 +84,21 @@ class Preprocessor:
         self._epoch.clear()
         self.ticks_since_restart = 0
 
-    @property
-    def residuals(self) -> Array | None:
-        """How far each band of each channel has lately been from the profile, in deviations of its noise."""
-        return self._detector.residuals[:-1] if self._profiled else None
-
     def take(self, samples: Array, learning: bool, scale: Array | None = None, judged: bool = True) -> Reading:
         """Frames are multiplied by `scale`. During a baseline, they are not `judged` by the profile."""
         conditioner, status = self.conditioner, self.channel_status
-        signal = conditioner.condition(samples, status.suspect)
-        if fault := conditioner.fault:
-            return Reading(fault)
-        faulty = status.watched & ~conditioner.good if conditioner.faults else None
-        status.begin_tick(faulty, conditioner.verdicts)
-        if faulty is not None and self._too_many(faulty & self._counted):
-            status.readmit(faulty)
-            return Reading(f"bad signal ({status.describe(faulty)})")
-        unscaled, stats = self._bank.frame(signal), conditioner.channel_stats.copy()
-        frame = unscaled if scale is None else unscaled * scale
+        signal, stats = conditioner.condition(samples, status.suspect)
+        if conditioner.fault:
+            return Reading(conditioner.fault)
+        status.begin_tick()
+        if conditioner.faults:
+            faulty = status.watched & ~conditioner.good
+            status.leave_out(faulty, conditioner.verdicts)
+            if self._too_many(faulty & self._counted):
+                status.readmit(faulty)
+                return Reading(f"bad signal ({status.describe(faulty)})")
+        unscaled = self._bank.frame(signal)
+        frame = unscaled if scale is None else _scaled(unscaled, scale)
         self.ticks_since_restart += 1
         if self.ticks_since_restart <= self.settling_ticks:
             return Reading(frames=[frame])
@@ -109,10 +110,10 @@ class Preprocessor:
         else:
             frames = [self._interpolated(frame, stats, status.live)]
         training_frame = None
-        recent_shift = 0 < self._shifted_ticks * self._layout.step < _ACCEPT_SHIFT_SECONDS
+        recent_shift = 0 < self._shifted_ticks * self._step < _ACCEPT_SHIFT_SECONDS
         if learning and not recent_shift:
             # An outlier is learned as it is, since that channel may have just begun to respond to the task.
-            levels = np.exp(stats[LEVEL]) * status.clean
+            levels = _levels(stats, status.clean) if self._rules.compiled else np.exp(stats[LEVEL]) * status.clean
             training_frame = (self._interpolated(frame, stats, status.clean), levels, stats)
         return Reading(None, frames, self._hold(learning and not self.in_use), unscaled, training_frame)
 
@@ -171,3 +172,14 @@ class Preprocessor:
 
     def _influence_of(self, channels: Array) -> float:
         return float((self._influence @ channels).max())
+
+
+# With cold caches, a tick's first NumPy operation on an array costs several times as much as one more kernel.
+@kernel
+def _scaled(frame: Array, scale: Array) -> Array:
+    return frame * scale
+
+
+@kernel
+def _levels(channel_stats: Array, clean: Array) -> Array:
+    return np.exp(channel_stats[LEVEL]) * clean

@@ -8,7 +8,7 @@ import pytest
 
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.features.baseline import Baseline
-from bci_rt.features.gains import Gains
+from bci_rt.features.gains import Gains, follow_gains
 from bci_rt.features.guard_rules import CURRENT_RULES, FORMAT_3_RULES
 from bci_rt.features.quality import CLIPPED, Inspector
 from bci_rt.learning.learner import Learner
@@ -107,7 +107,7 @@ def test_the_gain_of_two_channels_is_found_without_a_bias(log_gain):
         gains, zeros = Gains(2, rules), np.zeros((3, 2))
         gains.expect(Baseline(np.ones(2, bool), zeros, zeros + 0.2, zeros + 0.1, np.array(0.15)))
         for levels in np.random.default_rng(0).normal(log_gain, 0.45, (6000, 3, 2)):
-            gains.follow(levels - gains.log_gains, np.ones(2, bool))
+            follow_gains(gains.state, levels - gains.log_gains, np.ones(2, bool))
         return np.abs(gains.log_gains - log_gain).max()
 
     assert error(CURRENT_RULES) < 0.1
