@@ -2,6 +2,8 @@
 
 import math
 from collections import deque
+from itertools import starmap
+from operator import mul
 
 _SECONDS = 0.8  # the direction over this time is compared with that over the time before
 _SLOWEST, _FASTEST = 0.25, 1.25  # times the limb's speed
@@ -26,13 +28,12 @@ class Damping:
         outputs = list(self._outputs)
         if len(outputs) <= self._half:
             return 1.0
-        earlier, later = (
-            [*map(sum, zip(*part, strict=True))] for part in (outputs[: -self._half], outputs[-self._half :])
-        )
+        earlier = [*map(sum, zip(*outputs[: -self._half], strict=True))]
+        later = [*map(sum, zip(*outputs[-self._half :], strict=True))]
         length, earlier_length = math.hypot(*later), math.hypot(*earlier)
         if not length * earlier_length * longest_label:
             return 1.0
-        cosine = sum(a * b for a, b in zip(earlier, later, strict=True)) / (length * earlier_length)
-        mean_length = sum(math.hypot(*each) for each in outputs) / len(outputs)
+        cosine = sum(map(mul, earlier, later)) / (length * earlier_length)
+        mean_length = sum(starmap(math.hypot, outputs)) / len(outputs)
         straight = min(_STRAIGHT_IF_LONG, max(_STRAIGHT_IF_SHORT, mean_length / (_LONG * longest_label)))
         return min(_FASTEST, max(_SLOWEST, cosine / straight))

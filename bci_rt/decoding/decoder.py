@@ -1,29 +1,39 @@
 """From frames to decoded vectors: the experts, weighted by the gate's hidden Markov model."""
 
 import math
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
 from bci_rt.arrays import Array
+from bci_rt.decoding.belief import Belief
 from bci_rt.decoding.safety import Vectors
-from bci_rt.jit import kernel
-from bci_rt.model.gate import follow
+from bci_rt.jit import Pinned, kernel, pin
 from bci_rt.model.model import Model
 
 _SMOOTHING = 0.3  # per tick
 _OVERREACH = 1.5  # times the longest label
 
 
+class _Readouts(NamedTuple):
+    """All readouts of a model as one, cut down to the entries that are computed."""
+
+    entries: Array  # of a flattened frame
+    epoch: Array  # (bins, entries)
+    coefficients: Array  # (outputs, bins, entries)
+    intercept: Array
+    values: Array
+
+
 class Decoder:
     """Keeps the newest epoch, as far as it is computed, and the belief about the state."""
 
-    def __init__(self, model: Model) -> None:
-        self._entries = np.zeros(0, int)  # of a flattened frame
+    def __init__(self, model: Model, compiled: bool = True) -> None:
+        self._entries = np.zeros(0, int)
         self._epoch = np.zeros((model.layout.features.bins, 0), np.float32)
-        self._belief: Array | None = None
-        self._drift = np.zeros(len(model.states))  # of the gate's scores
+        self._belief = Belief(len(model.states), compiled)
         self._lengths = dict.fromkeys(model.limbs, 0.0)  # of each expert's output, smoothed, over its reach
-        self.gate_scores = np.zeros(0)  # of the newest epoch
 
     def use(self, model: Model, wanted: Array, live: Array) -> None:
         """Switch to a model. `wanted` (bands x channels) must include each entry of a live channel that it uses.
@@ -36,25 +46,35 @@ class Decoder:
         self._entries = np.flatnonzero(wanted)
         self._epoch = whole.take(self._entries, axis=1)
         rows = [readout.coefficients.reshape(-1, *whole.shape) for readout in model.readouts]
-        self._coefficients = np.concatenate([np.zeros((0, *whole.shape), np.float32), *rows]).take(self._entries, 2)
-        self._intercept = np.concatenate([np.zeros(0), *(readout.intercept(live) for readout in model.readouts)])
-        self._values = np.zeros(len(self._intercept))
+        coefficients = np.concatenate([np.zeros((0, *whole.shape), np.float32), *rows]).take(self._entries, 2)
+        intercept = np.concatenate([np.zeros(0), *(readout.intercept(live) for readout in model.readouts)])
+        self._values = np.zeros(len(intercept))
+        self._readouts = pin(_Readouts(self._entries, self._epoch, coefficients, intercept, self._values))
+        ends = accumulate(model.limbs[limb] for limb in model.experts)
+        self._places = {limb: slice(end - model.limbs[limb], end) for limb, end in zip(model.experts, ends, strict=True)}
+        self.expert_outputs = {limb: [0.0] * model.limbs[limb] for limb in model.experts}  # for the newest epoch
+        self.gate_scores = self._values[-len(self._states) :] if model.gate else self._values[:0]
+        if model.gate:
+            self._belief.use(model.gate)
 
     def restart(self) -> None:
-        self._belief = None
+        self._belief.restart()
 
     def forget_drift(self) -> None:
         """A baseline has taken the drift out of the signal itself."""
-        self._drift = np.zeros_like(self._drift)
+        self._belief.forget_drift()
         self.restart()
 
     def add(self, frame: Array) -> None:
-        _advance(self._epoch, frame, self._entries, self._coefficients, self._intercept, self._values)
+        _advance(self._readouts, frame)
+        numbers = self._values.tolist()
+        for limb, place in self._places.items():
+            self.expert_outputs[limb] = numbers[place]
 
     def overreach(self) -> str | None:
         """Track the lengths of the outputs. Return a reason to hold if one stays far longer than any label was."""
         found = None
-        for limb, output in self.expert_outputs().items():
+        for limb, output in self.expert_outputs.items():
             if reach := self._model.reach(limb):
                 length = min(3 * _OVERREACH, math.hypot(*output) / reach)
                 self._lengths[limb] += _SMOOTHING * (length - self._lengths[limb])
@@ -73,28 +93,18 @@ class Decoder:
         if not model.gated and model.experts:
             (limb,) = self._states
             return limb, {limb: 1.0}, {limb: self._values.tolist()}
-        state, probabilities, outputs = self.rest()
-        if model.gate:
-            self.gate_scores = self._values[-len(self._states) :]
-            self._belief, drift = follow(model.gate, self._belief, self._drift, self.gate_scores)
-            self._drift = drift if np.isfinite(drift).all() else self._drift
-            probabilities = dict(zip(self._states, self._belief.tolist(), strict=True))
-            state = self._states[self._belief.argmax()]
-        for limb, output in self.expert_outputs().items():
-            outputs[limb] = [probabilities[limb] * number for number in output]
-        return state, probabilities, outputs
-
-    def expert_outputs(self) -> Vectors:
-        outputs, numbers = {}, self._values.tolist()
-        for limb in self._model.experts:
-            size = self._model.limbs[limb]
-            outputs[limb], numbers = numbers[:size], numbers[size:]
-        return outputs
+        beliefs = self._belief.follow(self.gate_scores) if model.gate else [1.0] + [0.0] * (len(self._states) - 1)
+        probabilities, outputs = dict(zip(self._states, beliefs, strict=True)), {}
+        for limb, size in model.limbs.items():
+            output = self.expert_outputs.get(limb)
+            outputs[limb] = [probabilities[limb] * number for number in output] if output else [0.0] * size
+        return self._states[beliefs.index(max(beliefs))], probabilities, outputs
 
 
 @kernel
-def _advance(epoch: Array, frame: Array, entries: Array, coefficients: Array, intercept: Array, values: Array) -> None:
+def _advance(readouts: Pinned[_Readouts], frame: Array) -> None:
     """Slide the epoch on by one frame, and set values = coefficients . epoch + intercept, summed in float64."""
+    entries, epoch, coefficients, intercept, values = readouts.value
     flat, new, width = epoch.reshape(-1), frame.reshape(-1), len(entries)
     later = flat[width:]
     for i in range(len(later)):

@@ -35,12 +35,13 @@ class Engagement:
 
     def share(self, rest: Rest) -> float:
         """Return how much of its output the engaged limb gets. It falls at once when the user lets go."""
-        deviation = math.sqrt(rest.effort_noise[self._limbs.index(self.limb or "")] * self._step / _INDEPENDENT_SECONDS)
+        noise = rest.effort_noise.item(self._limbs.index(self.limb or ""))
+        deviation = math.sqrt(noise * self._step / _INDEPENDENT_SECONDS)
         full_speed = max(0.5, 1 - _FULL_SPEED_DEVIATIONS * deviation)
         return min(1.0, max(0.0, 1 + (self.effort - full_speed) / _RAMP))
 
     def follow(self, rest: Rest, scores: Array) -> None:
-        efforts = rest.efforts(scores).tolist()
+        efforts = rest.efforts(scores)
         if not math.isfinite(sum(efforts)):
             self.restart()
             return
@@ -49,12 +50,12 @@ class Engagement:
             self.effort = efforts[index]
             self._against = max(0.0, self._against + 0.5 - self.effort)
             self.fading = self.fading + 1 if self._against else 0
-            needed = min(_MOST_STOP / self._step, self._stop_odds * rest.effort_noise[index])
+            needed = min(_MOST_STOP / self._step, self._stop_odds * rest.effort_noise.item(index))
             if self._against > max(needed, _LEAST_STOP / self._step):
                 self.limb = None
         for index, (limb, effort) in enumerate(zip(self._limbs, efforts, strict=True)):
             self._for[index] = 0.0 if limb == self.limb else max(0.0, self._for[index] + effort - 0.5)
-            needed = max(self._start_odds * rest.rest_noise[index], _LEAST_START / self._step)
+            needed = max(self._start_odds * rest.rest_noise.item(index), _LEAST_START / self._step)
             if self._for[index] > needed and effort == max(efforts):
                 self.restart()
                 self.limb, self.effort = limb, effort

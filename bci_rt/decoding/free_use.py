@@ -46,7 +46,7 @@ class FreeUse:
         if model.rest is None or model.gate is None:
             return {}
         self._engagement.follow(model.rest, decoder.gate_scores)
-        limb, outputs = self.engaged, decoder.expert_outputs()
+        limb, outputs = self.engaged, decoder.expert_outputs
         if limb is None or limb not in outputs:
             self._damping.restart()
             return {}

@@ -50,7 +50,7 @@ class Pipeline:
         self.safety = Safety(settings.safety, model.limbs, layout.step)
         self.ticker = Ticker(layout.rate, layout.features.step_ms)
         self.preprocessor = Preprocessor(layout, settings.safety.artefact_ratio, rules)
-        self.decoder = Decoder(model)
+        self.decoder = Decoder(model, rules.compiled)
         self.label: Label | None = None  # from fresh feedback
         self.positions: Vectors = {}  # of the limbs, from fresh feedback
         self.hold: str | None = None  # a reason, from outside, neither to move nor to learn
@@ -104,7 +104,7 @@ class Pipeline:
         self.preprocessor.restart()
         self.decoder.restart()
 
-    def push(self, samples: Array, timestamps: Array) -> list[Tick]:
+    def push(self, samples: Array, timestamps: Array | list[float]) -> list[Tick]:
         """Take samples (n, channels) in µV, and return the ticks that they finish."""
         ticks = []
         for last, whole in self.ticker.cut(np.ascontiguousarray(samples, np.float32)):
@@ -126,7 +126,7 @@ class Pipeline:
     def _tick(self, samples: Array) -> Tick:
         measuring = self.band_scale.measuring
         outside_hold = self.hold or (BASELINE if measuring else None)
-        if self.adapting and self.model.layout.features.factor != self.layout.features.factor:
+        if self.adapting and self._other_decimation:
             outside_hold = outside_hold or _OTHER_DECIMATION
         learning = self.adapting and outside_hold is None
         reading = self.preprocessor.take(samples, learning, self.band_scale.scale, judged=not measuring)
@@ -213,6 +213,7 @@ class Pipeline:
     def _plan(self) -> None:
         """Work out what to compute. A frozen model needs only the entries that it has weights for."""
         model = self.model
+        self._other_decimation = model.layout.features.factor != self.layout.features.factor
         wanted = model.used | self.adapting | self.band_scale.measuring
         if not self.preprocessor.plan(model, wanted, self._excluded):
             self.discard("a change of channels" if self._started else "start")

@@ -86,7 +86,7 @@ class Decoding:
             more = {"positions": positions} if positions else {}
             self.apply("conditions", hold=hold, label=pack_label(label), **more)
 
-    def push(self, samples: Array, stamps: Array) -> list[Tick]:
+    def push(self, samples: Array, stamps: Array | list[float]) -> list[Tick]:
         return self.pipeline.push(samples, stamps)
 
     def apply(self, op: str, **arguments: Any) -> Command | None:

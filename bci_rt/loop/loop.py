@@ -119,8 +119,9 @@ class Loop:
         rest = sample_array(samples, len(self._labels))
         decoding, commands = self._core.decoding, []
         while len(rest):
-            piece, rest = np.split(rest, [decoding.pipeline.ticker.missing])
-            stamps = (self._samples + np.arange(len(piece))) / self._rate
+            missing = decoding.pipeline.ticker.missing
+            piece, rest = rest[:missing], rest[missing:]
+            stamps = [(self._samples + len(piece) - 1) / self._rate] * len(piece)  # only a tick's last one counts
             self._samples += len(piece)
             is_fresh = self._samples - 1 - self._feedback_at < FRESH_SECONDS * self._rate
             intent = self._intent if is_fresh else NO_INTENT

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bci_rt.arrays import Array
 from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.effector.messages import BASELINE_TAKEN, HEALTH
 from bci_rt.effector.status import BaselineStatus, DecodingStatus
 from bci_rt.guards.band_scale import BandScale
+from bci_rt.jit import kernel
 from bci_rt.loop.logger import Logger
 from bci_rt.model.values import FILLING, BaselineState, Command, cause_of
 
@@ -58,7 +60,8 @@ class Monitor:
             self._next_health = now + _HEALTH_SECONDS
             self._log.debug(HEALTH, **health.model_dump())
         self._faulty = pipeline.preprocessor.channel_status.left_out() if receiving else {}
-        self._follow_faults(now)
+        if self._faulty or self._faults:
+            self._follow_faults(now)
         if receiving:
             self._follow_levels(pipeline.preprocessor.conditioner.levels)
         conditioner = pipeline.preprocessor.conditioner
@@ -118,14 +121,11 @@ class Monitor:
             self._log.warning("channels stay bad, and are left out for as long as they do", channels=new)
         self._faults, self._lasting = faults, lasting
 
-    def _follow_levels(self, levels: np.ndarray) -> None:
+    def _follow_levels(self, levels: Array) -> None:
         """Keep the mean of each channel's log level over the last ten seconds or so."""
         if len(levels) != len(self._log_levels):
             self._log_levels, self._level_counts = np.zeros(len(levels)), np.zeros(len(levels))
-        measured = levels > 0
-        self._level_counts = np.minimum(self._level_counts + measured, _LEVEL_TICKS)
-        change = np.log(levels[measured]) - self._log_levels[measured]
-        self._log_levels[measured] += change / self._level_counts[measured]
+        _add_log_levels(levels, self._log_levels, self._level_counts)
 
     def _level_ratios(self, pipeline: Pipeline) -> dict[str, float]:
         """Return each channel's level over that in the calibration."""
@@ -135,3 +135,11 @@ class Monitor:
         shown = np.flatnonzero((pipeline.preprocessor.conditioner.levels > 0) & (usual > 0))
         ratios = (np.exp(self._log_levels[shown]) / usual[shown]).round(3)
         return {pipeline.layout.channels[index]: ratio for index, ratio in zip(shown, ratios.tolist(), strict=True)}
+
+
+@kernel
+def _add_log_levels(levels: Array, means: Array, counts: Array) -> None:
+    for c, level in enumerate(levels):
+        if level > 0:
+            counts[c] = min(counts[c] + 1, _LEVEL_TICKS)
+            means[c] += (math.log(level) - means[c]) / counts[c]

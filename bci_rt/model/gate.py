@@ -7,7 +7,7 @@ import numpy as np
 from bci_rt.arrays import Array, Stored
 from bci_rt.model.readout import Readout
 
-_TOWARDS_REST = 0.5  # see `Emission.drifted`
+TOWARDS_REST = 0.5  # see `Emission.drifted`
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Emission(Stored):
         If the believed state explained all of the scores, a wrong belief would confirm itself, and could keep a resting
         user's limb moving. So a moving state explains only half of its distance from rest, which favours rest.
         """
-        expected = _TOWARDS_REST * self.means[0] + (1 - _TOWARDS_REST) * belief @ self.means
+        expected = TOWARDS_REST * self.means[0] + (1 - TOWARDS_REST) * belief @ self.means
         return (drift + self.drift_rate * (centred - expected)).clip(-self.drift_limit, self.drift_limit)
 
 

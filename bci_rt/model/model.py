@@ -70,7 +70,7 @@ class Model:
     def untrained(cls, layout: Layout, limbs: dict[str, int], gated: bool) -> Self:
         return cls(layout, limbs, gated, np.zeros(len(layout.channels)))
 
-    @property
+    @cached_property
     def states(self) -> tuple[str, ...]:
         return (IDLE, *self.limbs) if self.gated else tuple(self.limbs)
 
@@ -110,7 +110,11 @@ class Model:
 
     def reach(self, limb: str) -> float:
         """Return the length of the longest label that a limb was taught, or 0 if that is unknown."""
-        return float(self.profile.reach[list(self.limbs).index(limb)]) if self.profile else 0.0
+        return self._reaches[limb] if self.profile else 0.0
+
+    @cached_property
+    def _reaches(self) -> dict[str, float]:
+        return dict(zip(self.limbs, self.profile.reach.tolist(), strict=True)) if self.profile else {}
 
     def expects(self, label: Label) -> bool:
         """Whether a label is short enough for the calibration to learn it at once."""

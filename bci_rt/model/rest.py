@@ -1,8 +1,8 @@
 """What a calibration saw while its user rested."""
 
 from dataclasses import dataclass
-
-import numpy as np
+from functools import cached_property
+from operator import mul
 
 from bci_rt.arrays import Array, Stored
 
@@ -24,5 +24,12 @@ class Rest(Stored):
     rest_noise: Array  # (limbs,): while the limb is not in use
     effort_noise: Array  # (limbs,): while it is
 
-    def efforts(self, scores: Array) -> Array:
-        return np.clip((scores - self.scores) @ self.unmixing.T, *EFFORT_RANGE)
+    def efforts(self, scores: Array) -> list[float]:
+        """Return each limb's. For so few numbers, plain Python is several times faster than NumPy."""
+        low, high = EFFORT_RANGE
+        numbers = scores.tolist()
+        return [min(max(sum(map(mul, row, numbers)) - at_rest, low), high) for row, at_rest in self._rows]
+
+    @cached_property
+    def _rows(self) -> list[tuple[list[float], float]]:
+        return list(zip(self.unmixing.tolist(), (self.unmixing @ self.scores).tolist(), strict=True))

@@ -324,7 +324,10 @@ class ChannelMap:
         mapped = [channels[column] for column in self._columns]
         scales = [each.scale * (each.microvolts or default_size) for each in mapped]
         self._scales = np.where(np.isin(layout.channels, present), scales, np.nan)
+        self._as_they_are = np.array_equal(self._columns, range(len(channels))) and bool((self._scales == 1).all())
 
     def __call__(self, samples: Array) -> Array:
+        if self._as_they_are and samples.dtype == np.float32:
+            return samples
         with np.errstate(over="ignore", invalid="ignore"):  # the pipeline judges what is not finite
             return (samples.take(self._columns, axis=1) * self._scales).astype(np.float32)
