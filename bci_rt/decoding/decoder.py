@@ -51,7 +51,9 @@ class Decoder:
         self._values = np.zeros(len(intercept))
         self._readouts = pin(_Readouts(self._entries, self._epoch, coefficients, intercept, self._values))
         ends = accumulate(model.limbs[limb] for limb in model.experts)
-        self._places = {limb: slice(end - model.limbs[limb], end) for limb, end in zip(model.experts, ends, strict=True)}
+        self._places = {
+            limb: slice(end - model.limbs[limb], end) for limb, end in zip(model.experts, ends, strict=True)
+        }
         self.expert_outputs = {limb: [0.0] * model.limbs[limb] for limb in model.experts}  # for the newest epoch
         self.gate_scores = self._values[-len(self._states) :] if model.gate else self._values[:0]
         if model.gate:

@@ -151,7 +151,9 @@ def _explain(state: Pinned[_State], frame: Array, channel_stats: Array, trusted:
 
 
 @kernel
-def _judge(state: Pinned[_State], frame: Array, channel_stats: Array, trusted: Array, clean: Array) -> tuple[int, float]:
+def _judge(
+    state: Pinned[_State], frame: Array, channel_stats: Array, trusted: Array, clean: Array
+) -> tuple[int, float]:
     """Smooth in one more residual, and set the outliers. Return their count and the worst median score."""
     known, edges, _, smoothed, outliers = state.value
     standard, explained = _explain(state, frame, channel_stats, trusted)

@@ -18,12 +18,11 @@ from bci_rt.decoding.pipeline import Pipeline
 from bci_rt.effector.publisher import Publisher, as_fields
 from bci_rt.effector.sockets import Server
 from bci_rt.errors import BadInput
-from bci_rt.features.decimation import Decimator
-from bci_rt.guards.bad_channels import BadChannelDetector
 from bci_rt.loop.decoding import Decoding
-from bci_rt.loop.inputs import SHUTTING_DOWN, placeholder
+from bci_rt.loop.inputs import SHUTTING_DOWN
 from bci_rt.loop.monitor import Monitor
 from bci_rt.loop.orders import Orders
+from bci_rt.loop.warm_up import warm_up
 from bci_rt.model.model import Model
 from bci_rt.model.values import Command, Origin
 from bci_rt.service.child import Leaving
@@ -256,11 +255,8 @@ class Application:
 
     def _warm_up(self) -> None:
         """Compile every kernel and finish every import before the first command."""
-        noise = np.random.default_rng(0).normal(size=(2000, 1))
-        Pipeline(placeholder(self._settings), self._settings).push(noise, noise[:, 0])
-        BadChannelDetector.warm_up()
-        Decimator.warm_up()
-        LiveClock(1000).follow(noise[:, 0])
+        warm_up()
+        LiveClock(1000).follow(np.random.default_rng(0).normal(size=2000))
         if self._settings.features.notch_hz:
             import scipy.signal  # noqa: F401
         threadpool_limits(1)

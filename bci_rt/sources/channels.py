@@ -328,6 +328,6 @@ class ChannelMap:
 
     def __call__(self, samples: Array) -> Array:
         if self._as_they_are and samples.dtype == np.float32:
-            return samples
+            return samples.copy()
         with np.errstate(over="ignore", invalid="ignore"):  # the pipeline judges what is not finite
             return (samples.take(self._columns, axis=1) * self._scales).astype(np.float32)

@@ -116,7 +116,10 @@ def transforms() -> dict[str, Callable[[], object]]:
 
 def against_baselines() -> Rows:
     baselines = transforms()
-    for name, tick in {'One tick in the phase "use", learning on': in_use(), "The same in Loop.push": through_loop()}.items():
+    for name, tick in {
+        'One tick in the phase "use", learning on': in_use(),
+        "The same in Loop.push": through_loop(),
+    }.items():
         took = side_by_side({"ours": tick, **baselines}, rounds=4 * TURN, warm_up=20)
         ours = took.pop("ours")
         yield f"{name}, cold caches", f"{1000 * ours:.3f} ms"

@@ -67,3 +67,12 @@ def test_ticks_do_not_drift_in_an_hour():
     assert len(ends) == 36_000
     assert ends[-1] == 586 * 3600
     assert set(np.diff(ends)) == {58, 59}
+
+
+def test_dropping_channels_and_bands_changes_none_of_the_others():
+    whole, sparse = (FilterBank(FeatureSettings(), 600, 37) for _ in range(2))
+    random, wanted = np.random.default_rng(0), np.ones((15, 37), bool)
+    for signal in random.normal(size=(8, 60, 37)):
+        np.testing.assert_array_equal(sparse.frame(signal), whole.frame(signal) * wanted)
+        wanted = wanted & np.outer(random.random(15) < 0.9, random.random(37) < 0.85)
+        assert sparse.select(wanted)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bci_rt.guards.bad_channels import _explain, _Known, _unmixing
+from bci_rt.guards.bad_channels import _explain, _Known, _trusting
 from bci_rt.model.profile import log_features
 
 
@@ -15,7 +15,8 @@ def test_the_kernel_standardises_the_log_features_and_fits_the_patterns_to_the_t
     patterns = random.normal(size=(2, 20)).astype("float32")
     known = _Known(channels, np.ones((4, 5), bool), mean, noise, patterns, 1.0)
 
-    standard, explained = _explain(frame, stats, known, trusted, _unmixing(known, trusted.tobytes()))
+    state = _trusting(known, np.array([0, 5]), np.zeros((4, 7), "float32"), np.zeros(7, bool), trusted.tobytes())
+    standard, explained = _explain(state, frame, stats, trusted)
 
     expected = (log_features(frame, stats)[:, channels] - mean) / noise
     np.testing.assert_allclose(standard, expected, atol=1e-5)
