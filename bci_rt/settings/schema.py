@@ -210,7 +210,7 @@ class StorageSettings(Section):
 
 class SimulationSettings(Section):
     seed: Annotated[int, Field(ge=0)] = 0
-    channels: Annotated[int, Field(ge=8, le=1024)] = 64
+    channels: Annotated[int, Field(ge=8, le=2048)] = 64
     rate: Annotated[float, Field(ge=400, le=50_000)] = 586
     tuning: Share = 0.5
     drift: Share = 0.05

@@ -70,9 +70,9 @@ def ticking(pipeline: Pipeline) -> Callable[[], None]:
     return tick
 
 
-def in_use(channels: int = 64) -> Callable[[], None]:
+def in_use() -> Callable[[], None]:
     """The dearest tick: every guard, the gate, the phase "use", and learning on."""
-    pipeline = Pipeline(calibrated(channels, "average", gated=True), Settings())
+    pipeline = Pipeline(calibrated(64, "average", gated=True), Settings())
     pipeline.configure(pipeline.model, adapting=True, in_use=True)
     return ticking(pipeline)
 
@@ -86,9 +86,9 @@ def through_loop() -> Callable[[], object]:
     return lambda: loop.push(next(ticks))
 
 
-def frozen(dropped: int, channels: int = 64) -> Callable[[], None]:
-    """A tick of one limb with no reference, whose model has no weight on some channels."""
-    model = calibrated(channels, "none", gated=False)
+def frozen(dropped: int = 0, channels: int = 64, reference: str = "none") -> Callable[[], None]:
+    """A tick of one limb, whose model has no weight on some channels."""
+    model = calibrated(channels, reference, gated=False)
     kept = np.random.default_rng(0).permutation(channels) >= dropped
     hand = model.experts["hand"]
     sparse = replace(hand, coefficients=hand.coefficients * kept, offsets=hand.offsets * kept)
@@ -126,15 +126,24 @@ def against_baselines() -> Rows:
         for baseline, seconds in took.items():
             yield f"  {baseline}, the transform alone", f"{1000 * seconds:.1f} ms: {seconds / ours:.1f} times as long"
 
-    many, few = _back_to_back(lambda: {"64": in_use(64), "16": in_use(16)}).values()
-    yield "Ticks back to back, 64 electrodes", f"{1000 * many:.3f} ms"
-    yield "  16 electrodes", f"{1000 * few:.3f} ms: {few / many:.2f} of that"
+    (warm,) = _back_to_back(lambda: {"ours": in_use()}).values()
+    yield "That tick, back to back", f"{1000 * warm:.3f} ms"
 
     took = _back_to_back(lambda: {f"{dropped / 64:.0%}": frozen(dropped) for dropped in (0, 16, 32, 48)})
     dense = took.pop("0%")
     yield "One tick of a frozen dense model, reference none", f"{1000 * dense:.3f} ms"
     for share, seconds in took.items():
         yield f"  {share} of the channels dropped", f"{1000 * seconds:.3f} ms: saves {1 - seconds / dense:.1%}"
+
+
+def fewer_electrodes() -> Rows:
+    """Such a model as `--electrodes` makes: it has its own common average, and weight on all its channels."""
+    took = _back_to_back(lambda: {str(count): frozen(channels=count, reference="average") for count in (64, 32, 16)})
+    for count, seconds in took.items():
+        yield (
+            f"One tick of a frozen model on {count} electrodes",
+            f"{1000 * seconds:.3f} ms: {seconds / took['64']:.2f}",
+        )
 
 
 def _back_to_back(jobs: Callable[[], dict[str, Callable[[], None]]]) -> dict[str, float]:
