@@ -12,9 +12,11 @@ from threadpoolctl import threadpool_limits
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from bci_rt import read_recording
+from bci_rt import Model, read_recording
 from bci_rt.arrays import Array
 from bci_rt.offline.electrodes.choice import choose_electrodes
+from bci_rt.offline.electrodes.evidence import Evidence, gather_evidence
+from bci_rt.offline.electrodes.ranking import Ranking, rank
 from bci_rt.offline.replay import replay
 from bci_rt.recordings.playlist import Playlist, Wanted
 from bci_rt.recordings.recording import Recording
@@ -48,11 +50,24 @@ class Planted:
     def calibration(self, labels: Sequence[str], share: tuple[float, float] = (0, 1)) -> Recording:
         return self._recording(labels, slice(*(round(each * self._cut) for each in share)))
 
-    def cosine(self, labels: Sequence[str]) -> float:
-        """Learn, and then test on a recording that has no other electrodes."""
-        model, _ = replay(Playlist([self.calibration(labels)], Settings(), MOVE), Settings(), 1)
-        test = Playlist([self._recording(labels, slice(self._cut, None))], Settings(), MOVE, model)
-        return replay(test, Settings(), 0)[1]["cosine"]["mean"]
+    def ranked(self, count: int) -> tuple[Model, Ranking]:
+        """Rank as `--electrodes` does, and keep the model on all electrodes that it learns on the way."""
+
+        def evidence(labels: Sequence[str]) -> Evidence:
+            playlist = Playlist([self.calibration(labels)], Settings(), MOVE)
+            return gather_evidence(playlist, Settings(), len(playlist), quietly)
+
+        found = evidence(LABELS)
+        first = rank(found.model.layout, [found])
+        return found.model, first.refined(count, lambda ranking, best: evidence(ranking.summary(best)["chosen"]))
+
+    def learned(self, labels: Sequence[str]) -> Model:
+        return replay(Playlist([self.calibration(labels)], Settings(), MOVE), Settings(), 1)[0]
+
+    def tested(self, model: Model) -> float:
+        """Return the mean cosine on a recording that has no other electrodes than the model's."""
+        test = self._recording(model.layout.channels, slice(self._cut, None))
+        return replay(Playlist([test], Settings(), MOVE, model), Settings(), 0)[1]["cosine"]["mean"]
 
     def _recording(self, labels: Sequence[str], part: slice) -> Recording:
         signal: Array = self._signal[part, [LABELS.index(label) for label in labels]]
@@ -65,12 +80,11 @@ def planted(data: Path, seeds: Sequence[int], depth: float) -> Iterator[str]:
     yield "Mean cosine (planted electrodes among those in use)"
     for seed in seeds:
         case = Planted(data, depth, seed)
-        rows = choose_electrodes([case.calibration(LABELS)], Settings(), MOVE, 16, 1, quietly).summary["ranking"]
-        sets = {"all 64": LABELS}
-        for count in (32, 16):  # the 16 are the best of the 32
-            sets[f"chosen {count}"] = sorted((row["channel"] for row in rows[:count]), key=LABELS.index)
-            sets[f"random {count}"] = at_random(LABELS, count, seed)
-        yield f"seed {seed}: " + "; ".join(_cell(name, case, labels) for name, labels in sets.items())
+        with_all, ranking = case.ranked(16)  # the 16 are the best of the 32
+        yield f"seed {seed}, all 64: {case.tested(with_all):.3f}"
+        for count in (32, 16):
+            sets = {"chosen": ranking.summary(count)["chosen"], "random": at_random(LABELS, count, seed)}
+            yield f"  {count}: " + "; ".join(_cell(name, case, labels) for name, labels in sets.items())
 
 
 def halves(data: Path, seeds: Sequence[int], depth: float) -> Iterator[str]:
@@ -82,7 +96,7 @@ def halves(data: Path, seeds: Sequence[int], depth: float) -> Iterator[str]:
 
 
 def _cell(name: str, case: Planted, labels: Sequence[str]) -> str:
-    return f"{name} {case.cosine(labels):.3f} ({len(case.tuned.intersection(labels))})"
+    return f"{name} {case.tested(case.learned(labels)):.3f} ({len(case.tuned.intersection(labels))})"
 
 
 def real(data: Path, seeds: Sequence[int], _: float) -> Iterator[str]:

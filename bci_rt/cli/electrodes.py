@@ -12,6 +12,8 @@ Electrodes = Annotated[
 
 def electrode_rows(summary: dict[str, Any] | None) -> list[tuple[str, str | None]]:
     """Return what each subset showed, and each stream's ranking and its list for the amplifier."""
+    from bci_rt.model.layout import own_label
+
     if summary is None:
         return []
     subset = "{electrodes} electrodes, r {correlation:.2f} after {seconds_learned:g} s: {names}"
@@ -23,6 +25,7 @@ def electrode_rows(summary: dict[str, Any] | None) -> list[tuple[str, str | None
         ranked[each["stream"] or ""].append(each["channel"])
     for stream, labels in ranked.items():
         of_stream = f" of {stream}" if stream else ""
-        rows.append((f"Ranking{of_stream}", ", ".join(labels)))
-        rows.append((f"Electrodes{of_stream}", ", ".join(label for label in summary["chosen"] if label in labels)))
+        chosen = [label for label in summary["chosen"] if label in labels]
+        for title, listed in (("Ranking", labels), ("Electrodes", chosen)):
+            rows.append((title + of_stream, ", ".join(own_label(label, stream) for label in listed)))
     return rows

@@ -75,7 +75,7 @@ def settings_and_labels(
 
     While `choosing` electrodes, the recordings may hold different ones.
     """
-    from bci_rt.offline.electrodes.choice import for_choice
+    from bci_rt.offline.electrodes.subsets import for_choice
     from bci_rt.offline.replay import recorded_labels
     from bci_rt.recordings.labels import ALL_LABELS
     from bci_rt.recordings.playlist import Wanted

@@ -86,7 +86,8 @@ def replay(
     from bci_rt.loop.status import notices
     from bci_rt.model.provenance import Provenance
     from bci_rt.offline.command_table import command_table
-    from bci_rt.offline.electrodes.choice import are_partial, choose_electrodes
+    from bci_rt.offline.electrodes.choice import choose_electrodes
+    from bci_rt.offline.electrodes.subsets import are_partial
     from bci_rt.offline.replay import Watcher, offline_core
     from bci_rt.offline.replay import replay as play
     from bci_rt.service.pacing import paced_publisher

@@ -11,7 +11,8 @@ from bci_rt.learning.checkpoint import checkpoint_model
 from bci_rt.loop.core import Core
 from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
-from bci_rt.offline.electrodes.choice import Choice, choose_electrodes, for_choice
+from bci_rt.offline.electrodes.choice import Choice, choose_electrodes
+from bci_rt.offline.electrodes.subsets import for_choice
 from bci_rt.offline.replay import Progress, offline_core, play, recorded_labels, require_updates
 from bci_rt.recordings.event_names import is_bad
 from bci_rt.recordings.playlist import Playlist
@@ -60,7 +61,8 @@ def rebuild(
     provenance, choice = provenance_of(sessions), None
     if electrodes:
         settings = for_choice(settings, recordings[-1], recordings)
-        choice = choose_electrodes(recordings, settings, recorded_labels(settings), electrodes, 1, progress, True)
+        wanted = recorded_labels(settings)
+        choice = choose_electrodes(recordings, settings, wanted, electrodes, 1, progress, skip_frozen=True)
         playlist, notes = choice.playlist, choice.notes
     else:
         settings = for_recording(settings, sessions[first].folder, recordings[0].channels)

@@ -6,6 +6,8 @@ import pytest
 from bci_rt import Loop, Model
 from bci_rt.model.layout import Layout
 from bci_rt.settings import load_settings
+from tests.recordings.test_xdf_streams import stream
+from tests.recordings.test_xdf_streams import write as write_xdf
 from tests.sessions import record_session
 from tests.signals import QUICK, RATE, teach_loop, tuned
 
@@ -41,6 +43,32 @@ def session(root, labels, seed, *settings):
     model = Model.untrained(Layout.of(tuple(labels), RATE, features), {"hand": 3}, False)
     orders = {0: {"adapting": True}}
     return record_session(root / str(seed), [*SETTINGS, *settings], samples[:, columns(labels)], target, orders, model)
+
+
+def implants(path, seconds, left, right):
+    """Two streams whose labels clash if they carry the same electrodes. Only the left one follows the target."""
+    (samples, target), times = grid(seconds), 100 + np.arange(seconds * RATE) / RATE
+    silent = 20 * np.random.default_rng(7).normal(size=samples.shape)
+    streams = [
+        stream(number, name, "ECoG", RATE, times, values[:, columns(labels)], *({"label": each} for each in labels))
+        for number, name, values, labels in [(1, "left", samples, left), (2, "right", silent, right)]
+    ]
+    return write_xdf(path, *streams, stream(3, "move", "MoCap", 50, times[::8], target[::8]))
+
+
+def test_each_stream_gets_its_own_list_whichever_labels_clash(tmp_path, cli):
+    options, model = ["--signal=left,right", "--target=move", *SET], tmp_path / "m.npz"
+    whole = implants(tmp_path / "all.xdf", 20, LABELS, LABELS)
+    printed = cli("replay", whole, *options, "--electrodes=8", "--train=1", "--save-model", model).out.splitlines()
+    left, right = (line.split(None, 3)[3].split(", ") for line in printed if line.startswith("Electrodes of"))
+    assert (len(left), len(right), set(TUNED) < set(left)) == (8, 8, True)
+    files = implants(tmp_path / "a.xdf", 5, LABELS, LABELS), implants(tmp_path / "b.xdf", 5, left, right)
+    with_all, with_few = (cli("replay", each, *options, "--model", model, "--json").json["cosine"] for each in files)
+    assert with_all == with_few
+    halves = implants(tmp_path / "1.xdf", 15, FIRST, SECOND), implants(tmp_path / "2.xdf", 15, SECOND, FIRST)
+    result = cli("replay", *halves, *options, "--electrodes=8", "--json").json
+    assert {f"left/{label}" for label in TUNED} < set(result["channels"][:8])
+    assert len({row["channel"] for row in result["electrodes"]["ranking"]}) == 32
 
 
 def test_the_model_and_the_checkpoint_need_only_the_chosen_electrodes(tmp_path, cli):
