@@ -1,4 +1,4 @@
-/* An effector in C for one 3-D limb, on libzmq and msgpack-c. It follows docs/protocol.md.
+/* An effector in C for one 3-D limb and a gripper, on libzmq and msgpack-c. It follows docs/protocol.md.
  *
  *   cc -std=c11 -O2 -Wall -Wextra -Werror examples/effector.c -o effector -lzmq -lm \
  *      $(pkg-config --cflags --libs msgpack-c 2>/dev/null || echo -lmsgpackc)
@@ -8,8 +8,8 @@
  * Commands come from tcp://127.0.0.1:5550 by default. Only one program may send feedback, so this one does only if
  * it is given the address, usually tcp://127.0.0.1:5551.
  *
- * Put your drives in drive_move() and drive_still(). They still need limits on position and force, and a watchdog
- * for when this process does not run: see docs/safety.md.
+ * Put your drives in drive_move(), drive_still() and drive_grip(). They still need limits on position and force, and a
+ * watchdog for when this process does not run: see docs/safety.md.
  */
 #define _POSIX_C_SOURCE 200809L
 
@@ -27,6 +27,7 @@
 
 #define LIMB "hand"
 #define DIMENSIONS 3
+#define SWITCH "grasp" /* a limb of 0 dimensions. If the daemon has none, the gripper is left alone */
 #define MAX_SPEED 0.5  /* units a second, whatever the daemon allows */
 #define MAX_TTL 1.0    /* seconds, whatever a command says */
 #define MAX_DRIFT 2e-4 /* between the rates of the two clocks */
@@ -37,12 +38,15 @@ typedef struct {
     char session[256], refusal[256]; /* refusal is empty if the command allows movement */
     uint64_t seq;
     double sent, ttl, step, delta[DIMENSIONS]; /* times in seconds */
+    bool on, off, released;                    /* what it says of the switch; all false unless it is live */
+    bool fresh;                                /* as judge() finds */
 } Command;
 
 typedef struct {
     char name[256];
     uint64_t seq;
     double offset, trusted_from; /* the least arrival time minus `sent`, and when that has settled */
+    bool seen_on;                /* whether it has shown the switch to be true */
 } Session;
 
 static volatile sig_atomic_t quit;
@@ -73,6 +77,13 @@ static void drive_move(const double delta[DIMENSIONS]) {
 }
 
 static void drive_still(const char *reason) { printf("still: %s\n", reason); }
+
+static bool closed; /* real hardware reads its gripper, which may still hold something */
+
+static void drive_grip(bool close) {
+    if (close != closed) printf("grip: %s\n", close ? "close" : "open");
+    closed = close;
+}
 
 static void move_within_limit(double delta[DIMENSIONS], double seconds) {
     double length = 0, limit = MAX_SPEED * seconds;
@@ -122,6 +133,15 @@ static bool vector(msgpack_object value, double out[DIMENSIONS]) {
     return true;
 }
 
+static void read_switch(msgpack_object map, Command *command) {
+    msgpack_object value = get(get(map, "switches"), SWITCH), released = get(map, "released");
+    if (value.type != MSGPACK_OBJECT_BOOLEAN || !is(get(map, "origin"), "live")) return;
+    command->on = value.via.boolean;
+    command->off = !value.via.boolean;
+    for (uint32_t i = 0; released.type == MSGPACK_OBJECT_ARRAY && i < released.via.array.size; i++)
+        if (is(released.via.array.ptr[i], SWITCH)) command->released = command->off;
+}
+
 static bool read_fields(msgpack_object map, Command *command) {
     msgpack_object seq = get(map, "seq");
     char status[32], reason[200];
@@ -136,6 +156,8 @@ static bool read_fields(msgpack_object map, Command *command) {
     if (isnan(command->sent) || !(command->ttl > 0) || !(command->step > 0)) return false;
     command->ttl = fmin(command->ttl, MAX_TTL);
     command->step = fmin(command->step, MAX_TTL);
+
+    read_switch(map, command);
 
     command->refusal[0] = '\0';
     if (strcmp(status, "active") != 0)
@@ -159,14 +181,16 @@ static bool parse(zmq_msg_t *frame, Command *command) {
 
 /* Returns why a command must not be obeyed, or else NULL and the time at which it expires.
  * If the daemon's clock pauses, its commands stay stale until either program is restarted. */
-static const char *judge(Session *session, const Command *command, double arrived, double *expires) {
+static const char *judge(Session *session, Command *command, double arrived, double *expires) {
     if (session->trusted_from == 0 || strcmp(session->name, command->session) != 0) {
         strcpy(session->name, command->session);
         session->offset = INFINITY;
+        session->seen_on = false;
     } else if (command->seq <= session->seq) {
         return "repeated command";
     }
     session->seq = command->seq;
+    session->seen_on |= command->on;
 
     /* The first commands seen may be a backlog, with nothing fresh to compare them to. Each command of a backlog
      * lowers the offset by about a tick, so wait until that has ended. */
@@ -175,6 +199,7 @@ static const char *judge(Session *session, const Command *command, double arrive
     session->offset = fmin(offset, session->offset + MAX_DRIFT * command->step);
 
     double age = offset - session->offset;
+    command->fresh = arrived >= session->trusted_from && age < command->ttl;
     if (command->refusal[0]) return command->refusal;
     if (arrived < session->trusted_from) return "measuring the delay";
     if (age >= command->ttl) return "stale command";
@@ -272,12 +297,15 @@ int main(int argc, char **argv) {
                              : !parse(&frame, &command) ? "malformed command, or not version 1"
                                                         : judge(&session, &command, arrived, &deadline);
         if (quit) break;
+        if (command.fresh && command.released) drive_grip(false); /* the operator's order counts during a stop too */
         if (reason) {
             drive_still(reason);
             deadline = now() + IDLE_CYCLE;
         } else {
             move_within_limit(command.delta, fmin(command.step, arrived - last_move));
             last_move = arrived;
+            /* A new session starts with its switch false. That is no order to let go. */
+            if (command.on || (command.off && session.seen_on)) drive_grip(command.on);
         }
         if (feedback) send_feedback(feedback);
     }

@@ -17,6 +17,7 @@ _OPERATIONS = """Operate a running daemon.
 status              show what it is doing, and why
 arm                 let the effector move
 stop                stop the effector until `arm`
+release [SWITCH...] open a grasp: set these switches, or all, to false
 adapt on|off        learn, or freeze the model
 save FILE           write the model in use
 load FILE|VERSION   use another model, with learning off
@@ -101,14 +102,16 @@ def _fields(operation: str, arguments: list[str]) -> dict[str, Any]:
     match operation, arguments:
         case ("status" | "arm", []) | ("stop", _):
             return {}
-        case "adapt" | "pause", ["on" | "off" as switch]:
-            return {"on": switch == "on"}
+        case "adapt" | "pause", ["on" | "off" as word]:
+            return {"on": word == "on"}
         case "load", [version] if version.isdecimal() and not Path(version).exists():
             return {"path": version}
         case "save" | "load", [path]:
             return {"path": str(Path(path).resolve())}
         case "exclude" | "include", [_, *_]:
             return {"channels": [name for argument in arguments for name in argument.split(",") if name]}
+        case "release", _:
+            return {"switches": arguments}
         case "rewind", [version] if version.isdecimal() and len(version) < 10:
             return {"version": int(version)}
         case "rewind", ["supervised"]:
@@ -155,6 +158,7 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
     if (supervised := learner.get("supervised")) is not None:
         learning += f"; {learner['seconds_inferred']:.0f} s learned in use, after the supervised model {supervised}"
     engaged = (", ".join(status["engaged"]) or "nothing") if status.get("phase") == "use" else None
+    switches = status.get("switches", {})
     age = "none yet" if feedback["age_ms"] is None else f"{feedback['age_ms']:.0f} ms old"
     dropped = feedback["malformed"] + feedback["late"]
     lost = "{lost_share:.2%} of the samples; {recent_lost_share:.2%} in the last minute".format(**status)
@@ -162,6 +166,7 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str | None]]:
         ("Status", status["status"].upper() + (f": {status['reason']}" if status["reason"] else "")),
         ("Would hold", status["hold"] if status["status"] == "stopped" else None),
         ("Engaged", engaged),
+        ("Switches", ", ".join(f"{name} {'on' if on else 'off'}" for name, on in switches.items()) or None),
         ("Baseline", _baseline(status.get("baseline"))),
         ("Health", _health(status.get("health"))),
         ("Participant", status.get("participant")),

@@ -70,6 +70,7 @@ def _recording_rows(found: dict[str, Any]) -> list[tuple[str, str | None]]:
 
 def _model(path: Path, report: Path | None, positions: Path | None) -> tuple[dict[str, Any], list[Any]]:
     from bci_rt.model.model import Model
+    from bci_rt.settings import limbs_in_words
 
     model = Model.load(path)
     layout = model.layout
@@ -87,7 +88,7 @@ def _model(path: Path, report: Path | None, positions: Path | None) -> tuple[dic
         ("Source", "; ".join(str(layout.part(name).source or "") or name for name in layout.groups) or None),
         ("Target", ", ".join(layout.targets or ()) or None),
         ("Features", f"{features.bins} bins x {len(bands)} bands, {min(bands):g} to {max(bands):g} Hz"),
-        ("Limbs", ", ".join(f"{limb} ({size}-D)" for limb, size in model.limbs.items())),
+        ("Limbs", limbs_in_words(model.limbs)),
         *((f"  {name}", part.format(**facts)) for name, facts in description["parts"].items()),
         ("Electrodes in use", ", ".join(model.channels_used) or "none"),
     ]

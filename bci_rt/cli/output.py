@@ -54,7 +54,13 @@ def score_rows(scores: dict[str, Any]) -> list[tuple[str, str | None]]:
             ("Error blocks", f"{number(scores['error_blocks_per_minute'], '.1f')} a minute"),
             ("  gate alone", None if alone is None else f"{alone:.1f} a minute"),
         ]
-    return rows
+    return rows + [(f"Switch {name}", _flips(own)) for name, own in scores["switches"].items()]
+
+
+def _flips(scores: dict[str, Any]) -> str:
+    found = "{found} of {attempts} attempts found".format(**scores)
+    found += f", after {scores['latency']:.2f} s in the median" if scores["found"] else ""
+    return f"{found}; false flips: {scores['false_flips']} ({number(scores['false_flips_per_minute'])} a minute)"
 
 
 @contextmanager

@@ -17,7 +17,13 @@ if TYPE_CHECKING:
 
 Minutes = Annotated[float | None, typer.Option(metavar="M", callback=positive, help="Default: until Ctrl-C.")]
 _CURVE_HEADER = " time  model  factors  dropped  assistance  assisted hits  unassisted  cosine on unseen signal"
-_OTHER_TRIALS = {"assisted": "With assistance", "unassisted": "Unassisted, learning", "rest": "Still at rest"}
+_OTHER_TRIALS = {
+    "delivery": "Objects delivered",
+    "attempt": "Attempts that flipped once",
+    "assisted": "With assistance",
+    "unassisted": "Unassisted, learning",
+    "rest": "Still at rest",
+}
 
 
 def task(
@@ -55,6 +61,8 @@ def task(
 @contextmanager
 def learning_curve(total: float) -> Iterator[Callable[["Task"], None]]:
     """Print a line for each new model, under which a bar shows the trials."""
+    from bci_rt.settings import IDLE
+
     shown = None  # the version of the last model that has its line
     with progress_bar() as bar:
 
@@ -66,7 +74,7 @@ def learning_curve(total: float) -> Iterator[Callable[["Task"], None]]:
                 shown = task.model["model"]
                 notice(_curve_line(task))
             phase = task.phase if task.running else "waiting"
-            marks = "".join("o" if trial.hit else "x" for trial in task.avatar.trials[-15:])
+            marks = "".join("o" if each.hit else "x" for each in task.avatar.outcomes[-30:] if each.state != IDLE)[-15:]
             bar(f"{phase:8} {marks:15}", task.seconds, total if math.isfinite(total) else 0)
 
         yield watch
@@ -87,13 +95,14 @@ def print_scores(scores: dict[str, Any], as_json: bool) -> None:
         print_json(scores)
         return
     who = "Participant" if scores["data"] == "live" else "Simulated user"
-    print(f"\n{who}: {scores['trials']} trials with the model frozen and no assistance")
+    trials = "reaches" if scores["switches"] else "trials"
+    print(f"\n{who}: {scores['trials']} {trials} with the model frozen and no assistance")
     test = [
         ("Success", f"{scores['success_rate']:.0%} (chance {scores['chance_rate']:.0%})"),
         ("R-ratio", number(scores["r_ratio"])),
         ("Time to target", number(scores["time_to_target"], ".1f", " s")),
-        *score_rows(scores),
     ]
+    decoding = score_rows(scores) if scores["ticks_scored"] else []
     tallies = {title: scores["by_kind"].get(kind) for kind, title in _OTHER_TRIALS.items()}
     others = [(title, tally and "{hits} of {trials}".format(**tally)) for title, tally in tallies.items()]
-    print_rows([*(test if scores["trials"] else []), *others, ("Model", model_line(scores))])
+    print_rows([*(test if scores["trials"] else []), *decoding, *others, ("Model", model_line(scores))])

@@ -57,6 +57,8 @@ class Metrics(Collector):
         status = live["status"]
         yield _flags("status", "status", "1 for the present status", get_args(Status), [status["status"]])
         yield _flags("engaged", "limb", "1 for a limb that is engaged", status["task"]["limbs"], status["engaged"])
+        on = [name for name, value in status["switches"].items() if value]
+        yield _flags("switch", "limb", "1 for a switch that is on", status["switches"], on)
         baseline, advice = status["baseline"]["state"], status["health"]["advice"]
         yield _flags("baseline", "state", "1 for the baseline's state", get_args(BaselineState), [baseline])
         yield _flags("health_advice", "advice", "1 for the present advice", get_args(Advice), [advice])

@@ -174,7 +174,7 @@ class Console:
                 return "arm", {"clicked": clicked}
             case {"op": "arm" | "stop" as op}:
                 return op, {}
-            case {"op": "adapt" | "pause" | "rewind" | "note" | "limit" | "phase" | "baseline" as op}:
+            case {"op": "adapt" | "pause" | "rewind" | "note" | "limit" | "phase" | "baseline" | "release" as op}:
                 return op, {key: action[key] for key in ARGUMENTS[op] if key in action}  # the daemon checks these
             case {"op": "exclude" | "include" as op, "channel": str(channel)}:
                 return op, {"channels": [channel]}

@@ -12,12 +12,13 @@ from bci_rt.decoding.free_use import FreeUse
 from bci_rt.decoding.health import Health, HealthMonitor
 from bci_rt.decoding.observation import Observation
 from bci_rt.decoding.safety import Safety, Vectors
+from bci_rt.decoding.switches import Switches
 from bci_rt.features.guard_rules import CURRENT_RULES, GuardRules
 from bci_rt.features.ticks import Ticker
 from bci_rt.guards.band_scale import BandScale
 from bci_rt.guards.preprocessor import Preprocessor, Reading
 from bci_rt.model.model import Model
-from bci_rt.model.values import BASELINE, FILLING, Command, Label, Origin
+from bci_rt.model.values import BASELINE, FILLING, PAUSED, Command, Label, Origin
 from bci_rt.settings import IDLE, Settings
 
 _NO_EFFORT = "this model cannot tell use from rest (load another, or choose another phase)"
@@ -59,6 +60,7 @@ class Pipeline:
         self.adapting, self.in_use = True, False
         self.band_scale = BandScale(model)
         self.free_use = FreeUse(model, settings.task.false_starts_per_hour)
+        self.switches = Switches(model, settings.task.false_starts_per_hour)
         self._health = HealthMonitor(layout.step, *layout.shape[1:])
         self._task, self._artefact_ratio = settings.task, settings.safety.artefact_ratio
         self._rules = rules
@@ -157,7 +159,7 @@ class Pipeline:
         return Tick(command, inferred=inferred if self.adapting else ())
 
     def _measure(self, reading: Reading) -> None:
-        moving = self.label is not None and any(self.label.target)
+        moving = self.label is not None and (any(self.label.target) or self.label.state in self.switches.values)
         self.band_scale.measure(reading.unscaled, self.preprocessor.channel_status.clean, moving, self.model)
         if not self.band_scale.measuring:
             self.decoder.forget_drift()
@@ -207,8 +209,21 @@ class Pipeline:
                 state, probabilities, output = self.decoder.rest()
         command = Command(self.seq, self._time, status, reason, self.model.version, state, probabilities, output, delta)
         command.assistance, command.adapting, command.origin = assistance, self.adapting, self.origin
+        self._set_switches(command)
         self.seq += 1
         return command
+
+    def _set_switches(self, command: Command) -> None:
+        switches = self.switches
+        if not switches.values:
+            return
+        if command.status == "active":
+            switches.follow(self.model, self.decoder.gate_scores)
+        elif command.status == "stopped" or command.reason in (PAUSED, BASELINE):
+            switches.suspend()
+        else:
+            switches.hold()
+        command.switches, command.released = dict(switches.values), switches.released
 
     def _plan(self) -> None:
         """Work out what to compute. A frozen model needs only the entries that it has weights for."""

@@ -55,6 +55,9 @@ class Effector:
         self._step = math.inf
         self._newest: Command | None = None
         self._unread: dict[str, list[float]] = {}  # increments of the newest command that `delta` has yet to give
+        self._switches: dict[str, bool] = {}  # what each switch was last told to be, in any session
+        self._seen_on: set[str] = set()  # the switches that this session has shown to be true
+        self._told: set[str] = set()  # those that the newest command sets
         self._late_since: float | None = None  # since when all commands have been about equally late
         self._late_transit = 0.0  # of the first of those
         self._refusal = "no command has come from the daemon"
@@ -65,6 +68,11 @@ class Effector:
         if self._newest is None or self._clock() >= self._expires:
             return self._refusal
         return self._newest.reason
+
+    @property
+    def switches(self) -> list[str]:
+        """The names of the daemon's switches, once a command has come."""
+        return list(self._newest.switches) if self._newest else []
 
     def receive(self, timeout: float = 0.3) -> Command | None:
         """Return the next fresh command, or None after `timeout` seconds. No command is returned twice."""
@@ -102,6 +110,15 @@ class Effector:
             return [0.0] * dimensions
         return [increment / self._step for increment in _increment(self._newest, limb, dimensions)]
 
+    def switch(self, name: str, present: bool) -> bool:
+        """Return what a switch should be, given what it is at `present`. Never waits, and reads no new command.
+
+        Only an attempt or the operator's release changes it. No hold, stop, silence or restart of the daemon does.
+        """
+        if self._newest and name not in self.switches:
+            raise UnknownLimb(f"The daemon has no switch {name}. {suggestion(name, self.switches)}")
+        return self._switches[name] if name in self._told and self._clock() < self._expires else present
+
     def send_feedback(self, state: str, position: Vectors = (), target: Vectors = (), **more: Any) -> None:
         """Say what the user is trying to do. Send it at least every 300 ms while the model should learn."""
         fields = {"state": state, "position": plain_vectors(position), "target": plain_vectors(target), **more}
@@ -117,6 +134,7 @@ class Effector:
         self._quickest = min(transit, self._quickest + _DRIFT * (now - self._received_at)) if known else transit
         self._follow_clock_pause(transit, now)
         self._session, self._received_at = fields["session"], now
+        self._seen_on = (self._seen_on if known else set()) | {name for name, on in command.switches.items() if on}
         expires = now - (transit - self._quickest) + fields["ttl_ms"] / 1000
         finite = all(math.isfinite(entry) for vector in command.delta.values() for entry in vector)
         if not known or not finite or now >= expires:  # a session's first command has no age yet
@@ -125,11 +143,20 @@ class Effector:
         if self._live_only and command.origin != "live":
             command.status = "hold"
             command.reason = f"the commands are not live: {command.origin or 'of unknown origin'}"
+            command.switches, command.released = dict.fromkeys(command.switches, False), []
+        self._follow_switches(command)
         if command.status != "active":
             command.delta = {limb: [0.0] * len(vector) for limb, vector in command.delta.items()}
         self._newest, self._expires, self._step = command, expires, fields["step_ms"] / 1000
         self._unread, self._refusal = {}, "the daemon has gone silent"
         return command
+
+    def _follow_switches(self, command: Command) -> None:
+        """A new session starts with every switch false. That is no order to let go."""
+        may_change = {*command.released, *(self._seen_on if command.status == "active" else ())}
+        self._told = may_change & command.switches.keys()
+        self._switches |= {name: command.switches[name] for name in self._told}
+        command.switches = {name: self._switches.get(name, on) for name, on in command.switches.items()}
 
     def _follow_clock_pause(self, transit: float, now: float) -> None:
         """A backlog drains at once. Commands that stay equally late show that the daemon's clock has paused."""

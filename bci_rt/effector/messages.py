@@ -34,6 +34,7 @@ ARGUMENTS = {  # of each request
     "phase": ("phase",),
     "pause": ("on",),
     "baseline": ("on",),
+    "release": ("switches",),
 }
 
 
@@ -42,7 +43,10 @@ class Message(BaseModel):
 
 
 class Outcome(Message):
-    """A finished trial. A rest is a hit if every limb kept within a target's radius of its place."""
+    """A finished trial. A rest is a hit if every limb kept within a target's radius of its place.
+
+    The trial of a switch is an attempt, or the delivery of an object.
+    """
 
     state: str
     kind: Kind
@@ -51,13 +55,28 @@ class Outcome(Message):
     last_seq: int
     start: Vector = []
     target: Vector = []
+    switch_trial: Literal["attempt", "delivery"] | None = None
 
     @property
     def counts_as(self) -> str:
-        """Rests are counted apart, and only where nothing helped."""
-        if self.state != IDLE:
+        """Rests and the trials of switches are counted apart from reaches, and again apart if anything helped."""
+        if self.is_reach:
             return self.kind
-        return "rest" if self.kind in ("unassisted", "test") else "assisted rest"
+        name = self.switch_trial or "rest"
+        return name if self.kind in ("unassisted", "test") else f"assisted {name}"
+
+    @property
+    def is_reach(self) -> bool:
+        return self.state != IDLE and not self.switch_trial
+
+
+class Item(Message):
+    """The object of a delivery."""
+
+    limb: str  # that is to carry it
+    position: Vector
+    goal: Vector
+    carried: bool
 
 
 class Reaching(Message):
@@ -71,6 +90,8 @@ class Reaching(Message):
     last: Outcome | None = None  # repeated until the next, since feedback may be dropped
     assisted: Share | None = None  # success, over the last ten trials of that sort
     unassisted: Share | None = None
+    switches: dict[str, bool] | None = None  # as the avatar shows them
+    item: Item | None = None
 
 
 class Intent(NamedTuple):
@@ -109,7 +130,9 @@ class Feedback(Message):
         if isinstance(self.position, dict):
             positions = self.position
         elif self.position:
-            positions = {next(iter(limbs)) if self.state == IDLE and len(limbs) == 1 else self.state: self.position}
+            moving = [limb for limb, size in limbs.items() if size]
+            state = IDLE if limbs.get(self.state) == 0 else self.state  # a switch has no position of its own
+            positions = {moving[0] if state == IDLE and len(moving) == 1 else state: self.position}
         else:
             positions = {}
         for limb, position in positions.items():
@@ -122,6 +145,8 @@ class Feedback(Message):
             return Label(IDLE)
         if self.state not in limbs:
             raise Malformed(f"the state {self.state[:40]!r} is none of {', '.join([IDLE, *limbs])}")
+        if not limbs[self.state]:  # a switch needs its name alone
+            return Label(self.state)
         position, target = (v.get(self.state) if isinstance(v, dict) else v for v in (self.position, self.target))
         if position is None or target is None or not len(position) == len(target) == limbs[self.state]:
             raise Malformed(f"position and target of {self.state} must have {limbs[self.state]} numbers each")
@@ -133,6 +158,7 @@ class Request(Message):
     on: bool | None = None
     path: str | None = None
     channels: list[str] = []
+    switches: list[str] = []
     version: Annotated[int, Field(ge=0)] | Literal["supervised"] | None = None
     text: Annotated[str, Field(max_length=MAX_NOTE)] = ""
     bad_seconds: Positive | None = None

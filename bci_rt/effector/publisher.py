@@ -10,7 +10,7 @@ from bci_rt.effector import wire
 from bci_rt.effector.sockets import Server
 from bci_rt.lsl import load_lsl
 from bci_rt.model.values import Command
-from bci_rt.settings import Settings
+from bci_rt.settings import Settings, switches_among
 
 _FIELDS = [field.name for field in fields(Command)]
 
@@ -31,7 +31,7 @@ class Publisher:
         self._constants = {"session": session, "ttl_ms": settings.safety.ttl_ms}
         self._limbs, self._outlet = limbs, None
         if name := settings.effector.lsl_commands:
-            pylsl, labels = load_lsl(settings.source.scope), [*axis_labels(limbs), "active"]
+            pylsl, labels = load_lsl(settings.source.scope), [*axis_labels(limbs), "active", *switches_among(limbs)]
             info = pylsl.StreamInfo(name, "Control", len(labels), pylsl.IRREGULAR_RATE, "double64", session)
             info.set_channel_labels(labels)
             self._outlet = pylsl.StreamOutlet(info, max_buffered=1)
@@ -41,4 +41,6 @@ class Publisher:
         self._socket.send(wire.encode(self._constants | as_fields(command) | extra))
         if self._outlet:
             increments = [entry for limb in self._limbs for entry in command.delta[limb]]
-            self._outlet.push_sample([*increments, float(command.status == "active")])
+            self._outlet.push_sample(
+                [*increments, float(command.status == "active"), *map(float, command.switches.values())]
+            )

@@ -73,6 +73,7 @@ class DecodingStatus(BaseModel):
     feedback: FeedbackStatus = FeedbackStatus()
     notices: list[str] = []
     engaged: list[str] = []  # in the phase "use"
+    switches: dict[str, bool] = {}
     baseline: BaselineStatus = BaselineStatus()
     health: Health = Health()
 

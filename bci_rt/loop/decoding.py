@@ -67,6 +67,12 @@ class Decoding:
             self.apply("scale", scale=pack_scale(self.model.band_scale))
         if orders.baselines > before.baselines:
             self.apply("baseline", on=orders.baseline_on)
+        self._release_after(before.serial)
+
+    def restore_switches(self, values: dict[str, bool], released: list[str], serial: int) -> None:
+        """Take over the switches of a process that had followed the orders up to `serial`."""
+        self.apply("switches", values=values, released=released)
+        self._release_after(serial)
 
     def adopt(self, content: bytes) -> None:
         """Use another model of the same layout from the next tick on."""
@@ -93,6 +99,10 @@ class Decoding:
         entry = {"op": op, **arguments}
         self._record(entry)
         return self._driver.apply(entry)
+
+    def _release_after(self, serial: int) -> None:
+        if switches := [name for name, ordered in self.orders.releases.items() if ordered > serial]:
+            self.apply("release", switches=switches)
 
     def _read(self, content: bytes) -> None:
         self.model, self.digest = Model.from_bytes(content), digest(content)

@@ -50,6 +50,10 @@ class Driver:
                 self.pipeline.safety.stop(entry["reason"])
             case "limits":
                 self.pipeline.safety.limit(self._settings.safety.model_copy(update=entry["limits"]))
+            case "release":
+                self.pipeline.switches.release(entry["switches"])
+            case "switches":
+                self.pipeline.switches.restore(entry["values"], entry["released"])
             case "restart":
                 self.pipeline.restart(entry["cause"])
             case "conditions":

@@ -83,6 +83,7 @@ class Monitor:
             recent_lost_by_stream=shares if pipeline.layout.streams else {},
             held={cause: count / self._ticks for cause, count in self._held.most_common(12)},
             engaged=[pipeline.free_use.engaged] if pipeline.in_use and pipeline.free_use.engaged else [],
+            switches=pipeline.switches.values,
             baseline=BaselineStatus(
                 state=baseline.state,
                 seconds_left=round(baseline.seconds_left, 1),

@@ -24,6 +24,7 @@ class Orders:
     baselines: int = 0  # how often the operator has begun or undone one
     baseline_on: bool = False  # whether the last of those began one
     from_file: bool = False  # whether the last model loaded is from a file, and so brings its own baseline
+    releases: dict[str, int] = field(default_factory=dict)  # by switch: the `serial` of its last release
 
     @property
     def in_use(self) -> bool:

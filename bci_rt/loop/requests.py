@@ -52,7 +52,8 @@ class Operator:
         changes = self._changes(request, in_use)
         if any(getattr(self.orders, name) != value for name, value in changes.items()):
             self.order(**changes)
-            self._log.info(ORDER, op=request.op, **changes)
+            logged = {"switches": self._switches(request)} if request.op == "release" else changes
+            self._log.info(ORDER, op=request.op, **logged)
 
     def save(self, model: Model, path: str) -> None:
         if not model.version:
@@ -110,11 +111,25 @@ class Operator:
                 return {"baselines": self.orders.baselines + 1, "baseline_on": request.on is not False}
             case "phase":
                 return {"adapting": True, "phase": request.phase}
+            case "release":
+                return {
+                    "releases": self.orders.releases | dict.fromkeys(self._switches(request), self.orders.serial + 1)
+                }
             case "limit":
                 return {"limits": limits_asked_for(request, self._settings, self.orders.safety(self._settings))}
             case "exclude" | "include":
                 return {"excluded": self._excluded(request, in_use().layout.channels)}
         return {}
+
+    def _switches(self, request: Request) -> list[str]:
+        """A request that names no switch means all."""
+        known = self._settings.task.switches
+        if not known:
+            raise BadInput("There is no switch to release. A switch is a limb of 0 dimensions in task.limbs.")
+        for name in request.switches:
+            if name not in known:
+                raise BadInput(f"The daemon has no switch {name}. {suggestion(name, known)}")
+        return request.switches or known
 
     def _excluded(self, request: Request, labels: tuple[str, ...]) -> list[str]:
         named = {labels[index] for index in find(request.channels, labels, request.op)}
@@ -152,6 +167,7 @@ def limits_asked_for(request: Request, settings: Settings, in_force: SafetySetti
     if (request.max_speed and request.speed_share) or not (request.max_speed or request.speed_share or request.gain):
         raise BadInput("limit needs gain, or one of max_speed and speed_share.")
     ceiling = {limb: settings.safety.speed_limit(limb) for limb in settings.task.limbs}
+    ceiling = {limb: most for limb, most in ceiling.items() if most}  # a switch may have no limit
     speeds = {limb: in_force.speed_limit(limb) for limb in ceiling}
     if request.speed_share:
         speeds = {limb: request.speed_share * most for limb, most in ceiling.items()}
@@ -174,6 +190,7 @@ def limits_after_loading(model: Model, settings: Settings, in_force: SafetySetti
     """Return the speed limit and gain that starting with this model would give, where they are lower."""
     brought = settings.with_safety(model.safety).safety
     speeds = {limb: min(brought.speed_limit(limb), in_force.speed_limit(limb)) for limb in model.limbs}
+    speeds = {limb: speed for limb, speed in speeds.items() if speed}
     gain = min(brought.gain, in_force.gain) if brought.gain != settings.safety.gain else in_force.gain
     return {"max_speed": _one_if_alike(speeds), "gain": gain}
 

@@ -23,7 +23,7 @@ from bci_rt.model.provenance import Provenance
 from bci_rt.model.readout import Fit, Readout, mean_cosine
 from bci_rt.model.rest import Rest
 from bci_rt.model.values import Label
-from bci_rt.settings import IDLE, MODES, SafetySettings
+from bci_rt.settings import IDLE, MODES, SafetySettings, switches_among
 
 FORMAT, FORMAT_VERSION = "bci-rt model", 3
 _PROFILED_SECONDS = 6  # a calibration has a profile by then
@@ -73,6 +73,10 @@ class Model:
     @cached_property
     def states(self) -> tuple[str, ...]:
         return (IDLE, *self.limbs) if self.gated else tuple(self.limbs)
+
+    @property
+    def switches(self) -> list[str]:
+        return switches_among(self.limbs)
 
     @property
     def named_readouts(self) -> dict[str, Readout]:

@@ -1,7 +1,7 @@
 """What goes into the pipeline and comes out of it. Plain values, light enough for an effector to import."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 Status = Literal["active", "hold", "stopped"]
@@ -38,6 +38,13 @@ class Command:
     assistance: float = 0.0
     adapting: bool = False
     origin: Origin | None = None  # None from older daemons
+    switches: dict[str, bool] = field(default_factory=dict)
+    released: list[str] = field(default_factory=list)  # the switches that are false by the operator's order
+
+    def flipped_since(self, earlier: "Command | None") -> list[str]:
+        """Return the switches that the user has flipped. A release by the operator is no flip."""
+        before = earlier.switches if earlier else {}
+        return [name for name, on in self.switches.items() if on != before.get(name, on) and name not in self.released]
 
 
 def cause_of(reason: str) -> str:

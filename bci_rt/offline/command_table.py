@@ -23,7 +23,8 @@ def command_table(path: Path, model: Model) -> Iterator[Watcher]:
         table = csv.writer(text)
         vectors = [f"{part}_{axis}" for part in ("output", "delta", "target") for axis in axis_labels(model.limbs)]
         chances = [f"p_{state}" for state in model.states]
-        table.writerow(["seq", "t", "part", "status", "reason", "model", "state", "true_state", *chances, *vectors])
+        columns = ["seq", "t", "part", "status", "reason", "model", "state", "true_state", *chances, *vectors]
+        table.writerow([*columns, *(f"switch_{name}" for name in model.switches)])
 
         def write(tick: Tick, label: Label | None, scored: bool) -> None:
             command = tick.command
@@ -33,7 +34,7 @@ def command_table(path: Path, model: Model) -> Iterator[Watcher]:
             row += [entry for part in (command.output, command.delta) for limb in part.values() for entry in limb]
             for limb, size in model.limbs.items():
                 row += label.target if label and label.state == limb else [""] * size
-            table.writerow(row)
+            table.writerow([*row, *map(int, command.switches.values())])
 
         try:
             yield write

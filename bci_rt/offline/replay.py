@@ -11,6 +11,7 @@ import numpy as np
 
 from bci_rt.decoding.pipeline import Tick
 from bci_rt.decoding.scores import Scorer
+from bci_rt.decoding.switch_scores import SwitchScorer
 from bci_rt.effector.messages import Request
 from bci_rt.effector.status import LearnerStatus
 from bci_rt.errors import BadInput
@@ -93,6 +94,7 @@ def replay(
         take_baseline(core, playlist, baseline)
     starts = StartCounter(core.model.layout.step)
     scorer = Scorer(core.model.limbs, core.model.gated, core.model.layout.step)
+    switch_scorer = SwitchScorer(core.model.switches, core.model.layout.step)
     boundary = round(train * len(playlist))
     tick_seconds, update_seconds = np.zeros(len(playlist)), []
     held: Counter[str] = Counter()
@@ -113,6 +115,7 @@ def replay(
             held[tick.command.reason.removeprefix(FILLING)] += 1
         elif scored and recorded.label:
             scorer.add(tick.command, recorded.label, core.decoding.pipeline.decoder.gate_scores)
+        switch_scorer.add(tick.command, recorded.label if scored else None)
         if use and scored:
             starts.add(tick.command, recorded.label)
         for watcher in watchers:
@@ -134,6 +137,7 @@ def replay(
         **learner.model_dump(include={"updates", "failed_updates", "labels_dropped", "models_refused"}),
         **model.summary(),
         **scorer.scores(),
+        "switches": switch_scorer.scores(),
         "baseline": {"state": band_scale.state, "reason": band_scale.reason, "left_out": band_scale.left_out},
         "health": pipeline.health().model_dump(),
         "use": starts.counts() if use else None,

@@ -65,6 +65,8 @@ def _order(event: Entry) -> str:
             return "Returned to the supervised calibration"
         case {"op": "rewind", "version": version}:
             return f"Rewound the calibration to model {version}"
+        case {"op": "release", "switches": switches}:
+            return f"Released {listing(switches, 32)}"
         case {"op": "save", "path": path}:
             return f"Saved the model in {path}"
         case {"op": "load", "path": path}:

@@ -13,7 +13,6 @@ from bci_rt.model.values import Status
 from bci_rt.recordings.event_names import is_bad
 from bci_rt.reports.page import COLOURS, legend_entries
 from bci_rt.reports.session_summary import LOSS_SECONDS, SessionSummary
-from bci_rt.settings import IDLE
 from bci_rt.task.reaching import RECENT_TRIALS
 
 BLUE, AMBER, GREEN, PINK, SKY, RED, BLACK, GREY = COLOURS
@@ -28,7 +27,8 @@ _HEALTH_PARTS = {
 def course(summary: SessionSummary) -> Figure:
     """Draw the learning curve, the success, the health, the status and the losses over the session's time."""
     figure = Figure((10, 8.5), layout="constrained")
-    cosine, success, health, status, lost = figure.subplots(5, sharex=True, height_ratios=(3, 3, 2, 1.3, 1.3))
+    heights = (3, 3, 2, 1.3 + 0.3 * len(summary.switches), 1.3)
+    cosine, success, health, status, lost = figure.subplots(5, sharex=True, height_ratios=heights)
     for start, stop, text in summary.marks:
         for axes in (cosine, success) if is_bad(text) else ():
             axes.axvspan(start, stop, color=RED, alpha=0.1, linewidth=0, label="Undone, or\nmarked as bad")
@@ -67,7 +67,7 @@ def _cosine(axes: Axes, summary: SessionSummary) -> None:
 
 def _success(axes: Axes, summary: SessionSummary) -> None:
     for kind, (colour, title) in _KINDS.items():
-        own = [(at, each.hit) for at, each in summary.outcomes if each.kind == kind and each.state != IDLE]
+        own = [(at, each.hit) for at, each in summary.outcomes if each.kind == kind and each.is_reach]
         if own:
             times, hits = np.array(own).T
             recent = [hits[max(0, index + 1 - RECENT_TRIALS) : index + 1].mean() for index in range(len(hits))]
@@ -86,12 +86,14 @@ def _health(axes: Axes, summary: SessionSummary) -> None:
 def _status(axes: Axes, summary: SessionSummary) -> None:
     rows = {name.capitalize(): summary.statuses == name for name in get_args(Status)}
     rows["Learning on"] = summary.adapting
-    for place, (when, colour) in enumerate(zip(rows.values(), (BLUE, AMBER, BLACK, GREEN), strict=True)):
+    bars = [*zip(rows.values(), (BLUE, AMBER, BLACK, GREEN), strict=True)]
+    bars += [(each.on, PINK) for each in summary.switches.values()]
+    for place, (when, colour) in enumerate(bars):
         edges = np.flatnonzero(np.diff(np.concatenate([[0], when, [0]]))).reshape(-1, 2)
         spans = [(summary.times[a], summary.times[b - 1] - summary.times[a] + summary.step) for a, b in edges]
         axes.broken_barh(spans, (place - 0.35, 0.7), color=colour, linewidth=0.5)
-    axes.set_yticks(range(len(rows)), list(rows))
-    axes.set_ylim(len(rows) - 0.5, -0.5)
+    axes.set_yticks(range(len(bars)), [*rows, *(f"{name} on" for name in summary.switches)])
+    axes.set_ylim(len(bars) - 0.5, -0.5)
 
 
 def trend(summaries: Sequence[SessionSummary]) -> Figure:

@@ -12,11 +12,15 @@ from bci_rt.model.values import Status
 from bci_rt.reports import session_plots
 from bci_rt.reports.page import image, plot_style, table, tag, write_page
 from bci_rt.reports.session_summary import SessionSummary, Tally
+from bci_rt.settings import limbs_in_words
 
 _TRIALS = {
     "test": "Test: frozen, unassisted",
     "unassisted": "Unassisted, while learning",
     "assisted": "Assisted",
+    "delivery": "Object delivered, unassisted",
+    "attempt": "Attempt flipped its switch once, unassisted",
+    "assisted attempt": "Attempt, while watching or assisted",
     "rest": "Rest: kept still, unassisted",
 }
 _CHANCE = """Chance is the success that the same decoded movements have if they are taken from random other moments.
@@ -94,7 +98,10 @@ def _facts(summary: SessionSummary) -> list[tuple[str, str]]:
     session, task, row = summary.session, summary.settings.task, summary.session.row()
     periods = [f"{channel} (from {start:.0f} to {stop:.0f} s)" for channel, start, stop in summary.excluded]
     lasting = [name for name in summary.settings.source.exclude if all(name != each[0] for each in summary.excluded)]
-    limbs = ", ".join(f"{limb} ({size}-D)" for limb, size in task.limbs.items())
+    switches = [
+        (f"Switch {name}", f"flips: {each.flips}; releases by the operator: {each.releases}")
+        for name, each in summary.switches.items()
+    ]
     model = "none"
     if row["model"]:
         model = f"version {row['model']}, from {_duration(row['seconds_learned'])} of labelled signal"
@@ -105,7 +112,8 @@ def _facts(summary: SessionSummary) -> list[tuple[str, str]]:
     return [
         ("Session", session.folder.resolve().name),
         ("Source", f"{session.source or 'never connected'}: {_duration(summary.duration)} of signal"),
-        ("Task", limbs + (", idle" if task.gated else "")),
+        ("Task", limbs_in_words(task.limbs) + (", idle" if task.gated else "")),
+        *switches,
         ("Model at the end", row["problem"] or model),
         ("Health", health),
         ("Status", ", ".join(f"{status} {_duration(summary.seconds_while(status))}" for status in get_args(Status))),

@@ -14,7 +14,6 @@ from bci_rt.model.values import BASELINE, PAUSED, cause_of
 from bci_rt.recordings.readers.session_file import Entry, SessionFile
 from bci_rt.recordings.readers.session_marks import STEP, learning_steps, lineage, operators_marks
 from bci_rt.reports.events import in_words
-from bci_rt.settings import IDLE
 from bci_rt.storage.catalogue import Session
 from bci_rt.storage.facts import Facts
 from bci_rt.storage.session import END, END_IS_MISSING, RECORDING, session_settings
@@ -33,6 +32,12 @@ class Tally(NamedTuple):
     trials: int
     chance: float | None
     seconds: float | None  # that a hit took, on average
+
+
+class SwitchCourse(NamedTuple):
+    on: Array  # for each command
+    flips: int  # by the user
+    releases: int  # by the operator, while it was on
 
 
 class SessionSummary:
@@ -85,6 +90,7 @@ class SessionSummary:
         return self.session.row() | {
             "duration": self.duration,
             "trials": {kind: dict(zip(_TALLY_KEYS, each, strict=True)) for kind, each in self.tallies.items()},
+            "switches": {name: {"flips": each.flips, "releases": each.releases} for name, each in self.switches.items()},
             "held": self.held,
             "health": self.median_health,
             "advice": self.last_advice,
@@ -97,11 +103,12 @@ class SessionSummary:
         """Keep only a little of each command, since a long session has many. Return the movements during trials."""
         clocks, statuses, adapting = [], [], []
         held: Counter[str] = Counter()
-        deltas = {}
+        deltas, switches = {}, []
         for clock, command in file.timed("commands"):
             clocks.append(clock)
             statuses.append(command["status"])
             adapting.append(command["adapting"])
+            switches.append((command.get("switches", {}), command.get("released", [])))
             if command["status"] == "hold":
                 held[cause_of(command["reason"])] += 1
             if command["status"] != "stopped" and command["reason"] not in (PAUSED, BASELINE):
@@ -109,6 +116,7 @@ class SessionSummary:
         self.times = file.seconds_at(clocks)
         self.statuses = np.array(statuses, str)
         self.adapting = np.array(adapting)
+        self.switches = {name: _switch_course(name, switches) for name in self.settings.task.switches}
         self.held = {cause: round(ticks * self.step, 3) for cause, ticks in held.most_common()}  # seconds, while armed
         return deltas
 
@@ -126,13 +134,20 @@ class SessionSummary:
         outcomes = [outcome for _, outcome in self.outcomes]
         tallies = {}
         for kind, counts in tally(outcomes).items():
-            reaches = [(o, self._trial(o, deltas)) for o in outcomes if o.counts_as == kind and o.state != IDLE]
+            reaches = [(o, self._trial(o, deltas)) for o in outcomes if o.counts_as == kind and o.is_reach]
             trials = [trial for _, trial in reaches if trial.moves and len(trial.start) == len(trial.target)]
             unaided = trials and kind in ("unassisted", "test")
             chance = chance_rate(trials, 0, math.ceil(len(trials) / _CHANCE_TRIALS)) if unaided else None
             took = [trial.seconds for outcome, trial in reaches if outcome.hit]
             tallies[kind] = Tally(counts["hits"], counts["trials"], chance, float(np.mean(took)) if took else None)
         return tallies
+
+
+def _switch_course(name: str, commands: list[tuple[dict[str, bool], list[str]]]) -> SwitchCourse:
+    rows = [(values.get(name, False), name in released) for values, released in commands]
+    on, released = np.array(rows, bool).reshape(-1, 2).T
+    changed = np.diff(on, prepend=False)
+    return SwitchCourse(on, int((changed & ~released).sum()), int((changed & released).sum()))
 
 
 def _models(events: list[tuple[float, Entry]], steps: list[Entry]) -> list[Entry]:

@@ -87,6 +87,9 @@ class Application:
             self._decoding.apply("scale", scale=scale, taken=earlier.baseline.state == "taken")
         if earlier.baseline.state == "measuring":  # what it had measured is lost, so it begins again
             self._decoding.apply("baseline", on=True)
+        if switches := shared.switches.latest():  # so that a crash does not drop what the hand holds
+            self._decoding.restore_switches(*switches)
+        self._shared_switches: list[Any] = [{}, []]
         self._shared_scale: Array | None = None
         self._due, self._pulse = time.monotonic(), Pulse()
 
@@ -172,6 +175,9 @@ class Application:
             self._send(command)
 
     def _send(self, command: Command, arrived: float | None = None) -> None:
+        if (switches := [command.switches, command.released]) != self._shared_switches:  # before any effector sees it
+            self._shared.switches.put([*switches, self._decoding.orders.serial])
+            self._shared_switches = switches
         self._publisher.send(command, self._decoding.model.layout.features.step_ms)
         now = time.monotonic()
         self._shared.journal.put(["commands", now, as_fields(command)])

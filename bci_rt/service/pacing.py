@@ -52,6 +52,7 @@ class _Pacer:
         self._operator = Operator(settings, Orders(stopped=None, adapting=False), self._obey, LIBRARY)
         self._operator.order()
         self._model, self._due, self._pulse = model, time.monotonic(), Pulse()
+        self._switches = dict.fromkeys(model.switches, False)  # as last published: a stop keeps them
         self._may_pause = True  # to start up, or to learn a block
 
     def publish(self, tick: Tick, *_: object) -> None:
@@ -83,7 +84,9 @@ class _Pacer:
 
     def _limited(self, command: Command) -> Command:
         status, reason, delta = self._safety.apply(command.delta, command.reason or None)
-        return replace(command, status=status, reason=reason, delta=delta)
+        if status == "active":
+            self._switches = command.switches
+        return replace(command, status=status, reason=reason, delta=delta, switches=self._switches)
 
     def _answer(self, command: Command, late: bool) -> None:
         try:
@@ -104,6 +107,7 @@ class _Pacer:
             origin="replay",
             seq=shown.seq,
             model=shown.model,
+            switches=shown.switches,
             responding=True,
             adapting=shown.adapting,
             safety=self._settings.safety,

@@ -84,6 +84,7 @@ class Shared:
     journal: Ring = field(default_factory=_ring(12, 65536))  # what the recording is made of
     in_use: Ring = field(default_factory=_ring(9, 256))  # models; the first fixes the session's layout
     band_scale: Ring = field(default_factory=_ring(1, 4))  # the one in force, whenever it changes
+    switches: Ring = field(default_factory=_ring(0.0625, 4))  # their state, whenever it changes
     report: Ring = field(default_factory=_ring(1, 16))
     # From the adaptation process:
     learned: Ring = field(default_factory=_ring(9, 16))  # models

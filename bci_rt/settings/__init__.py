@@ -14,3 +14,5 @@ from bci_rt.settings.schema import Settings as Settings
 from bci_rt.settings.schema import SimulationSettings as SimulationSettings
 from bci_rt.settings.schema import SourceSettings as SourceSettings
 from bci_rt.settings.schema import TaskSettings as TaskSettings
+from bci_rt.settings.schema import limbs_in_words as limbs_in_words
+from bci_rt.settings.schema import switches_among as switches_among

@@ -36,6 +36,15 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Endpoint = Annotated[str, Field(pattern=r"^(tcp://.+:[1-9][0-9]{0,4}|ipc://.+)$")]
 
 
+def switches_among(limbs: dict[str, int]) -> list[str]:
+    """A switch is a limb of no dimensions, such as a grasp or a click."""
+    return [limb for limb, size in limbs.items() if not size]
+
+
+def limbs_in_words(limbs: dict[str, int]) -> str:
+    return ", ".join(f"{limb} ({size}-D)" if size else f"{limb} (a switch)" for limb, size in limbs.items())
+
+
 class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
@@ -165,7 +174,11 @@ class TaskSettings(Section):
 
     @property
     def gated(self) -> bool:
-        return self.idle or len(self.limbs) > 1
+        return self.idle or len(self.limbs) > 1 or bool(self.switches)
+
+    @property
+    def switches(self) -> list[str]:
+        return switches_among(self.limbs)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -186,7 +199,8 @@ class SafetySettings(Section):
     stop_after_seconds: Positive | None = None
 
     def speed_limit(self, limb: str) -> float:
-        return self.max_speed[limb] if isinstance(self.max_speed, dict) else self.max_speed
+        """A switch needs no entry, since it has no speed."""
+        return self.max_speed.get(limb, 0.0) if isinstance(self.max_speed, dict) else self.max_speed
 
 
 class EffectorSettings(Section):
@@ -251,7 +265,7 @@ class Settings(Section):
         if isinstance(limits := self.safety.max_speed, dict):
             for name in sorted(limits.keys() - self.task.limbs.keys()):
                 raise ValueError(f"safety.max_speed names no limb in {name}. {suggestion(name, self.task.limbs)}")
-            for name in sorted(self.task.limbs.keys() - limits.keys()):
+            for name in sorted(self.task.limbs.keys() - limits.keys() - {*self.task.switches}):
                 raise ValueError(f"safety.max_speed has no limit for {name}. Give one for every limb")
         return self
 
@@ -266,6 +280,7 @@ class Settings(Section):
 
     def with_task(self, limbs: dict[str, int], gated: bool) -> Self:
         """Return these settings for the task of a model or a recording."""
-        if isinstance(self.safety.max_speed, dict) and self.safety.max_speed.keys() != limbs.keys():
+        limits = self.safety.max_speed
+        if isinstance(limits, dict) and {*limits, *switches_among(limbs)} != limbs.keys():
             raise BadInput(f"safety.max_speed must be one number, or name the limbs {', '.join(limbs)}.")
         return self.model_copy(update={"task": self.task.model_copy(update={"limbs": limbs, "idle": gated})})

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bci_rt.decoding.switch_scores import SwitchScorer
 from bci_rt.features.ticks import Ticker
 from bci_rt.guards.band_scale import BASELINE_SECONDS
 from bci_rt.model.values import Command, Label
 from bci_rt.settings import IDLE, Settings
 from bci_rt.simulation.brain import Brain
 from bci_rt.task.avatar import Avatar
+from bci_rt.task.switch_trials import ATTEMPT_SECONDS
 
 if TYPE_CHECKING:
     from bci_rt.loop.loop import Loop
@@ -22,7 +24,7 @@ _REST_SECONDS = 3  # between the reaches of free use
 
 @dataclass
 class Stretch:
-    """What happened in some time: each tick's command, what the user wanted then, and whether each reach hit."""
+    """What happened in some time: each tick's command, what the user wanted then, and whether each trial hit."""
 
     commands: list[Command]
     wishes: list[Label]
@@ -34,6 +36,13 @@ class Stretch:
 
     def path(self, limb: str) -> float:
         return float(np.linalg.norm([command.delta[limb] for command in self.commands], axis=1).sum())
+
+    def flips(self, switch: str, step: float) -> dict[str, Any]:
+        """Return how well a switch answered the attempts."""
+        scorer = SwitchScorer([switch], step)
+        for command, wish in zip(self.commands, self.wishes, strict=True):
+            scorer.add(command, wish)
+        return scorer.scores()[switch]
 
     @property
     def starts(self) -> int:
@@ -48,6 +57,7 @@ class User:
         self._ticker = Ticker(self.brain.rate, settings.features.step_ms)
         self._step = settings.features.step_ms / 1000
         self._ticks = 0
+        self.attempt_seconds = ATTEMPT_SECONDS  # the shortest and the longest
 
     def calibrate(self, loop: "Loop", seconds: float) -> Stretch:
         """Do the reaching task, which tells the loop each target."""
@@ -58,6 +68,12 @@ class User:
         """Reach for targets that the loop is not told, with a short rest after each. Or go round some `states`."""
         states = states or [state for limb in self.settings.task.limbs for state in (limb, IDLE)]
         return self._run(loop, seconds, self._avatar(rest_seconds=_REST_SECONDS, states=states, most_in_a_row=in_a_row))
+
+    def deliver(self, loop: "Loop", seconds: float) -> Stretch:
+        """Reach, grasp, carry and release objects that the loop is not told of, with a short rest after each."""
+        states = [state for switch in self.settings.task.switches for state in (switch, IDLE)]
+        avatar = self._avatar(rest_seconds=_REST_SECONDS, states=states, most_in_a_row=1, delivers=True)
+        return self._run(loop, seconds, avatar)
 
     def rest(self, loop: "Loop", seconds: float) -> Stretch:
         return self.use(loop, seconds, [IDLE])
@@ -70,7 +86,7 @@ class User:
 
     def _avatar(self, **options: Any) -> Avatar:
         seed = self.settings.simulation.seed + 1000 * self._ticks
-        return Avatar(self.settings.task, self._step, seed, rests=True, **options)
+        return Avatar(self.settings.task, self._step, seed, rests=True, attempt_seconds=self.attempt_seconds, **options)
 
     def _run(self, loop: "Loop", seconds: float, avatar: Avatar, teach: bool = False) -> Stretch:
         stretch = Stretch([], [], [])
@@ -87,5 +103,5 @@ class User:
                 stretch.commands.append(Command(**{name: message[name] for name in _FIELDS}))
                 stretch.wishes.append(wish)
                 avatar.move(stretch.commands[-1])
-        stretch.hits = [trial.hit for trial in avatar.trials]
+        stretch.hits = [outcome.hit for outcome in avatar.outcomes if outcome.state != IDLE]
         return stretch

@@ -5,18 +5,40 @@ from typing import Any, get_args
 
 import numpy as np
 
+from bci_rt.arrays import Array
 from bci_rt.effector.messages import Kind, Outcome
-from bci_rt.errors import BadInput
 from bci_rt.model.values import Command, Label
 from bci_rt.settings import IDLE, TaskSettings
+from bci_rt.task.switch_trials import ATTEMPT_SECONDS, Attempt, Delivery
 from bci_rt.task.trial import Trial, clip_to_workspace, radius, targets
 
 _IDLE_SECONDS = (4.0, 10.0)
 _KINDS: tuple[Kind, ...] = get_args(Kind)  # from the most help to the least
 
 
+class _Rest:
+    """It is a hit if every limb keeps within a target's radius of its place, and no switch flips."""
+
+    def __init__(self, seconds: float, positions: dict[str, Array], step: float) -> None:
+        self._seconds_left, self._places, self._step = seconds, dict(positions), step
+        self.hit = True
+
+    def advance(self, positions: dict[str, Array], flipped: bool) -> None:
+        self._seconds_left -= self._step
+        moved = (np.linalg.norm(positions[limb] - place) > radius(len(place)) for limb, place in self._places.items())
+        if flipped or any(moved):
+            self.hit = False
+
+    @property
+    def finished(self) -> bool:
+        return self._seconds_left <= 0
+
+
 class Avatar:
-    """Every limb follows every command, and stays where the last trial left it."""
+    """Every limb follows every command, and stays where the last trial left it.
+
+    The trials of a switch are attempts. They are deliveries while `delivers` is set, if there is a limb to carry with.
+    """
 
     def __init__(
         self,
@@ -27,25 +49,37 @@ class Avatar:
         rest_seconds: float | None = None,
         states: Sequence[str] | None = None,
         most_in_a_row: int = 4,
+        attempt_seconds: tuple[float, float] = ATTEMPT_SECONDS,
+        delivers: bool = False,
     ) -> None:
         """With `rests`, each round of trials has a rest, even in a task with no idle state. `states` fix a round."""
-        if not all(task.limbs.values()):
-            raise BadInput("The avatar cannot reach with a limb of no dimensions. Correct task.limbs.")
         self._step = step
         self._random = np.random.default_rng([seed, 1])
         self._order = states[::-1] if states else None
         self._states = (IDLE, *task.limbs) if rests else task.states
         self._in_a_row = (max(1, most_in_a_row // 2), most_in_a_row + 1)
-        self.positions = {limb: np.zeros(size) for limb, size in task.limbs.items()}
-        self.trials: list[Trial] = []  # finished
-        self.outcomes: list[Outcome] = []  # of the finished trials and rests
-        self.trial: Trial | None = None
+        self.positions = {limb: np.zeros(size) for limb, size in task.limbs.items() if size}
+        self.switches = dict.fromkeys(task.switches, False)  # as they are shown
+        self._previous: Command | None = None
+        self._carriers = _carriers(task)
+        self.trials: list[Trial] = []  # the finished reaches, but for those within a delivery
+        self.outcomes: list[Outcome] = []  # of all finished trials and rests
         self._plan: list[str] = []  # the states of the coming trials, last first
-        self._rest_seconds = rest_seconds
+        self._rest_seconds, self._attempt_seconds, self.delivers = rest_seconds, attempt_seconds, delivers
         self.begin_trial()
 
     @property
+    def trial(self) -> Trial | None:
+        """The reach that the user is asked for now, if any."""
+        if isinstance(self.current, Delivery):
+            return self.current.reach
+        return self.current if isinstance(self.current, Trial) else None
+
+    @property
     def state(self) -> str:
+        """What the user is asked to do now."""
+        if isinstance(self.current, Attempt | Delivery):
+            return self.current.state
         return self.trial.limb if self.trial else IDLE
 
     def label(self) -> Label:
@@ -60,17 +94,8 @@ class Avatar:
         if not self._plan:  # every state once, in a new order
             for state in self._order or random.permutation(self._states).tolist():
                 self._plan += [state] * (1 if state == IDLE else int(random.integers(*self._in_a_row)))
-        state = self._plan.pop()
-        if state == IDLE:
-            self.trial = None
-            self._rest_left = self._rest_seconds or random.uniform(*_IDLE_SECONDS)
-            self._rest_positions = dict(self.positions)
-            self._kept_still = True
-            return
-        position = self.positions[state]
-        choices = targets(len(position))
-        distant = choices[np.linalg.norm(choices - position, axis=1) > 2.5 * radius(len(position))]
-        self.trial = Trial(state, position, random.choice(distant), self._step)
+        self._planned = self._plan.pop()
+        self.current = self._trial_of(self._planned)
 
     def move(self, command: Command, watched: bool = False) -> None:
         """Take one tick. The trial's time runs on during a hold, and its kind is that of its most helped tick."""
@@ -80,21 +105,63 @@ class Avatar:
             self._first_seq = command.seq
         for limb, position in self.positions.items():
             self.positions[limb] = clip_to_workspace(position + command.delta[limb])
-        if trial := self.trial:
-            trial.advance(np.array(command.delta[trial.limb]))
-            if not trial.finished:
-                return
-            trial.kind = self._kind
-            self.trials.append(trial)
-            result: dict[str, Any] = {"hit": trial.hit, "start": trial.start.tolist(), "target": trial.target.tolist()}
-        else:
-            self._rest_left -= self._step
-            for limb, start in self._rest_positions.items():
-                if np.linalg.norm(self.positions[limb] - start) > radius(len(start)):
-                    self._kept_still = False
-            if self._rest_left > 0:
-                return
-            result = {"hit": self._kept_still}
-        outcome = Outcome(state=self.state, kind=self._kind, first_seq=self._first_seq, last_seq=command.seq, **result)
-        self.outcomes.append(outcome)
+        flipped = self._follow_switches(command, watched)
+        match self.current:
+            case Trial() as trial:
+                trial.advance(np.array(command.delta[trial.limb]))
+            case Attempt() as attempt:
+                attempt.advance(attempt.switch in flipped)
+            case Delivery() as delivery:
+                limb = delivery.limb
+                delivery.advance(np.array(command.delta[limb]), self.positions[limb], self.switches[delivery.switch])
+            case rest:
+                rest.advance(self.positions, bool(flipped))
+        if self.current.finished:
+            self._finish(self._first_seq, command.seq)
+
+    def _trial_of(self, state: str) -> Trial | Attempt | Delivery | _Rest:
+        if state == IDLE:
+            return _Rest(self._rest_seconds or self._random.uniform(*_IDLE_SECONDS), self.positions, self._step)
+        if state in self.positions:
+            return Trial(state, self.positions[state], self._target_from(self.positions[state]), self._step)
+        if not (self.delivers and (limb := self._carriers.get(state))):
+            return Attempt(state, self._random.uniform(*self._attempt_seconds), self._step)
+        place = self._target_from(self.positions[limb])
+        reach = Trial(limb, self.positions[limb], place, self._step)
+        return Delivery(state, reach, self._target_from(place), self.switches[state])
+
+    def _target_from(self, position: Array) -> Array:
+        choices = targets(len(position))
+        return self._random.choice(choices[np.linalg.norm(choices - position, axis=1) > 2.5 * radius(len(position))])
+
+    def _follow_switches(self, command: Command, watched: bool) -> list[str]:
+        """Return the switches that the user has flipped. While the user watches, they flip by themselves instead."""
+        flipped, self._previous = command.flipped_since(self._previous), command
+        if not watched:
+            self.switches |= command.switches
+            return flipped
+        if isinstance(attempt := self.current, Attempt) and attempt.shows_flip:
+            self.switches[attempt.switch] = not self.switches[attempt.switch]
+            return [attempt.switch]
+        return []
+
+    def _finish(self, first_seq: int, last_seq: int) -> None:
+        details: dict[str, Any] = {}
+        match self.current:
+            case Trial() as trial:
+                trial.kind = self._kind
+                self.trials.append(trial)
+                details = {"start": trial.start.tolist(), "target": trial.target.tolist()}
+            case Attempt():
+                details = {"switch_trial": "attempt"}
+            case Delivery():
+                details = {"switch_trial": "delivery"}
+        ticks = {"first_seq": first_seq, "last_seq": last_seq}
+        self.outcomes.append(Outcome(state=self._planned, kind=self._kind, hit=self.current.hit, **ticks, **details))
         self.begin_trial()
+
+
+def _carriers(task: TaskSettings) -> dict[str, str]:
+    """Give each switch a limb to carry with: the first switch the first of the largest limbs, and so on."""
+    largest = [limb for limb, size in task.limbs.items() if size == max(task.limbs.values()) > 0]
+    return {switch: largest[index % len(largest)] for index, switch in enumerate(task.switches) if largest}

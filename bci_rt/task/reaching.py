@@ -6,6 +6,7 @@ from typing import Any
 from bci_rt.arrays import Array
 from bci_rt.decoding.safety import Safety
 from bci_rt.decoding.scores import Scorer
+from bci_rt.decoding.switch_scores import SwitchScorer
 from bci_rt.effector.messages import Reaching
 from bci_rt.effector.status import Status
 from bci_rt.effector.tally import tally
@@ -13,6 +14,7 @@ from bci_rt.model.values import BASELINE, Command, Phase
 from bci_rt.settings import Settings
 from bci_rt.task.avatar import Avatar
 from bci_rt.task.scores import reaching_scores
+from bci_rt.task.switch_trials import Delivery
 from bci_rt.task.trial import radius, reach
 
 _DEFAULT_ASSISTANCE = 0.5  # at the start of a calibration, if the settings give none
@@ -31,6 +33,7 @@ class Task:
         self.limbs = settings.task.limbs
         self.avatar = Avatar(settings.task, self._step, seed, rests, rest_seconds)
         self._scorer = Scorer(self.limbs, settings.task.gated, self._step)
+        self._switch_scorer = SwitchScorer(settings.task.switches, self._step)
         self._ticks = 0  # since the trials began
         self._old_outcomes = 0  # how many are from before the daemon was restarted
         self._safety = settings.safety
@@ -84,6 +87,8 @@ class Task:
         if self.running:
             if command.status == "active" and not command.adapting:
                 self._scorer.add(command, self.avatar.label(), gate_scores)
+            self._switch_scorer.add(command, None if command.adapting else self.avatar.label())
+            self.avatar.delivers = self.phase in ("test", "use")
             self.avatar.move(command, watched=self.phase == "watch")
         if self.running or self._ticks > 0:
             self._ticks += 1
@@ -94,12 +99,14 @@ class Task:
         reaching = Reaching(
             phase=self.phase,
             assistance=self.assistance,
-            reach={limb: reach(size) for limb, size in self.limbs.items()},
+            reach={limb: reach(size) for limb, size in self.limbs.items() if size},
             radius=radius(len(trial.target)) if trial else None,
             dwelt=trial.dwell_share if trial else 0.0,
             last=avatar.outcomes[-1] if len(avatar.outcomes) > self._old_outcomes else None,
             assisted=self.recent("assisted"),
             unassisted=self.recent("unassisted", "test"),
+            switches=avatar.switches or None,
+            item=avatar.current.item if isinstance(avatar.current, Delivery) else None,
         )
         return {
             "state": avatar.state,
@@ -117,7 +124,8 @@ class Task:
     def scores(self) -> dict[str, Any]:
         """All scores but `by_kind` are from the test trials only."""
         reaching = reaching_scores(self.avatar.trials, self._seed)
-        return {**self.model, **reaching, **self._scorer.scores(), "by_kind": tally(self.avatar.outcomes)}
+        decoding = self._scorer.scores() | {"switches": self._switch_scorer.scores()}
+        return {**self.model, **reaching, **decoding, "by_kind": tally(self.avatar.outcomes)}
 
     def _assisted(self, command: Command) -> Command:
         watching = self._phase == "watch" and self._ticks > 0  # needs no decoder, so it goes on during a hold

@@ -1,7 +1,7 @@
 // The avatar from behind and above: x is to its right, y is up and z is forward.
-// A limb of two or more dimensions is a hand. A limb of one is the rotation of a wrist, in radians.
+// A limb of two or more dimensions is a hand. A limb of one is the rotation of a wrist, in radians. A switch closes a hand.
 
-import {AMBER, BLUE, GREEN, GREY, LINE} from "./scene.js";
+import {AMBER, BLUE, GREEN, GREY, LINE, PINK} from "./scene.js";
 
 const BONE = 2.9, PITCH = 0.5, EYE = 13;
 const add = (a, b, scale = 1) => a.map((value, axis) => value + scale * b[axis]);
@@ -80,6 +80,21 @@ export class Avatar {
     if (wrist?.hit) this.line(bar(wrist.hit.target[0], 0.75), `rgb(0 158 115 / ${1 - wrist.hit.faded})`, 0.3);
     if (wrist?.target) this.line(bar(wrist.target[0], 0.75), AMBER, 0.16 * (1 + wrist.dwelt));
     if (wrist) this.line(bar(wrist.position[0], 0.5), BLUE, 0.08);
-    this.disc(tip, 0.19, BLUE);
+    if (hand?.item) this.item(hand.item.carried ? tip : place(hand.item.position), place(hand.item.goal));
+    if (hand?.grasp) this.fingers(tip, hand.grasp);
+    this.disc(tip, hand?.grasp ? 0.1 : 0.19, BLUE);
+  }
+
+  // The object of a delivery, and a ring where it belongs.
+  item(place, goal) {
+    this.plumb(goal, PINK);
+    this.disc(goal, 0.24, PINK, 0.6, true);
+    this.disc(place, 0.22, PINK);
+  }
+
+  fingers(tip, {on, cued}) {
+    const joints = on ? [[0, -0.1], [0.27, -0.05], [0.25, 0.17], [0.04, 0.28]] : [[0, -0.1], [0.3, -0.08], [0.46, 0.14], [0.52, 0.42]];
+    if (cued) this.disc(tip, 0.62, AMBER, 0.35);
+    for (const side of [-1, 1]) this.line(joints.map(([x, y]) => add(tip, [side * x, y, 0])), BLUE, 0.1);
   }
 }

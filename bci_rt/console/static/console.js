@@ -152,7 +152,7 @@ function showDecoder({command, feedback, success}) {
   const doing = feedback?.learn === false ? "waiting" : `${feedback?.state}${assistance ? `, ${percent(assistance)} assisted` : ""}`;
   const task = isFreeUse(status, feedback) ? "free use" : `task: ${doing}`;
   write($("task"), feedback ? task : "no feedback: showing the sum of the commands");
-  drawLimbs($("avatar"), scene.at(performance.now(), false));
+  drawLimbs($("avatar"), scene.at(performance.now(), false), scene.switches);
   $("states").replaceChildren(...Object.entries(command?.probabilities ?? {}).map(([state, chance]) =>
     make("label", {}, make("span", {}, state), make("progress", {value: chance}), percent(chance))));
   const ticks = status.responding && status.source ? status.tick_ms : null;

@@ -1,6 +1,6 @@
 // The operator's controls. None opens a dialog, which would block the Escape key.
 
-import {write} from "./charts.js";
+import {make, write} from "./charts.js";
 import {act, serverTime} from "./link.js";
 import {stopIsReady} from "./stop.js";
 
@@ -36,15 +36,27 @@ function phaseInForce(feedback) {
   return status.adapting ? feedback?.reaching?.phase ?? status.phase : "test";
 }
 
+// Release is offered while a switch is off too: after a restart of the daemon, the effector may still hold on.
+function showSwitches() {
+  Object.entries(status.switches).forEach(([name, on], index) => {
+    const box = $("switches").children[index] ?? $("switches").appendChild(make("span", {className: "joined"}, make("b"), make("button", {}, "Release")));
+    write(box.firstChild, `${name}: ${on ? "on" : "off"}`);
+    box.firstChild.classList.toggle("on", on);
+    box.lastChild.title = `Set ${name} to off, also during a stop. Whatever the hand holds will fall`;
+    box.lastChild.onclick = () => request({op: "release", switches: [name]}, () => `${name} is released.`);
+  });
+}
+
 // Without a status, the connection is lost.
 export function showControls(next, feedback) {
   status = next;
   const shown = status && JSON.stringify([
     rewinding, status.status, status.model > 0, status.adapting, status.paused, status.phase, status.safety,
-    status.baseline.state, status.learner.supervised, feedback?.reaching?.phase, document.activeElement.id, stopIsReady(),
+    status.switches, status.baseline.state, status.learner.supervised, feedback?.reaching?.phase, document.activeElement.id, stopIsReady(),
   ]);
   if (shown === drawn) return; // the browser shares its cores with the decoder
   drawn = shown;
+  if (status) showSwitches();
   for (const control of document.querySelectorAll("nav :is(button, select, input):not(.view)")) {
     control.disabled = !status || (control.classList.contains("learned") && (!status.model || rewinding));
   }

@@ -1,6 +1,6 @@
 // The flat view: a square for a limb of two dimensions, and a track for each axis of any other.
 
-import {AMBER, BLUE, GREEN, GREY, LINE} from "./scene.js";
+import {AMBER, BLUE, GREEN, GREY, LINE, PINK} from "./scene.js";
 
 const EDGE = 1.5; // of a limb's reach: it goes no further
 
@@ -33,6 +33,10 @@ function marks(pen, limb, unit, shape, cursor) {
   if (limb.target) {
     paint(limb.target, radius, AMBER, 0.25 + 0.75 * limb.dwelt);
     paint(limb.target, radius, AMBER, 1, true);
+  }
+  if (limb.item) {
+    paint(limb.item.goal, 0.7 * radius, PINK, 0.6, true);
+    paint(limb.item.carried ? limb.position : limb.item.position, 0.65 * radius, PINK, 1);
   }
   paint(limb.position, cursor, BLUE, 1);
 }

@@ -20,12 +20,20 @@ function cue(status, feedback) {
   if (isFreeUse(status, feedback)) {
     if (held) return ["wait", "Please wait", held];
     const [limb] = status.engaged;
+    if (limb in status.switches) return ["move", "Move when you wish", `The ${inWords(limb)} answers once. Relax before you try again`];
     return ["move", "Move when you wish", limb ? `You are moving the ${inWords(limb)}. Relax to stop` : "Relax to keep still"];
   }
   if (!feedback && !held) return ["move", "", ""]; // no task gives instructions
   if (!feedback || feedback.learn === false) return ["wait", "Please wait", held || ""];
+  if (feedback.state === "idle" && feedback.reaching?.item) return ["move", "Relax", held || ""];
   if (feedback.state === "idle") return ["rest", "Rest", held || RELAX];
-  const limb = inWords(feedback.state);
+  const limb = inWords(feedback.state), item = feedback.reaching?.item;
+  if (feedback.state in status.switches) {
+    const closed = feedback.reaching?.switches?.[feedback.state];
+    const aim = item?.carried ? "Release the object" : closed ? "Open the hand" : "Grasp the object";
+    return ["move", item ? aim : `Now: ${limb}`, held || `Try the ${limb} once, for as long as you see this`];
+  }
+  if (item) return ["move", item.carried ? "Carry the object" : "Reach for the object", held || "Reach the target, and stay on it"];
   if (feedback.reaching?.phase === "watch") return ["move", `Follow the ${limb}`, held || "Try to make the movement that you see"];
   return ["move", `Move the ${limb}`, held || "Reach the target, and stay on it"];
 }
@@ -44,8 +52,8 @@ function show({live}) {
 
 function draw(now) {
   const ended = scene.ended(now);
-  drawLimbs($("avatar"), scene.at(now, true));
-  write($("outcome"), ended ? (ended.hit ? "✓ Hit" : "Time is up") : "");
+  drawLimbs($("avatar"), scene.at(now, true), scene.switches);
+  write($("outcome"), ended ? (ended.hit ? "✓ Hit" : ended.switch_trial ? "Missed" : "Time is up") : "");
   $("outcome").classList.toggle("hit", Boolean(ended?.hit));
   requestAnimationFrame(draw);
 }

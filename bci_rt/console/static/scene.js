@@ -1,7 +1,7 @@
 // Where the limbs and the target are, from the frames. Between two frames, a limb glides.
 
 const TRAIL = 15, HIT_MS = 700;
-export const [BLUE, AMBER, GREEN, GREY, LINE] = ["#0062a3", "#e69f00", "#009e73", "#aab4c1", "#d9dfe7"];
+export const [BLUE, AMBER, GREEN, PINK, GREY, LINE] = ["#0062a3", "#e69f00", "#009e73", "#b5488a", "#aab4c1", "#d9dfe7"];
 
 // In the phase "use", feedback with no target and no `reaching` is from an effector that only says where it is.
 export const isFreeUse = (status, feedback) =>
@@ -9,6 +9,7 @@ export const isFreeUse = (status, feedback) =>
 
 export class Scene {
   limbs = new Map();
+  switches = [];
 
   // Feedback says where the effector is. Without any, the commands are added up instead.
   take(command, feedback, now = performance.now()) {
@@ -28,11 +29,13 @@ export class Scene {
       limb.dwelt = reaching?.dwelt ?? 0;
       this.limbs.set(name, limb);
     }
+    const cued = name => feedback?.state === name && running;
+    this.switches = Object.entries(reaching?.switches ?? command.switches).map(([name, on]) => ({name, on, cued: cued(name)}));
     const last = reaching?.last;
     if (last && this.seq !== undefined && last.last_seq !== this.last?.last_seq && command.seq - last.last_seq < 10) {
       this.endedAt = now;
     }
-    Object.assign(this, {seq: command.seq, stepMs: command.step_ms, last});
+    Object.assign(this, {seq: command.seq, stepMs: command.step_ms, last, item: reaching?.item});
   }
 
   glided({from, to, since}, now) {
@@ -49,10 +52,13 @@ export class Scene {
   // Returns the limbs to draw, from left to right. Without `glide`, each is where it was last reported.
   at(now, glide) {
     const ended = this.ended(now), side = ({name}) => /right/i.test(name) - /left/i.test(name);
-    return [...this.limbs.values()].sort((a, b) => side(a) - side(b)).map(limb => ({
+    const all = [...this.limbs.values()], largest = all.filter(limb => all.every(other => other.to.length <= limb.to.length));
+    return all.sort((a, b) => side(a) - side(b)).map(limb => ({
       ...limb,
       position: glide ? this.glided(limb, now) : limb.to,
       hit: ended?.hit && ended.state === limb.name ? ended : null,
+      item: this.item?.limb === limb.name ? this.item : null,
+      grasp: this.switches[largest.indexOf(limb)], // as in the task: the first switch is that of the first hand
     }));
   }
 }
