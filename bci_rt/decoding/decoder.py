@@ -102,6 +102,10 @@ class Decoder:
             outputs[limb] = [probabilities[limb] * number for number in output] if output else [0.0] * size
         return self._states[beliefs.index(max(beliefs))], probabilities, outputs
 
+    def switch_efforts(self) -> dict[str, float]:
+        first = sum(self._model.limbs[limb] for limb in self._model.experts)
+        return dict(zip(self._model.detectors, self._values[first:].tolist(), strict=False))
+
 
 @kernel
 def _advance(readouts: Pinned[_Readouts], frame: Array) -> None:

@@ -171,7 +171,8 @@ class Pipeline:
             self._health.follow(residuals, self.in_use and self.held is None and not self.free_use.engaged)
         if not (self.in_use or (self.band_scale.taken and not self.adapting)):
             return
-        resting = self.label.state == IDLE if self.label else self.model.tells_effort and self.free_use.resting
+        seems_to_rest = self.model.tells_effort and self.free_use.resting and not self.switches.attempting
+        resting = self.label.state == IDLE if self.label else seems_to_rest
         if resting and self.held is None and self.safety.stopped is None:
             self.band_scale.follow(reading.frames[-1], self.preprocessor.channel_status.live, self.model)
         else:
@@ -182,6 +183,8 @@ class Pipeline:
         if not may_move:
             self.free_use.release()
         moving = self.free_use.decode(self.decoder, self.model) if may_move else {}
+        if self.switches.attempting:  # or the hand would slide off the object that it is about to grasp
+            moving = {}
         if self.in_use:
             for limb in self.model.limbs.keys() - moving.keys():
                 self.safety.halt(limb)
@@ -195,6 +198,7 @@ class Pipeline:
 
     def _command(self, hold: str | None, decoded: bool) -> Command:
         state, probabilities, output = self.decoder.decode() if decoded else self.decoder.rest()
+        self._follow_switches(hold, decoded)
         if self.in_use:
             output = self._engaged_output(decoded and hold is None and self.safety.stopped is None)
             state = self.free_use.engaged or self.model.states[0]
@@ -209,21 +213,17 @@ class Pipeline:
                 state, probabilities, output = self.decoder.rest()
         command = Command(self.seq, self._time, status, reason, self.model.version, state, probabilities, output, delta)
         command.assistance, command.adapting, command.origin = assistance, self.adapting, self.origin
-        self._set_switches(command)
+        command.switches, command.released = dict(self.switches.values), self.switches.released
         self.seq += 1
         return command
 
-    def _set_switches(self, command: Command) -> None:
-        switches = self.switches
-        if not switches.values:
-            return
-        if command.status == "active":
-            switches.follow(self.model, self.decoder.gate_scores)
-        elif command.status == "stopped" or command.reason in (PAUSED, BASELINE):
-            switches.suspend()
-        else:
-            switches.hold()
-        command.switches, command.released = dict(switches.values), switches.released
+    def _follow_switches(self, hold: str | None, decoded: bool) -> None:
+        if self.safety.stopped is not None or hold in (PAUSED, BASELINE):
+            self.switches.suspend()
+        elif hold or not decoded:
+            self.switches.hold()
+        elif self.switches.values:
+            self.switches.follow(self.decoder.switch_efforts(), self.preprocessor.channel_status.live, self.model)
 
     def _plan(self) -> None:
         """Work out what to compute. A frozen model needs only the entries that it has weights for."""

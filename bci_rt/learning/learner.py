@@ -17,6 +17,7 @@ from bci_rt.learning.label_filter import LabelOutlierFilter
 from bci_rt.learning.profiler import Profiler
 from bci_rt.learning.regression import Regression
 from bci_rt.learning.rest_learner import RestLearner
+from bci_rt.learning.switch_learner import SwitchLearner
 from bci_rt.model.model import Model
 from bci_rt.model.profile import Profile
 from bci_rt.model.provenance import Provenance
@@ -82,6 +83,7 @@ class Learner:
         )
         self._totals = FrameTotals(*layout.shape[1:])
         self._rest: RestLearner | None = None
+        self._switches: dict[str, SwitchLearner] = {}
         self.in_use: InUseLearner | None = None  # from the first inferred label on
         self.band_scale: Array | None = None  # the baseline in force, for a checkpoint to keep
         self._window: deque[Array] = deque(maxlen=layout.features.bins)
@@ -107,8 +109,13 @@ class Learner:
         return sum(int(expert.label_filter.dropped) for expert in self.experts.values() if expert.label_filter)
 
     def learn_rest(self) -> None:
-        """Learn what rest looks like too. Older sessions did not, and are rerun without it."""
-        self._rest = self._rest or RestLearner(self.model.layout, 1 + len(self.model.limbs))
+        """Learn what rest looks like too, and the switches. Older sessions did not, and are rerun without it."""
+        layout = self.model.layout
+        self._rest = self._rest or RestLearner(layout, self.model.limbs)
+        self._switches = self._switches or {
+            name: SwitchLearner(self.settings, self.block, layout.step, layout.features.bins)
+            for name in self.model.switches
+        }
 
     def return_to_supervised(self) -> None:
         """Forget all that was learned from inferred labels."""
@@ -135,6 +142,8 @@ class Learner:
         if self._rest:
             resting = label.state == IDLE or (not self.gate and not any(label.target))
             self._rest.add(observation.frame, observation.levels > 0, resting)
+        for name, switch in self._switches.items():
+            switch.add(epoch[-1], label.state == name)
         if self.in_use:
             self.in_use.add(epoch, label)
         if self._profiler and observation.channel_stats is not None:
@@ -181,6 +190,7 @@ class Learner:
             regression.learn(~totals.live, flush)
         allowed = self._allowed_channels()
         experts = {limb: expert.readout_within(allowed) for limb, expert in self.experts.items()}
+        detectors = {name: switch.detector(allowed) for name, switch in self._switches.items()}
         gate = None
         if self.gate and (readout := self.gate.readout_within(allowed)):
             gate = self._hmm.gate(self.gate, readout.over(old.layout.features.bins))
@@ -192,6 +202,7 @@ class Learner:
             levels=np.where(totals.seen > 0, np.exp(totals.log_level), 0),
             seconds=int(totals.epochs) * old.layout.step,
             experts={limb: readout for limb, readout in experts.items() if readout},
+            detectors={name: detector for name, detector in detectors.items() if detector},
             gate=gate,
             profile=self._profile(),
             rest=self._rest.rest(self.gate, gate.readout if gate else None, forgetting) if self._rest else None,
@@ -211,11 +222,14 @@ class Learner:
 
     def _regressions(self) -> dict[str, Regression]:
         experts = {f"expert{index}": expert for index, expert in enumerate(self.experts.values())}
-        return experts | ({"gate": self.gate} if self.gate else {})
+        switches = {f"switch{index}": each.regression for index, each in enumerate(self._switches.values())}
+        return experts | switches | ({"gate": self.gate} if self.gate else {})
 
     def get_state(self) -> dict[str, Array]:
         """Return all that has been learned or waits to be, as plain arrays (not copies)."""
         parts = {name: regression.get_state() for name, regression in self._regressions().items()}
+        for index, switch in enumerate(self._switches.values()):
+            parts[f"switch{index}"] |= switch.arrays("switch.")
         parts["totals"] = self._totals.arrays() | self._hmm.arrays()
         parts["profile"] = self._profiler.get_state() if self._profiler else {}
         parts["rest"] = self._rest.arrays() if self._rest else {}
@@ -239,8 +253,14 @@ class Learner:
         for index, (limb, expert) in enumerate(self.experts.items()):
             expert.set_state(part(f"expert{index}"), supervised.experts.get(limb))
         if part("rest"):
-            self._rest = RestLearner(self.model.layout, 1 + len(self.model.limbs))
+            self.learn_rest()
+            assert self._rest is not None
             self._rest.restore(state, "rest/")
+        for index, (name, switch) in enumerate(self._switches.items()):
+            if own := part(f"switch{index}"):
+                detector = supervised.detectors.get(name)
+                switch.regression.set_state(own, detector.readout if detector else None)
+                switch.restore(own, "switch.")
         self.band_scale = state.get("baseline/band_scale")
         if self.gate:
             self.gate.set_state(part("gate"), self.model.gate.readout if self.model.gate else None)

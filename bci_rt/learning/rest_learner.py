@@ -21,8 +21,12 @@ _SUM_SECONDS = 2  # over which the noise is measured; scores further apart are n
 class RestLearner(Stored):
     KEYS = ("frame", "count", "resting", "scores", "states")
 
-    def __init__(self, layout: Layout, states: int) -> None:
-        self._step, self._bins = layout.step, layout.features.bins
+    def __init__(self, layout: Layout, limbs: dict[str, int]) -> None:
+        self._step, bins, states = layout.step, layout.features.bins, 1 + len(limbs)
+        brief = min(
+            bins, round(_REACTION_SECONDS / self._step)
+        )  # an attempt at a switch may be no longer than an epoch
+        self._unsettled_ticks = [bins, *(bins if size else brief for size in limbs.values())]  # after each state begins
         self.frame = np.zeros(layout.shape[1:])  # the mean at rest
         self.count = np.zeros(layout.shape[-1])  # of the frames in it, by channel
         self.resting = np.zeros((), int)  # ticks since this rest began
@@ -68,15 +72,15 @@ class RestLearner(Stored):
             unmixing[list(steps)] = np.linalg.pinv(np.array(list(steps.values()))).T
         for limb in steps:
             effort = np.clip((scores - at_rest) @ unmixing[limb], *EFFORT_RANGE)
-            rest_noise[limb] = self._noise(effort[states != limb + 1])
-            effort_noise[limb] = self._noise(effort[states == limb + 1] - 1)
+            rest_noise[limb] = sum_noise(effort[states != limb + 1], self._step)
+            effort_noise[limb] = sum_noise(effort[states == limb + 1] - 1, self._step)
         return unmixing, rest_noise, effort_noise
 
     def _usable_scores(self) -> tuple[Array, Array]:
         """Return the later half, since the earlier is from young models. Go further back for a rare state."""
         usable = np.count_nonzero(self.scores, axis=1) > 0  # a gate that has seen one state alone scores nothing
-        for switch in np.flatnonzero(np.diff(self.states)):  # such an epoch lies in two states
-            usable[switch + 1 : switch + 1 + self._bins] = False
+        for begin in 1 + np.flatnonzero(np.diff(self.states)):  # such an epoch lies in two states
+            usable[begin : begin + self._unsettled_ticks[self.states[begin]]] = False
         first, least = len(self.states) // 2, math.ceil(_LEAST_SCORED_SECONDS / self._step)
         for state in range(self.scores.shape[1]):
             own = np.flatnonzero(usable & (self.states == state))
@@ -85,6 +89,8 @@ class RestLearner(Stored):
         usable[:first] = False
         return self.scores[usable], self.states[usable]
 
-    def _noise(self, errors: Array) -> float:
-        ticks = max(1, round(_SUM_SECONDS / self._step))
-        return float(np.mean(sliding_window_view(errors, ticks).sum(axis=1) ** 2) / ticks)
+
+def sum_noise(errors: Array, step: float) -> float:
+    """Return the variance that a sum of errors gains with each tick."""
+    ticks = max(1, round(_SUM_SECONDS / step))
+    return float(np.mean(sliding_window_view(errors, ticks).sum(axis=1) ** 2) / ticks)

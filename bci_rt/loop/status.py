@@ -48,6 +48,11 @@ def status_of(
             status.notices.append(f"the baseline was refused: {decoding.baseline.reason}")
         if left_out := decoding.baseline.left_out:
             status.notices.append(f"the baseline did not fit {listing(left_out)}, which may have failed")
+        if model.version and (orders.in_use or not orders.adapting):
+            unlearned = [name for name in model.switches if name not in model.working_switches]
+            status.notices += [
+                f"the model cannot find attempts at {name}; calibrate it for longer" for name in unlearned
+            ]
         if orders.in_use and orders.adapting and learner.published == 0 and not resumed:
             status.notices.append("learning in use needs the calibration, not only its model; start with --resume")
     return status

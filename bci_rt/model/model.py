@@ -16,6 +16,7 @@ from bci_rt.features.baseline import Baseline
 from bci_rt.features.morlet import overload
 from bci_rt.files import atomic_write
 from bci_rt.model.archive import read_archive, write_archive
+from bci_rt.model.detector import Detector
 from bci_rt.model.gate import Emission, Gate
 from bci_rt.model.layout import Layout
 from bci_rt.model.profile import Profile, within_reach
@@ -29,6 +30,7 @@ FORMAT, FORMAT_VERSION = "bci-rt model", 3
 _PROFILED_SECONDS = 6  # a calibration has a profile by then
 _NO_PROFILE = "the model has no profile of its calibration: a bad channel holds it, and hum can pass unnoticed"
 _PLAIN_FIELDS = ("version", "layout", "limbs", "gated", "seconds", "safety", "provenance")  # in the header as they are
+_OPTIONAL_FIELDS = ("safety", "provenance", "seconds_inferred", "detectors")  # left out of the header if unset
 _LARGEST_FILE = 1 << 28  # bytes
 
 
@@ -45,6 +47,7 @@ class _Header(BaseModel):
     safety: SafetySettings | None = None
     provenance: Provenance | None = None
     seconds_inferred: NonNegativeFloat | None = None
+    detectors: dict[str, Fit] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,7 @@ class Model:
     rest: Rest | None = None
     seconds_inferred: float = 0.0  # of signal that its experts learned in use, beyond `seconds`
     band_scale: Array | None = None  # (bands, channels): the baseline that was in force when it was saved
+    detectors: dict[str, Detector] = field(default_factory=dict)  # by switch
 
     @classmethod
     def untrained(cls, layout: Layout, limbs: dict[str, int], gated: bool) -> Self:
@@ -80,11 +84,13 @@ class Model:
 
     @property
     def named_readouts(self) -> dict[str, Readout]:
-        return self.experts | ({"state gate": self.gate.readout} if self.gate else {})
+        detectors = {name: detector.readout for name, detector in self.detectors.items()}
+        return self.experts | detectors | ({"state gate": self.gate.readout} if self.gate else {})
 
     @property
     def readouts(self) -> list[Readout]:
-        return [*self.experts.values(), *([self.gate.readout] if self.gate else [])]
+        detectors = (detector.readout for detector in self.detectors.values())
+        return [*self.experts.values(), *detectors, *([self.gate.readout] if self.gate else [])]
 
     @cached_property
     def used(self) -> Array:
@@ -97,7 +103,12 @@ class Model:
     @cached_property
     def tells_effort(self) -> bool:
         """Whether it can tell the use of a limb from rest, as the phase "use" needs."""
-        return self.rest is not None and bool(self.rest.unmixing.any())
+        return self.rest is not None and bool(self.rest.unmixing.any() or self.working_switches)
+
+    @property
+    def working_switches(self) -> list[str]:
+        """The switches whose attempts it can find."""
+        return [name for name, detector in self.detectors.items() if detector.works]
 
     @property
     def channels_used(self) -> list[str]:
@@ -174,10 +185,13 @@ class Model:
             experts={limb: expert.fit for limb, expert in self.experts.items()},
             gate=self.gate.readout.fit if self.gate else None,
             seconds_inferred=self.seconds_inferred or None,
+            detectors={name: detector.readout.fit for name, detector in self.detectors.items()} or None,
         )
         arrays = {"levels": self.levels}
         for index, expert in enumerate(self.experts.values()):
             arrays |= expert.arrays(f"expert{index}.")
+        for index, detector in enumerate(self.detectors.values()):
+            arrays |= detector.readout.arrays(f"detector{index}.") | detector.arrays(f"detector{index}.")
         if self.gate:
             arrays |= self.gate.readout.arrays("gate.") | self.gate.arrays("hmm.")
         if self.gate and self.gate.emission:
@@ -189,13 +203,13 @@ class Model:
         if self.band_scale is not None:
             arrays["band_scale"] = self.band_scale
         file = io.BytesIO()
-        unset = {key for key in ("safety", "provenance", "seconds_inferred") if getattr(header, key) is None}
+        unset = {key for key in _OPTIONAL_FIELDS if getattr(header, key) is None}
         write_archive(file, FORMAT, self._format_version(), header.model_dump(mode="json", exclude=unset), arrays)
         return file.getvalue()
 
     def _format_version(self) -> int:
         """Return the oldest version that can hold this model. Sessions name a model by its bytes, which must stay."""
-        if self.provenance or self.rest or self.band_scale is not None:
+        if self.provenance or self.rest or self.detectors or self.band_scale is not None:
             return 3
         if self.layout.source or self.layout.streams or self.layout.targets or self.layout.features.decimation:
             return 3
@@ -226,6 +240,14 @@ class Model:
             experts = {
                 limb: readout(f"expert{index}", header.limbs[limb], fit)
                 for index, (limb, fit) in enumerate(header.experts.items())
+            }
+            detectors = {
+                name: Detector(
+                    readout(f"detector{index}", 1, fit),
+                    take(f"detector{index}.rest_noise", least=0),
+                    take(f"detector{index}.effort_noise", least=0),
+                )
+                for index, (name, fit) in enumerate((header.detectors or {}).items())
             }
             gate = emission = None
             if "emission.means" in arrays:
@@ -274,6 +296,7 @@ class Model:
                 **{name: getattr(header, name) for name in _PLAIN_FIELDS},
                 levels=take("levels", channels, least=0),
                 experts=experts,
+                detectors=detectors,
                 gate=gate,
                 profile=profile,
                 rest=rest,

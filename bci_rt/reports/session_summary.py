@@ -90,7 +90,9 @@ class SessionSummary:
         return self.session.row() | {
             "duration": self.duration,
             "trials": {kind: dict(zip(_TALLY_KEYS, each, strict=True)) for kind, each in self.tallies.items()},
-            "switches": {name: {"flips": each.flips, "releases": each.releases} for name, each in self.switches.items()},
+            "switches": {
+                name: {"flips": each.flips, "releases": each.releases} for name, each in self.switches.items()
+            },
             "held": self.held,
             "health": self.median_health,
             "advice": self.last_advice,

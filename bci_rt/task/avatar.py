@@ -156,8 +156,8 @@ class Avatar:
                 details = {"switch_trial": "attempt"}
             case Delivery():
                 details = {"switch_trial": "delivery"}
-        ticks = {"first_seq": first_seq, "last_seq": last_seq}
-        self.outcomes.append(Outcome(state=self._planned, kind=self._kind, hit=self.current.hit, **ticks, **details))
+        details |= {"first_seq": first_seq, "last_seq": last_seq}
+        self.outcomes.append(Outcome(state=self._planned, kind=self._kind, hit=self.current.hit, **details))
         self.begin_trial()
 
 

@@ -11,7 +11,7 @@ ATTEMPT_SECONDS = (1.5, 2.5)  # for which the cue is shown
 DELIVERY_SECONDS = 30.0
 _RELAX_SECONDS = 2.0  # after an attempt
 _WATCHED_SECONDS = 0.7  # after the cue, the switch of a watched attempt flips by itself
-_GRASP_SECONDS, _PAUSE_SECONDS = 3.0, 1.0  # in a delivery: the longest cue, and the rest after it
+_GRASP_SECONDS, _PAUSE_SECONDS = 3.0, 0.8  # in a delivery: the longest cue to grasp, and the rest after each cue
 
 
 class Attempt:
@@ -48,7 +48,8 @@ class Delivery:
     """Reach an object, grasp it, carry it to a goal, and release it there.
 
     The hand picks the object up if it closes on it. The trial ends when the hand opens again, and is a hit if that is
-    on the goal. After a grasp that misses, the user is asked to open the hand and try again, while there is time.
+    on the goal. The user is asked to grasp or release only once the hand has come to rest in the right place. After
+    a grasp that misses, the user is asked to open the hand and try again, while there is time.
     """
 
     def __init__(self, switch: str, reach: Trial, goal: Array, closed: bool) -> None:
@@ -73,9 +74,7 @@ class Delivery:
             self._closed, self._put_down = closed, self._carried
             self._carried = closed and _touches(position, self.place)
             self._cue(IDLE, _PAUSE_SECONDS)
-        elif self.reach and self.reach.hit:
-            self._cue(self.switch, _GRASP_SECONDS)
-        elif self._cue_left <= 0 and self.state == self.switch:
+        elif (self.reach and self.reach.dwell_ticks) or (self.state == self.switch and self._cue_left <= 0):
             self._cue(IDLE, _PAUSE_SECONDS)
         elif self._cue_left <= 0:
             self._next_cue(position)
@@ -91,11 +90,11 @@ class Delivery:
         return self._put_down and _touches(self.place, self.goal)
 
     def _next_cue(self, position: Array) -> None:
-        if self._closed and not self._carried:
+        aim = self.goal if self._carried else self.place
+        if _touches(position, aim) or (self._closed and not self._carried):
             self._cue(self.switch, _GRASP_SECONDS)
         else:
-            reach = Trial(self.limb, position, self.goal if self._carried else self.place, self._step)
-            self._cue(self.limb, DELIVERY_SECONDS, reach)
+            self._cue(self.limb, DELIVERY_SECONDS, Trial(self.limb, position, aim, self._step))
 
     def _cue(self, state: str, seconds: float, reach: Trial | None = None) -> None:
         self.state, self._cue_left, self.reach = state, seconds, reach

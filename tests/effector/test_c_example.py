@@ -234,3 +234,25 @@ def test_a_signal_ends_it_still(script, number):
     assert script.example.process.wait(60) == 0
     script.example.reader.join()
     assert script.example.lines[-1] == "still: shutting down"
+
+
+def test_only_an_attempt_or_a_release_moves_its_gripper(script):
+    on, off = {"switches": {"grasp": True}}, {"switches": {"grasp": False}}
+
+    def grips():
+        script.answer(script.command(status="hold"))  # by then, it has dealt with all before
+        return [line for line in script.example.lines if line.startswith("grip")]
+
+    script.obeyed(**off)
+    script.answer(script.command(**on, status="stopped"))
+    assert grips() == []
+    script.obeyed(**on)
+    for doubt in ({"status": "hold"}, {"age": 100}, {"origin": "replay"}):
+        script.answer(script.command(**off, released=[] if "status" in doubt else ["grasp"], **doubt))
+    script.session = "second"
+    script.obeyed(**off)
+    assert grips() == ["grip: close"]
+    wait_for(lambda: script.answer(script.command(**off, status="stopped", released=["grasp"])) and len(grips()) == 2)
+    script.obeyed(**on)
+    script.obeyed(**off)
+    wait_for(lambda: grips() == ["grip: close", "grip: open"] * 2)

@@ -131,3 +131,33 @@ def test_feedback_is_plain_msgpack(rig):
     while not rig.back.poll(20):
         rig.client.send_feedback("hand", (1, 2), (3, 4))
     assert msgpack.unpackb(rig.back.recv()) == {"v": 1, "state": "hand", "position": [1, 2], "target": [3, 4]}
+
+
+def grasp_after(rig, on, present, **changes):
+    rig.send(**{"switches": {"grasp": on}, "origin": "live"} | changes)
+    rig.client.receive(0.2)
+    return rig.client.switch("grasp", present)
+
+
+@pytest.mark.parametrize("rig", [True], indirect=True)
+def test_a_switch_changes_only_by_a_fresh_live_attempt_or_release(rig):
+    assert rig.client.switch("grasp", True)
+    assert not grasp_after(rig, True, False, status="stopped")
+    assert not grasp_after(rig, True, False, origin="simulated")
+    assert grasp_after(rig, True, False)
+    for doubt in ({"status": "hold"}, {"age": 0.4}, {"v": 2}, {"origin": "replay", "released": ["grasp"]}):
+        assert grasp_after(rig, False, True, **doubt)
+    assert not grasp_after(rig, False, True)
+    assert not grasp_after(rig, False, True, status="stopped", released=["grasp"])
+    with pytest.raises(KeyError, match="Did you mean grasp"):
+        rig.client.switch("grap", False)
+
+
+@pytest.mark.parametrize("then", [{"on": True}, {"on": False, "released": ["grasp"]}])
+def test_a_new_session_does_not_drop_the_cup(rig, then):
+    assert grasp_after(rig, True, False)
+    assert all(grasp_after(rig, False, True, session="new") for _ in range(3))
+    rig.send(switches={"grasp": False}, session="new")
+    assert rig.client.receive(5).switches == {"grasp": True}
+    assert grasp_after(rig, present=True, session="new", **then) == then["on"]
+    assert not grasp_after(rig, present=True, session="new", **then | {"on": False})

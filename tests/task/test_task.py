@@ -120,3 +120,45 @@ def test_the_phase_use_gives_no_assistance(adapting, kind):
     drive(task, 400, adapting=adapting)
     assert (task.phase, task.assistance) == ("use", 0)
     assert {(trial.kind, trial.path) for trial in task.avatar.trials} == {(kind, 0)}
+
+
+def grasping(phase):
+    task = Task(load_settings(None, ["task.limbs={hand=3,grasp=0}"]), seed=0)
+    task.hear(Status(phase=phase, seconds_learned=1000))
+    return task
+
+
+def drive_with_grasp(task, ticks, flip_at=(5,), drop=False, **fields):
+    """A perfect reach, and a grasp that flips at these ticks of each cue. With `drop`, it opens on the way too."""
+    closed, cued = False, 0
+    for _ in range(ticks):
+        cued = cued + 1 if task.avatar.state == "grasp" else 0
+        item = sent(task).reaching.item
+        closed ^= cued in flip_at or bool(drop and item and item.carried and task.avatar.state == "hand")
+        drive(task, 1, skill=0.2, switches={"grasp": closed}, **fields)
+    return task.scores()["by_kind"]
+
+
+@pytest.mark.parametrize(("flip_at", "share"), [((5,), 1), ((), 0), ((5, 9), 0)])
+def test_an_attempt_is_a_hit_if_it_flips_its_switch_once(flip_at, share):
+    kinds = drive_with_grasp(grasping("assist"), 1000, flip_at)
+    assert kinds["attempt"]["hits"] == share * kinds["attempt"]["trials"]
+    assert kinds["attempt"]["trials"] >= 5
+    assert "delivery" not in kinds
+
+
+def test_a_watched_grasp_flips_by_itself():
+    task = grasping("watch")
+    attempts = drive_with_grasp(task, 600, flip_at=())["assisted attempt"]
+    assert attempts["hits"] == attempts["trials"] >= 2
+    assert sent(task).label(task.limbs) == task.avatar.label()
+
+
+@pytest.mark.parametrize(("options", "share"), [({}, 1), ({"flip_at": ()}, 0), ({"drop": True}, 0)])
+def test_an_object_is_delivered_only_if_it_is_grasped_carried_and_released_on_its_goal(options, share):
+    task = grasping("test")
+    deliveries = drive_with_grasp(task, 1500, adapting=False, **options)["delivery"]
+    assert deliveries["hits"] == share * deliveries["trials"]
+    assert deliveries["trials"] >= 3
+    flips = task.scores()["switches"]["grasp"]
+    assert (flips["false_flips"] > 0, flips["latency"]) == ("drop" in options, None if "flip_at" in options else 0.5)
