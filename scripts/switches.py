@@ -123,7 +123,7 @@ def best_threshold(powers: Array, attempting: Array) -> Callable[[Array], Array]
     return lambda columns: flips(columns, *best)
 
 
-def flips_on_frames(taught: Array, attempting: Array, frames: Array) -> Array:
+def flips_on_frames(taught: Array, attempting: Array, frames: Array, per_hour: float) -> Array:
     """Stored features pass no filter and no guard, so they go straight to the learner and the decoder."""
     _, bands, channels = frames.shape
     settings = load_settings(None, [f"features.bands_hz={[10 * (1 + band) for band in range(bands)]}"])
@@ -135,7 +135,7 @@ def flips_on_frames(taught: Array, attempting: Array, frames: Array) -> Array:
         if learner.ready:
             learner.update()
     model = learner.update(flush=True)
-    decoder, switches = Decoder(model), Switches(model, settings.task.false_starts_per_hour)
+    decoder, switches = Decoder(model), Switches(model, per_hour)
     live = np.ones(channels, bool)
     decoder.use(model, model.used, live)
     values = []
@@ -151,12 +151,12 @@ def grips(data: Path) -> Iterator[tuple[str, Array, Array]]:
     with np.load(data / "features" / "grip.npz") as stored:
         frames, gripping = np.ascontiguousarray(stored["frames"]), stored["target"][:, 0] > 0.02
     powers, middle = frames.reshape(len(frames), -1), 1500  # in a pause
-    halves = slice(None, middle), slice(middle, None)
-    own, plain = [], []
-    for scored, taught in (halves, halves[::-1]):
-        own.append(flips_on_frames(frames[taught], gripping[taught], frames[scored]))
-        plain.append(best_threshold(powers[taught], gripping[taught])(powers[scored]))
-    yield "switch", gripping, np.concatenate(own)
+    first, second = slice(None, middle), slice(middle, None)
+    folds = (second, first), (first, second)
+    for per_hour in (1, 60):  # task.false_starts_per_hour
+        own = [flips_on_frames(frames[taught], gripping[taught], frames[scored], per_hour) for taught, scored in folds]
+        yield f"switch, {per_hour} an hour", gripping, np.concatenate(own)
+    plain = [best_threshold(powers[taught], gripping[taught])(powers[scored]) for taught, scored in folds]
     yield "threshold", gripping, np.concatenate(plain)
 
 

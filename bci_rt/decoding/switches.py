@@ -12,7 +12,7 @@ from bci_rt.model.rest import EFFORT_RANGE
 
 _INDEPENDENT_SECONDS = 1.0  # about so often does a sum get a new chance to err
 _ATTEMPTING, _RELAXED = 0.5, 0.35  # the efforts above and below which the two sums grow
-_LEAST_FLIP, _LEAST_RELAX, _MOST_RELAX = 0.14, 0.15, 0.4  # of the sums, in effort times seconds
+_LEAST_FLIP, _LEAST_RELAX, _MOST_RELAX = 0.12, 0.15, 0.4  # of the sums, in effort times seconds
 _RELAX_ODDS = 5.0
 _QUICKEST_SECONDS = 0.22  # however large the effort is, since the guards take about that long to see a fault
 _SUSPECTED = 0.25  # of the evidence that is needed

@@ -45,6 +45,7 @@ class Decoding:
             self.apply("arm")
         else:
             self.apply("stop", reason=stopped)
+        self._release_after(0)
         self._configure()
 
     def connect(self, origin: Origin, source: str) -> None:

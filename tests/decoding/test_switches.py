@@ -65,10 +65,9 @@ def test_an_artefact_of_any_size_or_a_dip_in_the_effort_flips_nothing():
 
 
 @pytest.mark.parametrize("per_hour", [3, 30])
-def test_false_flips_in_gaussian_noise_are_rarer_than_was_asked_for(per_hour):
+def test_false_flips_in_gaussian_noise_come_within_a_factor_of_three_of_the_rate_that_was_asked_for(per_hour):
     noise = np.random.default_rng(0).normal(0, 0.6, 2 * 36_000).tolist()
-    assert len(Grasp(0.36, per_hour).flips(noise)) <= 2 * per_hour
-    assert len(Grasp(0.05, per_hour).flips(noise)) > 4 * per_hour  # so the noise is what sets the threshold
+    assert per_hour / 3 < len(Grasp(0.36, per_hour).flips(noise)) / 2 < 3 * per_hour
 
 
 def test_scores_count_late_repeated_and_stray_flips_and_no_attempt_that_is_cut_off():

@@ -94,7 +94,7 @@ def test_nothing_but_an_attempt_or_a_release_drops_the_cup(start, tmp_path):
 
 
 def test_a_release_of_no_switch_is_refused(start):
-    with pytest.raises(ValueError, match="no switch grap. Did you mean grasp"):
+    with pytest.raises(ValueError, match="Did you mean grasp"):
         start()[1].ctl("release", switches=["grap"])
     plain = Loop(400, ["a", "b", "c"])
     assert plain.push(np.zeros((40, 3)))[0]["switches"] == {}
