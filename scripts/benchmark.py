@@ -15,7 +15,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # the NumPy baseli
 
 from threadpoolctl import threadpool_limits
 
-from scripts.bench import daemon, high_rate, offline, sessions, tick, update, use
+from scripts.bench import daemon, high_rate, many_channels, offline, sessions, tick, update, use
 
 SECTIONS = {
     "update": update.against_baselines,
@@ -23,6 +23,7 @@ SECTIONS = {
     "electrodes": tick.fewer_electrodes,
     "growth": update.growth,
     "scaling": update.scaling,
+    "many": many_channels.many,
     "accuracy": update.accuracy,
     "loop": offline.loop,
     "study": offline.study,

@@ -22,6 +22,7 @@ from bci_rt.model.model import Model
 from bci_rt.model.profile import Profile
 from bci_rt.model.provenance import Provenance
 from bci_rt.model.values import Label
+from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.settings import IDLE, ModelSettings
 
 _GATE_MS = 700  # the HMM adds up the evidence, so older bins would bring only delay and drift
@@ -87,6 +88,7 @@ class Learner:
         self.in_use: InUseLearner | None = None  # from the first inferred label on
         self.band_scale: Array | None = None  # the baseline in force, for a checkpoint to keep
         self._window: deque[Array] = deque(maxlen=layout.features.bins)
+        self._revision = {"revision": np.asarray(2)}  # a state without it has the first prior
         self._next_seq = -1
         self._previous_state: int | None = None
 
@@ -116,6 +118,13 @@ class Learner:
             name: SwitchLearner(self.settings, self.block, layout.step, layout.features.bins)
             for name in self.model.switches
         }
+
+    def use_first_prior(self) -> None:
+        """Learn as sessions in versions 2 and 3 of their format did."""
+        self._revision = {}
+        for regression in self._regressions().values():
+            if isinstance(regression.estimator, PREWNPLS):
+                regression.estimator.use_first_prior()
 
     def return_to_supervised(self) -> None:
         """Forget all that was learned from inferred labels."""
@@ -237,6 +246,7 @@ class Learner:
         parts |= self.in_use.get_state() if self.in_use else {}
         previous = -1 if self._previous_state is None else self._previous_state
         parts["run"] = {"window": np.array(self._window), "place": np.array([self._next_seq, previous])}
+        parts["run"] |= self._revision
         return {f"{part}/{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
 
     def set_state(self, state: Mapping[str, Array]) -> None:
@@ -245,6 +255,8 @@ class Learner:
         def part(prefix: str) -> dict[str, Array]:
             return {key.split("/")[1]: array for key, array in state.items() if key.startswith(f"{prefix}/")}
 
+        if "run/revision" not in state:
+            self.use_first_prior()
         supervised = self.model
         if in_use := part("in_use"):
             supervised = Model.from_bytes(in_use["supervised"].tobytes())

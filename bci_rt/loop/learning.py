@@ -37,6 +37,8 @@ def first_learner(
         learner.model = learner.model.under(settings.safety)
     if session_format > 3:
         learner.learn_rest()
+    else:
+        learner.use_first_prior()
     return learner
 
 

@@ -76,7 +76,7 @@ class TensorPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def precision(self, shape: tuple[int, ...]) -> np.dtype:
         """Return the type in which XX is kept for epochs of this shape."""
         if self.dtype is None:
-            return np.dtype(np.float64 if self._form().entries(shape) <= _SMALL else np.float32)
+            return np.dtype(np.float64 if self._form(shape).entries(shape) <= _SMALL else np.float32)
         if np.dtype(self.dtype) not in (np.float32, np.float64):
             raise BadInput(f"dtype is {self.dtype!r}. Give float32, float64 or None.")
         return np.dtype(self.dtype)
@@ -86,9 +86,9 @@ class TensorPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
         size = self.precision(shape).itemsize
         per_candidate = self.max_factors * size + 16 * outputs
         per_feature = len(self._penalties(shape)) * per_candidate + 8 * self.max_factors + 2 * size * epochs
-        return self._form().entries(shape) * size + math.prod(shape) * per_feature
+        return self._form(shape).entries(shape) * size + math.prod(shape) * per_feature
 
-    def _form(self) -> type[Moments]:
+    def _form(self, shape: tuple[int, ...]) -> type[Moments]:
         raise NotImplementedError
 
     def _penalties(self, shape: tuple[int, ...]) -> list[Penalty]:
@@ -111,7 +111,7 @@ class TensorPLS(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._candidates = self._penalties(modes)
         self._factors: list[Factors] = []
         self._x_shape, self._y_shape = shape, y_shape
-        self.moments_ = self._form()(modes, outputs, self.precision(modes))
+        self.moments_ = self._form(modes)(modes, outputs, self.precision(modes))
         self.n_features_in_ = math.prod(shape)
 
     def _first_block(self, X: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:

@@ -39,7 +39,7 @@ class NPLS(TensorPLS):
         self.moments_.rows = self.moments_.rows[:0].copy()  # a model need not carry its data about
         return self
 
-    def _form(self) -> type[Moments]:
+    def _form(self, shape: tuple[int, ...]) -> type[Moments]:
         return RowMoments
 
 
@@ -80,5 +80,5 @@ class IterativeNPLS(NPLS):
         self._publish(0, len(self._factors[0]))
         return self
 
-    def _form(self) -> type[Moments]:
+    def _form(self, shape: tuple[int, ...]) -> type[Moments]:
         return StreamedMoments

@@ -16,7 +16,6 @@ from bci_rt.pls.prior import Prior
 from bci_rt.pls.shrinkage import Scores
 
 _FACTORS = 4
-_HANDICAP = 2  # taken off its log likelihood, since the best of several counts wins now and then by chance
 
 
 class Challenger:
@@ -35,9 +34,9 @@ class Challenger:
         few = replace(problem, max_factors=min(_FACTORS, problem.max_factors))
         self.factors = extract(few, [free], [np.empty(0)])[0]
 
-    def challenge(self, prior: Prior, evidence: float) -> Prior:
+    def challenge(self, prior: Prior, evidence: float, handicap: float) -> Prior:
         """Pull the prior towards these factors, as far as they have done better than its own `evidence`."""
         own = self.scores.evidence(self.scores.correlations())
         count = 1 + int(own.argmax())
-        odds = float(expit(own.max() - max(0.0, evidence) - _HANDICAP))
+        odds = float(expit(own.max() - evidence - handicap))
         return prior.towards(self.factors.first(count), odds) if odds > 0.25 and len(self.factors) else prior

@@ -1,6 +1,6 @@
 """The factor loop of REW-NPLS (Eliseyev et al. 2017), on standardised moments."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -62,6 +62,7 @@ class Problem:
     tol: float
     max_iter: int
     least_gain: float = 0.0  # stop when five factors together add less than this share to what all explain
+    guess: Callable[[Array], Array | None] = lambda _: None  # ALS's start for a tensor, if the last update gives none
 
 
 def factor_loop(problem: Problem, penalty: Penalty, starts: Array) -> Generator[Array, Array, Factors]:
@@ -81,7 +82,7 @@ def factor_loop(problem: Problem, penalty: Penalty, starts: Array) -> Generator[
         # 1. The direction in X that covaries most with Y: V.
         direction = leading_direction(xy).reshape(shape)
         # 2. Its penalised rank-one approximation: w. Slices that a factor has used are not shrunk again.
-        start = starts[f] if f < len(starts) else None
+        start = starts[f] if f < len(starts) else problem.guess(direction)
         projectors[f] = rank_one(direction, start, penalty, exempt, problem.tol, problem.max_iter)
         exempt |= projectors[f] != 0
         weights = outer(split(projectors[f], shape))

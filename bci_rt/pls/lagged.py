@@ -27,8 +27,20 @@ MAX_EDGES = 128
 _ROWS_AT_ONCE = 256  # of a lag matrix, that are copied
 
 
-class LaggedMoments(Moments):
+class SlidingMoments(Moments):
     """Moments of epochs whose first mode is a window that moves by one frame at a time."""
+
+    def x_gain(self) -> Array:
+        """Pool the deviation over the bins. They see the same frames, and w stays rank one in time."""
+        squares, mean = self._by_bin(self.x_squares), self._by_bin(self.x_mean)
+        return np.tile(self._gain(squares.mean(axis=0), mean.mean(axis=0)), self.shape[0])
+
+    def _by_bin(self, flat: Array) -> Array:
+        return flat.reshape(*flat.shape[:-1], self.shape[0], -1)
+
+
+class LaggedMoments(SlidingMoments):
+    """Keeps XX by lag."""
 
     KEYS = (*Moments.KEYS, "lags", "edges", "steps", "overlap")
 
@@ -45,23 +57,13 @@ class LaggedMoments(Moments):
         frame = math.prod(shape[1:])
         return shape[0] * frame * (frame + MAX_EDGES)
 
-    def _by_bin(self, flat: Array) -> Array:
-        return flat.reshape(*flat.shape[:-1], self.shape[0], -1)
-
-    def x_gain(self) -> Array:
-        """Pool the deviation over the bins. They see the same frames, and w stays rank one in time."""
-        squares, mean = self._by_bin(self.x_squares), self._by_bin(self.x_mean)
-        return np.tile(self._gain(squares.mean(axis=0), mean.mean(axis=0)), self.shape[0])
-
     def add(self, x: Array, y: Array, forgetting: float) -> None:
         old_centre = self._by_bin(self.x_mean)[-1]
         super().add(x, y, forgetting)
         centre = self._by_bin(self.x_mean)[-1]
         edges = list(self.edges + (old_centre - centre).astype(self.dtype))
         steps = list(forgetting * self.steps)
-        epochs = self._by_bin(x)
-        breaks = 1 + np.flatnonzero((epochs[1:, :-1] != epochs[:-1, 1:]).any(axis=(1, 2)))
-        for run in np.split(epochs, breaks):
+        for run in runs(self._by_bin(x)):
             if steps and np.array_equal(run[0, :-1], self.overlap):
                 steps[-1] += 1
                 if steps[-1] == 0:
@@ -82,7 +84,7 @@ class LaggedMoments(Moments):
     def product(self, projectors: list[Array], gain: Array) -> Array:
         bins, time = self.shape[0], projectors[0]
         gain = self._by_bin(gain)[0]
-        vectors = self._frame_weights(projectors, gain)
+        vectors = frame_weights(projectors, gain).astype(self.dtype)
         total = _lag_product(self.lags, time.astype(self.dtype), vectors)
 
         frames = self.edges.reshape(-1, len(gain))
@@ -93,15 +95,31 @@ class LaggedMoments(Moments):
         along = self.count * np.einsum("ki,ki->k", time, vectors @ offsets.T)
         return ((total - along[:, None, None] * offsets) * gain).reshape(len(time), -1)
 
-    def gram(self, projectors: list[Array], gain: Array) -> Array:
-        """Many vectors go through BLAS at once, and only the rows that some of them use are read."""
-        bins, time = self.shape[0], projectors[0]
-        vectors = self._frame_weights(projectors, self._by_bin(gain)[0])
-        used = np.flatnonzero(vectors.any(axis=0))
-        total = np.zeros((len(time), len(time)))
-        for lag, matrix in enumerate(self.lags):
-            left = sum(vectors[:, rows] @ matrix[rows] for rows in np.array_split(used, 1 + len(used) // _ROWS_AT_ONCE))
-            term = (time[:, lag:] @ time[:, : bins - lag].T) * (left @ vectors.T)
+    def grams(self, variants: list[list[Array]], gain: Array) -> list[Array]:
+        """Many vectors go through BLAS at once, and only the rows in which they differ from the last are read."""
+        before = np.zeros((len(variants[0][0]), self.lags.shape[1]), self.dtype)
+        products, grams = np.zeros((len(self.lags), *before.shape), self.dtype), []
+        for projectors in variants:
+            vectors = frame_weights(projectors, self._by_bin(gain)[0]).astype(self.dtype)
+            change, before = vectors - before, vectors
+            changed = np.flatnonzero(change.any(axis=0))
+            for rows in np.array_split(changed, 1 + len(changed) // _ROWS_AT_ONCE):
+                for product, matrix in zip(products, self.lags, strict=True):
+                    product += change[:, rows] @ matrix[rows]
+            grams.append(self._gram(projectors[0], vectors, products))
+        return grams
+
+    def forget(self, entries: Array, level: Array) -> None:
+        """Make it as if some entries of a frame had always been constant, at this level."""
+        self.lags[:, entries] = self.lags[:, :, entries] = self.edges[..., entries] = 0
+        self._by_bin(self.xy)[..., entries] = self._by_bin(self.x_squares)[:, entries] = 0
+        self._by_bin(self.x_mean)[:, entries] = self.overlap[:, entries] = level
+
+    def _gram(self, time: Array, vectors: Array, products: Array) -> Array:
+        """`products` holds the vectors times each lag's matrix."""
+        bins, total = self.shape[0], np.zeros((len(time), len(time)))
+        for lag, product in enumerate(products):
+            term = (time[:, lag:] @ time[:, : bins - lag].T) * (product @ vectors.T)
             total += term + term.T if lag else term
 
         dots = self.edges.reshape(-1, vectors.shape[1]) @ vectors.T
@@ -113,13 +131,20 @@ class LaggedMoments(Moments):
         along = np.einsum("ki,ki->k", time, vectors @ self._offsets().T)
         return total - self.count * np.outer(along, along)
 
-    def _frame_weights(self, projectors: list[Array], gain: Array) -> Array:
-        return (outer([np.ones((len(projectors[0]), 1)), *projectors[1:]]) * gain).astype(self.dtype)
-
     def _offsets(self) -> Array:
         """Lags and edges are taken about the newest bin's mean, and XX about each bin's own."""
         means = self._by_bin(self.x_mean)
         return means - means[-1]
+
+
+def runs(epochs: Array) -> list[Array]:
+    """Cut epochs (n, bins, frame) wherever one does not follow on from the one before."""
+    return np.split(epochs, 1 + np.flatnonzero((epochs[1:, :-1] != epochs[:-1, 1:]).any(axis=(1, 2))))
+
+
+def frame_weights(projectors: list[Array], gain: Array) -> Array:
+    """Return what each w weighs a frame by, apart from its projector over time: (k, frame)."""
+    return outer([np.ones((len(projectors[0]), 1)), *projectors[1:]]) * gain
 
 
 @kernel

@@ -65,9 +65,15 @@ class Moments(Stored, ABC):
         deviation = np.sqrt(squares / self.count)
         return np.divide(1, deviation, out=np.zeros_like(deviation), where=deviation > _CONSTANT * abs(mean))
 
-    def gram(self, projectors: list[Array], gain: Array) -> Array:
-        """Return W XX W' (k, k), for arguments as those of `product`."""
-        return outer(projectors) @ self.product(projectors, gain).T
+    def grams(self, variants: list[list[Array]], gain: Array) -> list[Array]:
+        """Return W XX W' (k, k) for each variant of the `projectors` that `product` takes.
+
+        It is quickest if each variant differs from the one before in only a few slices.
+        """
+        return [outer(projectors) @ self.product(projectors, gain).T for projectors in variants]
+
+    def narrow(self, relevance: Array) -> None:
+        """Hear how much each slice of the last mode matters. A form that keeps all of XX has no use for that."""
 
     @staticmethod
     def entries(shape: tuple[int, ...]) -> int:

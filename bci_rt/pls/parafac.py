@@ -6,6 +6,7 @@ A factor's projectors, one per mode, lie end to end in one vector.
 import math
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +58,13 @@ def rank_one(tensor: Array, start: Array | None, penalty: Penalty, exempt: Array
     if fit == 0 and start is not None:  # the old projectors point at slices that have since gone
         return rank_one(tensor, None, penalty, exempt, tol, max_iter)
     return projectors
+
+
+def largest_fibres(tensor: Array) -> Array:
+    """Return a start for ALS that costs next to nothing: the unit fibres through the largest entry."""
+    place: tuple[Any, ...] = np.unravel_index(np.abs(tensor).argmax(), tensor.shape)
+    fibres = [tensor[(*place[:mode], slice(None), *place[mode + 1 :])] for mode in range(tensor.ndim)]
+    return np.concatenate([fibre / math.sqrt(fibre @ fibre) for fibre in fibres])
 
 
 def _singular_vectors(tensor: Array) -> Array:

@@ -12,10 +12,13 @@ from numpy.typing import ArrayLike, DTypeLike
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput
 from bci_rt.pls.factors import Factors, Problem
+from bci_rt.pls.first_tuner import FirstTuner
+from bci_rt.pls.moments import Moments
 from bci_rt.pls.parafac import Penalty
 from bci_rt.pls.penalties import RULES, strength_for
 from bci_rt.pls.recursive import REWNPLS, Block
 from bci_rt.pls.tuner import Tuner
+from bci_rt.pls.working_set import WorkingSetMoments
 
 # The thresholds that automatic strength tries, in units of a flat unit projector's entry. They lie
 # closest just above 1, where a penalty goes from dropping nothing to dropping too much.
@@ -32,7 +35,8 @@ class PREWNPLS(REWNPLS):
     modes : the penalised modes of X, counted from 0 without the epochs' axis.
     max_slices : the most slices of X's last mode that a model may use.
     prior : "none" is the papers' learner. "auto" learns from far less data: it takes the coefficients to be
-        small, smooth and in few slices of the last mode, and finds out from the data how much so.
+        small, smooth and in few slices of the last mode, and finds out from the data how much so. With `sliding`
+        and over 256 such slices, it keeps old cross moments only for the most relevant: see `WorkingSetMoments`.
 
     The other parameters and attributes are those of `REWNPLS`. `strength_` is the strength in use, and
     it and `sparsity_` describe the last of `modes`. With a prior, `coef_` shrinks with `confidence_`, so a
@@ -40,6 +44,7 @@ class PREWNPLS(REWNPLS):
     """
 
     _tuner: Tuner | None = None
+    _tuner_kind = Tuner
 
     def __init__(
         self,
@@ -96,10 +101,15 @@ class PREWNPLS(REWNPLS):
     def set_state(self, state: Mapping[str, Array]) -> Self:
         if self.prior == "auto" and "tuner.projectors" not in state:
             raise BadInput('This state was learned without a prior. Carry it on with prior="none".')
+        self._tuner_kind = Tuner if "tuner.revision" in state else FirstTuner
         super().set_state(state)
         if self._tuner:
             self._tuner.set_state(state)
         return self
+
+    def use_first_prior(self) -> None:
+        """Before any fit: learn as calibrations with version 2 of the checkpoint format did, to reproduce one."""
+        self._tuner_kind = FirstTuner
 
     def without(self, ignore: ArrayLike) -> Self:
         refit = copy.copy(self)
@@ -111,7 +121,14 @@ class PREWNPLS(REWNPLS):
             raise BadInput(f"prior is {self.prior!r}. Choose from: auto, none.")
         super()._start(shape, y_shape, epochs)
         penalised = {int(mode) % len(shape) for mode in np.atleast_1d(self.modes)}
-        self._tuner = Tuner(shape, self.sliding, penalised, self._automatic()) if self.prior == "auto" else None
+        has_prior = self.prior == "auto"
+        self._tuner = self._tuner_kind(shape, self.sliding, penalised, self._automatic()) if has_prior else None
+
+    def _form(self, shape: tuple[int, ...]) -> type[Moments]:
+        knows_relevance = self.prior == "auto" and self._tuner_kind is Tuner
+        if knows_relevance and self.sliding and WorkingSetMoments.suits(shape):
+            return WorkingSetMoments
+        return super()._form(shape)
 
     def _learn(self, blocks: list[Block], ignore: ArrayLike) -> None:
         x, y, past_weight = blocks[0]
@@ -119,6 +136,8 @@ class PREWNPLS(REWNPLS):
             super()._learn([Block(x[:half], y[:half], past_weight)], ignore)
             blocks = [Block(x[half:], y[half:], 1.0), *blocks[1:]]
         super()._learn(blocks, ignore)
+        if self._tuner:
+            self.moments_.narrow(self._tuner.prior.covariances[-1])
 
     def _validate(self, x: Array, y: Array) -> None:
         if not self._tuner:

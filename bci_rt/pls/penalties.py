@@ -29,6 +29,11 @@ def shrink(entry: float, strength: float, rule: int) -> float:
     return entry * 2 / 3 * (1 + math.cos(2 / 3 * (math.pi - angle)))
 
 
+def threshold_of(strength: float, rule: int) -> float:
+    """Return the size up to which a rule zeroes entries."""
+    return {L0: math.sqrt(strength), L_HALF: _HALF_THRESHOLD * strength ** (2 / 3), L1: strength}[rule]
+
+
 def strength_for(threshold: float, rule: int) -> float:
     """Return the strength at which a rule zeroes entries up to `threshold`."""
     return {L0: threshold**2, L_HALF: (threshold / _HALF_THRESHOLD) ** 1.5, L1: threshold}[rule]

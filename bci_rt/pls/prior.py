@@ -7,7 +7,7 @@ rank one when it is mapped back, and where S is diagonal, a slice that is zero s
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from bci_rt.arrays import Array
 from bci_rt.pls.factors import Factors, Problem
 from bci_rt.pls.parafac import outer, split
 
-_DECAYS = np.array([0.15, 0.6])  # of the window: a weight fades quickly or slowly with its bin's age
-_ROUGH_IN_TIME, _SMOOTH_IN_BANDS = 0.04, 0.25  # shares of the variance that the prior starts with
-_LEARNED, _LEARNED_WHEN_FLAT = 0.45, 0.8  # the share of a full covariance that comes from the coefficients
-_SHAPE_POWER, _RELEVANCE_POWER = 0.75, 0.6  # at 0.5 these are the trace norm and the group lasso
+_ROUGH_IN_TIME = 0.04  # the share of the variance that may have any shape over time
+LEARNED, _LEARNED_WHEN_FLAT = 0.45, 0.8  # the share of a full covariance that comes from the coefficients
+_AGREEMENTS, _LEARNED_BY_AGREEMENT = (0.25, 0.7), (0, 0.92)  # that share for the bands, from one to the other
+_SHAPE_POWER, RELEVANCE_POWER = 0.75, 0.6  # at 0.5 these are the trace norm and the group lasso
+_MANY_SLICES, _POWERS_OF_MANY = (128, 1024), (RELEVANCE_POWER, 0.75)  # the more slices, the smaller share matters
 _LEAST_RELEVANCE = 0.03  # of the mean, so that a slice which comes to matter is found
 
 
@@ -26,17 +27,22 @@ _LEAST_RELEVANCE = 0.03  # of the mean, so that a slice which comes to matter is
 class Prior:
     """Each covariance has trace 1. A vector stands for a diagonal one: the *relevance* of each slice."""
 
+    DECAYS: ClassVar[tuple[float, float]] = (0.1, 0.5)  # of the window: a weight fades quickly or slowly with age
+    SMOOTH_IN_BANDS: ClassVar[float] = 0.1  # the share of the variance that neighbouring bands have in common
+
     starts: list[Array]
     covariances: list[Array]
+    sliding: bool = False  # whether the first mode is time
 
     @classmethod
     def first(cls, shape: tuple[int, ...], sliding: bool, sparse: set[int]) -> Self:
         """Return the prior before any data. The last mode's slices, and those of `sparse` modes, are independent."""
         starts = []
         for mode, length in enumerate(shape):
-            start = _over_time(length) if sliding and mode == 0 else _over_bands(length)
+            is_time = sliding and mode == 0
+            start = _over_time(length, np.array(cls.DECAYS)) if is_time else _over_bands(length, cls.SMOOTH_IN_BANDS)
             starts.append(np.diag(start) if mode in sparse or mode == len(shape) - 1 else start)
-        return cls(starts, starts)
+        return cls(starts, starts, sliding)
 
     @cached_property
     def roots(self) -> list[Array]:
@@ -71,16 +77,16 @@ class Prior:
             grams.append((own * weighted).sum(axis=0).clip(0) if self.roots[mode].ndim == 1 else own.T @ weighted)
         return grams
 
-    def learned_from(self, factors: Factors, trust: float = _LEARNED) -> Self:
+    def learned_from(self, factors: Factors, trust: float | None = None) -> Self:
         """Move the prior towards where these whitened factors put their weight."""
         if not len(factors):
             return self
         covariances = []
-        for start, gram in zip(self.starts, self.grams(factors), strict=True):
+        for mode, (start, gram) in enumerate(zip(self.starts, self.grams(factors), strict=True)):
             if start.ndim == 1:
-                share, learned = 1 - _LEAST_RELEVANCE, _unit(gram**_RELEVANCE_POWER)
+                share, learned = 1 - _LEAST_RELEVANCE, _unit(gram ** self._relevance_power(len(gram)))
             else:
-                share, learned = trust, _unit(_power(gram, _SHAPE_POWER))
+                share, learned = trust or self._trust(factors, mode), _unit(_power(gram, _SHAPE_POWER))
             covariances.append((1 - share) * start + share * learned)
         return replace(self, covariances=covariances)
 
@@ -90,6 +96,18 @@ class Prior:
         taught = Prior(flat, flat).learned_from(factors, _LEARNED_WHEN_FLAT).covariances
         mixed = [(1 - share) * own + share * other for own, other in zip(self.covariances, taught, strict=True)]
         return replace(self, covariances=mixed)
+
+    def _relevance_power(self, slices: int) -> float:
+        return float(np.interp(slices, _MANY_SLICES, _POWERS_OF_MANY))
+
+    def _trust(self, factors: Factors, mode: int) -> float:
+        """A spectrum is believed as far as different channels agree on it. Chance gives each channel its own."""
+        if self.sliding and mode == 0:
+            return LEARNED
+        shape = tuple(map(len, self.roots))
+        coefficients = self.times_root(factors.coefficients(len(factors), shape)).reshape(-1, *shape)
+        by_slice = np.moveaxis(coefficients, (-1, mode + 1), (0, 1)).reshape(shape[-1], shape[mode], -1)
+        return float(np.interp(_agreement(by_slice @ by_slice.transpose(0, 2, 1)), _AGREEMENTS, _LEARNED_BY_AGREEMENT))
 
 
 class _Whitened:
@@ -104,20 +122,29 @@ class _Whitened:
         return self._prior.times_root(plain) + self._ridge * outer(projectors)
 
 
-def _over_time(length: int) -> Array:
+def _agreement(grams: Array) -> float:
+    """Return the mean squared cosine between different slices' vectors: 0 if it is as by chance, and at most 1."""
+    sizes, chance = np.einsum("sii->s", grams), 1 / grams.shape[1]
+    pairs = sizes.sum() ** 2 - sizes @ sizes
+    if pairs <= 0 or chance == 1:
+        return 0.0
+    return float(((grams.sum(axis=0) ** 2).sum() - (grams**2).sum()) / pairs - chance) / (1 - chance)
+
+
+def _over_time(length: int, decays: Array) -> Array:
     """Weights fade smoothly into the past. A small share of any other shape lets the data overrule that."""
     age = np.arange(length)[::-1, None] / length
-    fading = np.exp(-age / _DECAYS)
+    fading = np.exp(-age / decays)
     fading /= np.linalg.norm(fading, axis=0)
-    anything = np.exp(-abs(age - age.T) / _DECAYS.mean())
+    anything = np.exp(-abs(age - age.T) / decays.mean())
     return (1 - _ROUGH_IN_TIME) * _unit(fading @ fading.T) + _ROUGH_IN_TIME * _unit(anything)
 
 
-def _over_bands(length: int) -> Array:
+def _over_bands(length: int, share: float) -> Array:
     """Neighbouring bands have similar weights, more so at the top. This is mild, as the mode may have no order."""
     place = np.log(np.arange(length)[:, None] + 1.5)
     smooth = np.exp(-0.5 * ((place - place.T) / 0.4) ** 2)
-    return _unit((1 - _SMOOTH_IN_BANDS) * np.eye(length) + _SMOOTH_IN_BANDS * smooth)
+    return _unit((1 - share) * np.eye(length) + share * smooth)
 
 
 def _unit(covariance: Array) -> Array:

@@ -164,7 +164,7 @@ class REWNPLS(RecursivePLS):
         self.sliding, self.scale, self.warm_start = sliding, scale, warm_start
         self.tol, self.max_iter, self.dtype = tol, max_iter, dtype
 
-    def _form(self) -> type[Moments]:
+    def _form(self, shape: tuple[int, ...]) -> type[Moments]:
         return LaggedMoments if self.sliding and not self._unfolded else DenseMoments
 
     def without(self, ignore: ArrayLike) -> Self:
@@ -205,7 +205,7 @@ class RNPLS(RecursivePLS):
         self.max_factors, self.forgetting, self.block_size = max_factors, forgetting, block_size
         self.scale, self.warm_start, self.tol, self.max_iter, self.dtype = scale, warm_start, tol, max_iter, dtype
 
-    def _form(self) -> type[Moments]:
+    def _form(self, shape: tuple[int, ...]) -> type[Moments]:
         return RowMoments
 
     def _past_weight(self) -> float:

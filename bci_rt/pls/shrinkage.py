@@ -16,7 +16,7 @@ RIDGES = np.geomspace(2.0**-8, 2.0**10, 19)  # in epochs: at 15, the prior weigh
 CUTS = np.array([0, 0.003, 0.01, 0.02, 0.04, 0.08, 0.16])  # the dropped slices' share of the squared coefficients
 
 _USUAL_RIDGE, _RIDGE_SPREAD = 15, 1.0  # a log-normal guess, which decides while there are few blocks
-_USUAL_CUT, _CUT_SPREAD = 3, 1.0  # a similar guess of the index into `CUTS`
+USUAL_CUT, _CUT_SPREAD = 3, 1.0  # a similar guess of the index into `CUTS`
 _WORTH_OF_SPARSITY = 0.04  # the share of the validated correlation that dropping every slice would be worth
 _LARGEST = 4  # deviations, to which values are clipped so that an artefact cannot dominate
 _CONVINCING = 1.5, 4.5  # standard errors above zero, at which trust in a correlation begins, and is whole
@@ -65,10 +65,10 @@ class Shrinkage:
         self.ridge = self._best(self._correlations[0], np.log(RIDGES / _USUAL_RIDGE) / _RIDGE_SPREAD)  # an index
         self.evidence = float(scores.evidence(self._correlations[0, self.ridge]))
 
-    def cut(self, dropped: Array) -> int:
+    def cut(self, dropped: Array, usual: int) -> int:
         """Return the index of the best cut, given the share of the slices that each drops now."""
         worth = self._correlations[:, self.ridge] * (1 - _WORTH_OF_SPARSITY * (1 - dropped))
-        return self._best(worth, (np.arange(len(CUTS)) - _USUAL_CUT) / _CUT_SPREAD)
+        return self._best(worth, (np.arange(len(CUTS)) - usual) / _CUT_SPREAD)
 
     def confidence(self) -> float:
         """Return 0 while the validated correlation could be chance, and 1 once it cannot."""

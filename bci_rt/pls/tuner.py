@@ -7,6 +7,7 @@ problem of size F on those factors, so the next block can validate a hundred var
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -15,32 +16,37 @@ from bci_rt.arrays import Array, Stored
 from bci_rt.pls.challenger import Challenger
 from bci_rt.pls.factors import Factors, Problem, extract
 from bci_rt.pls.moments import Moments
-from bci_rt.pls.parafac import Penalty, outer, split
+from bci_rt.pls.parafac import Penalty, largest_fibres, outer, split
+from bci_rt.pls.penalties import threshold_of
 from bci_rt.pls.prior import Prior
-from bci_rt.pls.shrinkage import CUTS, RIDGES, Scores, Shrinkage
+from bci_rt.pls.shrinkage import CUTS, RIDGES, USUAL_CUT, Scores, Shrinkage
 
 _FEW_EPOCHS = 650  # with fewer, the last prior is not reliable, and each update learns it from the start
-_FIRST_ROUNDS, _FIRST_FACTORS = 3, 15  # for learning it from the start
 _LEAST_GAIN = 5e-3  # see `Problem`
-_ROUGH_TOL = 1e-2  # for ALS: the next factors make up for what one misses
+_ROUGH_TOL = 1e-2
 
 
 class Tuner(Stored):
     """Keeps the prior, the variants of the last update, and their validation."""
 
-    KEYS = ("projectors", "masks", "loadings", "threshold", "scale")
+    KEYS: ClassVar[tuple[str, ...]] = ("projectors", "masks", "loadings", "threshold", "scale", "revision")
+    PRIOR: ClassVar[type[Prior]] = Prior
+    FIRST_ROUNDS, FIRST_FACTORS = 3, 60  # for learning the prior from the start
+    FIRST_CUT = 1  # takes the place of the usual cut meanwhile, since the weights of the slices are still uncertain
+    HANDICAP = 8  # taken off the challenger's log likelihood, since it wins now and then by chance
 
     def __init__(self, shape: tuple[int, ...], sliding: bool, penalised: set[int], cutting: bool) -> None:
         """With `cutting`, validation chooses how many slices of the `penalised` modes to drop."""
         self._shape, self._overlap = shape, shape[0] if sliding else 1
         self._cut_modes = sorted(penalised) if cutting else []
-        self.prior, self.challenger = Prior.first(shape, sliding, penalised), Challenger(shape)
+        self.prior, self.challenger = self.PRIOR.first(shape, sliding, penalised), Challenger(shape)
         self.scores = Scores.empty((len(CUTS), len(RIDGES)))
         self.projectors = np.zeros((0, sum(shape)))  # (F, sum of shape), mapped back
         self.masks = np.ones((len(CUTS), sum(shape)), bool)  # the slices that each cut keeps
         self.loadings = np.zeros((len(CUTS), len(RIDGES), 0, 0))  # (..., F, outputs)
         self.threshold = np.zeros(())  # the largest entry dropped from a unit vector of the slices' weights
         self.scale = np.ones(())  # of the published coefficients
+        self.revision = np.asarray(2)  # a state that has none is of `FirstTuner`
 
     @property
     def shrinkage(self) -> Shrinkage:
@@ -59,7 +65,7 @@ class Tuner(Stored):
         """Return the factors to publish, and learn the prior for the next update."""
         variance = float(np.mean(moments.x_squares * problem.gain**2) / moments.count)
         ridge = self.shrinkage.ridge
-        problem = replace(problem, least_gain=_LEAST_GAIN, tol=max(problem.tol, _ROUGH_TOL))
+        problem = self._rough(problem)
         free = Penalty((0.0,) * len(self._shape), self._shape, penalty.rule)
 
         def whitened_factors(penalty: Penalty, most: int = problem.max_factors) -> Factors:
@@ -68,14 +74,15 @@ class Tuner(Stored):
 
         if moments.count < _FEW_EPOCHS:
             self.prior = replace(self.prior, covariances=self.prior.starts)
-            for _ in range(_FIRST_ROUNDS):
-                self.prior = self.prior.learned_from(whitened_factors(free, min(_FIRST_FACTORS, problem.max_factors)))
+            for _ in range(self.FIRST_ROUNDS):
+                most = min(self.FIRST_FACTORS, problem.max_factors)
+                self.prior = self.prior.learned_from(whitened_factors(free, most))
         self.challenger.fit(problem, free)
-        self.prior = self.challenger.challenge(self.prior, self.shrinkage.evidence)
+        self.prior = self.challenger.challenge(self.prior, max(0.0, self.shrinkage.evidence), self.HANDICAP)
         # The prior learns from free factors, or else a slice that a penalty had once dropped would never return.
         unpenalised = whitened_factors(free)
-        factors = unpenalised if penalty == free else whitened_factors(penalty)
-        published = self._vary(factors, problem, moments, RIDGES * variance)
+        factors, penalty = (whitened_factors(penalty), free) if self._runs_apart(penalty) else (unpenalised, penalty)
+        published = self._vary(factors, problem, moments, RIDGES * variance, penalty)
         self.prior = self.prior.learned_from(unpenalised)
         return published
 
@@ -93,24 +100,36 @@ class Tuner(Stored):
         self.challenger.factors = Factors.from_arrays(state, "tuner.challenger.")
         self.challenger.scores = Scores.from_arrays(state, "tuner.challenger.")
 
-    def _vary(self, factors: Factors, problem: Problem, moments: Moments, ridges: Array) -> Factors:
+    def _rough(self, problem: Problem) -> Problem:
+        """ALS need not be exact: the next factors make up for what one misses."""
+        return replace(problem, least_gain=_LEAST_GAIN, tol=max(problem.tol, _ROUGH_TOL), guess=largest_fibres)
+
+    def _runs_apart(self, penalty: Penalty) -> bool:
+        """A strength only cuts the free factors. A limit may cut so much that the rest needs a loop of its own."""
+        return penalty.limits != self._shape
+
+    def _grams(self, variants: list[list[Array]], moments: Moments, gain: Array) -> list[Array]:
+        return moments.grams(variants, gain)
+
+    def _vary(self, factors: Factors, problem: Problem, moments: Moments, ridges: Array, penalty: Penalty) -> Factors:
         """Refit whitened factors at every cut and ridge, and return the variant that validation prefers."""
         if not len(factors):  # X or Y is constant
             self.projectors = factors.projectors
             return factors
         self.projectors = np.hstack(self.prior.mapped_back(split(factors.projectors, self._shape)))
         self.masks, thresholds, dropped = self._cuts(factors)
+        self.masks &= _survivors(factors, penalty, self._shape)
+        variants = [split(self.projectors * mask, self._shape) for mask in self.masks]
+        grams = self._grams(variants[::-1], moments, problem.gain)[::-1]  # from the fewest slices to all
         systems, sides = [], []
-        for mask in self.masks:
-            parts = split(self.projectors * mask, self._shape)
+        for mask, parts, gram in zip(self.masks, variants, grams, strict=True):
             prior_term = math.prod(part @ part.T for part in split(factors.projectors * mask, self._shape))
-            data_term = _positive(moments.gram(parts, problem.gain))
             # A cut can leave a factor empty, or two alike.
-            systems.append(data_term + ridges[:, None, None] * (prior_term + 1e-6 * np.eye(len(factors))))
+            systems.append(_positive(gram) + ridges[:, None, None] * (prior_term + 1e-6 * np.eye(len(factors))))
             sides.append(outer(parts) @ problem.xy.T)
         self.loadings = np.linalg.solve(systems, np.array(sides)[:, None])
 
-        cut = self.shrinkage.cut(dropped)
+        cut = self.shrinkage.cut(dropped, self.FIRST_CUT if moments.count < _FEW_EPOCHS else USUAL_CUT)
         self.threshold, self.scale = np.asarray(thresholds[cut]), np.asarray(self.shrinkage.scale(cut))
         # The inverse Cholesky factor makes each factor's scores uncorrelated with the earlier ones, as r does.
         lower = np.linalg.cholesky(systems[cut][self.shrinkage.ridge])
@@ -129,6 +148,15 @@ class Tuner(Stored):
             thresholds = np.sqrt(np.where(kept, 0, shares).max(axis=1))
             dropped += (1 - kept.mean(axis=1)) / len(self._cut_modes)
         return masks, thresholds, dropped
+
+
+def _survivors(factors: Factors, penalty: Penalty, shape: tuple[int, ...]) -> Array:
+    """Return the slices that the penalty leaves in some factor. The largest of each mode always stays."""
+    kept = []
+    for part, strength in zip(split(np.abs(factors.projectors), shape), penalty.strengths, strict=True):
+        sizes = part.max(axis=0)
+        kept.append(sizes >= min(threshold_of(strength, penalty.rule), sizes[part[0].argmax()]))
+    return np.concatenate(kept)
 
 
 def _positive(gram: Array) -> Array:

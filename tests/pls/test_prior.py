@@ -55,7 +55,11 @@ def test_the_gram_matrix_is_that_of_the_scores(sliding):
     moments = REWNPLS(1, sliding=sliding).fit(X, y).moments_
     parts = [random.normal(size=(4, length)) * (np.arange(length) != 2) for length in SHAPE]
     scores = (X - X.mean(axis=0)).reshape(len(X), -1) * moments.x_gain() @ outer(parts).T
-    np.testing.assert_allclose(moments.gram(parts, moments.x_gain()), scores.T @ scores, rtol=1e-8)
+    np.testing.assert_allclose(
+        moments.grams([[*parts[:2], parts[2] * (np.arange(16) < 5)], parts], moments.x_gain())[1],
+        scores.T @ scores,
+        rtol=1e-8,
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
