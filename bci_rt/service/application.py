@@ -28,6 +28,7 @@ from bci_rt.model.values import Command, Origin
 from bci_rt.service.child import Leaving
 from bci_rt.service.links import Chunk, Links
 from bci_rt.service.listener import Listener
+from bci_rt.service.priority import come_first
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Shared, latest_report, scale_in_force
 from bci_rt.service.stalls import STALL_SECONDS, STALLED, Pulse
@@ -50,6 +51,7 @@ _log = structlog.get_logger()
 def run(shared: Shared, leaving: Leaving) -> None:
     with closing(Server(shared.settings.effector.keys)) as server:
         application = Application(shared, server)
+        come_first()  # only now, since compiling would keep a core from all other programs
         try:
             while not leaving():
                 application.step()

@@ -1,7 +1,6 @@
 """A supervised process, seen from inside and from outside."""
 
 import multiprocessing
-import os
 import signal
 import sys
 import time
@@ -12,10 +11,10 @@ import structlog
 
 from bci_rt.errors import BadInput
 from bci_rt.service.logs import log_to
+from bci_rt.service.priority import give_way
 from bci_rt.service.shared import Shared
 
 REFUSED = 2  # exit code: the settings cannot work, so a restart would not help
-_NICENESS = 5  # when cores are short, commands come first
 _log = structlog.get_logger()
 Leaving = Callable[[], bool]
 
@@ -49,7 +48,8 @@ class Child:
 
 
 def _main(name: str, module: str, urgent: bool, shared: Shared, *arguments: object) -> None:
-    os.nice(0 if urgent else _NICENESS)
+    if not urgent:
+        give_way()
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGHUP):
         if number == signal.SIGTERM or signal.getsignal(number) != signal.SIG_IGN:  # honour nohup

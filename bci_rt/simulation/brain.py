@@ -1,6 +1,7 @@
 """The simulated user's cortex: raw ECoG that follows what the user is trying to do."""
 
 from collections import deque
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +12,7 @@ from bci_rt.settings import Settings
 from bci_rt.simulation.background import BETA_HZ, GAMMA_HZ, Background, band
 from bci_rt.simulation.faults import Faults
 from bci_rt.task.trial import reach
+from bci_rt.threads import one_ahead
 
 REACTION_SECONDS = 0.2
 _POOL, _PER_LIMB = 3 / 8, 3 / 16  # shares of the electrodes: all that are tuned, and those of one limb
@@ -25,13 +27,15 @@ class Brain:
     Limbs draw their electrodes from one pool, so their tuning overlaps.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, live: bool = False) -> None:
+        """A `live` one makes its background ahead of time. With many channels, making it would stall the stream."""
         self._settings = settings.simulation
         self._limbs = settings.task.limbs
         noise, self._random = np.random.default_rng([self._settings.seed, 0]).spawn(2)
-        self._background = Background(settings, noise)
-        self.rate, self.channels = self._background.rate, self._background.channels
-        self.implants = self._background.implants
+        background = Background(settings, noise)
+        self.rate, self.channels = background.rate, background.channels
+        self.implants = background.implants
+        self._segments = one_ahead(_with_bands(background)) if live else _with_bands(background)
         self._parts = np.zeros((3, 0, len(self.channels)))  # the signal, and its local gamma and beta
         self._seen: deque[tuple[int, Label | None]] = deque([(0, None)])  # labels, each with its first sample
         self._sample_count = 0
@@ -105,11 +109,10 @@ class Brain:
         return gains
 
     def _extend(self) -> None:
-        signal, local = next(self._background.segments)
-        seconds, random = len(signal) / self.rate, self._random
-        parts = np.array([signal, band(local, self.rate, GAMMA_HZ), band(local, self.rate, BETA_HZ)])
+        parts, random = next(self._segments), self._random
+        seconds = parts.shape[1] / self.rate
         if random.random() < self._settings.artefacts_per_minute * seconds / 60:
-            start = random.integers(len(signal))
+            start = random.integers(parts.shape[1])
             affected = random.random(len(self.channels)) < 0.25
             burst = parts[0, start : start + round(_ARTEFACT_SECONDS * self.rate)]
             burst += _ARTEFACT_UV * affected * random.normal(size=burst.shape)
@@ -118,3 +121,9 @@ class Brain:
         for limb, drift in self._drift.items():
             wander = self._settings.drift * np.sqrt(1 - kept**2) * random.normal(size=drift.shape)
             self._drift[limb] = kept * drift + wander
+
+
+def _with_bands(background: Background) -> Iterator[Array]:
+    """Yield each segment's signal, and its local gamma and beta."""
+    for signal, local in background.segments:
+        yield np.array([signal, band(local, background.rate, GAMMA_HZ), band(local, background.rate, BETA_HZ)])

@@ -30,7 +30,7 @@ class SimulatedStream:
         simulation = settings.simulation
         self._repeats = 1 if simulation.background else math.ceil(simulation.rate / _FASTEST_BRAIN)
         slower = simulation.model_copy(update={"rate": simulation.rate / self._repeats})
-        self._brain = Brain(settings.model_copy(update={"simulation": slower}))
+        self._brain = Brain(settings.model_copy(update={"simulation": slower}), live=True)
         self.rate = self._brain.rate if simulation.background else simulation.rate
         self.name, self._columns = one_of_several or "simulated", self._brain.implants[one_of_several]
         labels = self._brain.channels[self._columns]

@@ -14,8 +14,8 @@ const SIGNS = {good: "✓", doubtful: "!", bad: "✕"};
 // `known()` gives the status and the channels' labels, or nothing.
 export function startSignalView(known) {
   const open = () => document.body.dataset.view === "signal";
-  poll(() => open() && known()?.status.source && `/traces?first=${$("first").value || 0}`, 180, reply => traces(reply, known()));
-  poll(() => "/signal", 1000, reply => {
+  poll(() => open() && known()?.status.source && `/traces?first=${$("first").value || 0}`, 120, reply => traces(reply, known()));
+  poll(() => "/signal", 900, reply => {
     checklist(reply?.preflight);
     if (open()) measures(reply?.measures, known());
   });
