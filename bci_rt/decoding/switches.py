@@ -70,7 +70,7 @@ class Switches:
 
     @property
     def attempting(self) -> bool:
-        return any(trigger.attempting for trigger in self._triggers.values())
+        return bool(self._triggers) and any(trigger.attempting for trigger in self._triggers.values())
 
     def restore(self, values: dict[str, bool], released: list[str]) -> None:
         """Take up where another process ended."""

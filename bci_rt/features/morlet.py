@@ -148,12 +148,11 @@ def _frame(state: Pinned[_State], signal: Array) -> Array:
 @kernel
 def _append(signal: Array, channels: Array, origin: Array, room: Array) -> None:
     for column, channel in enumerate(channels):
-        first = origin[column]
-        for n in range(len(signal)):
-            if math.isnan(first):
-                first = signal[n, channel]
-            room[n, column] = signal[n, channel] - first
-        origin[column] = first
+        if math.isnan(origin[column]):
+            origin[column] = signal[0, channel]
+    for n in range(len(signal)):
+        for column, channel in enumerate(channels):
+            room[n, column] = signal[n, np.uint32(channel)] - origin[column]  # unsigned: no check for a negative index
 
 
 @kernel

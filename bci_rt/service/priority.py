@@ -18,7 +18,7 @@ def give_way() -> None:
 
 
 def come_first() -> None:
-    """Give all threads of this process, and those that they start, the lowest real-time priority, if that is allowed."""
+    """Give all threads of this process, and their later ones, the lowest real-time priority, if that is allowed."""
     if sys.platform == "linux":
         for thread in psutil.Process().threads():
             with suppress(OSError):

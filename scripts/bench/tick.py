@@ -42,7 +42,7 @@ def ticks_of(samples: Array) -> Iterator[Array]:
 
 @cache
 def calibrated(channels: int, reference: str, gated: bool) -> Model:
-    """Return a dense model with a profile of full size, so that a tick does all its checks."""
+    """Return a model with a profile of full size, so that a tick does all its checks."""
     layout = Layout.of(tuple(numbered(channels)), RATE, FeatureSettings(reference=reference))
     model = Model.untrained(layout, {"hand": 3}, gated)
     pipeline, learner = Pipeline(model, Settings()), Learner(model, ModelSettings(max_factors=3))
@@ -91,7 +91,8 @@ def frozen(dropped: int = 0, channels: int = 64, reference: str = "none") -> Cal
     model = calibrated(channels, reference, gated=False)
     kept = np.random.default_rng(0).permutation(channels) >= dropped
     hand = model.experts["hand"]
-    sparse = replace(hand, coefficients=hand.coefficients * kept, offsets=hand.offsets * kept)
+    dense = hand.coefficients + np.float32(1e-9)  # the learner has dropped channels of its own
+    sparse = replace(hand, coefficients=dense * kept, offsets=hand.offsets * kept)
     pipeline = Pipeline(replace(model, experts={"hand": sparse}), Settings())
     pipeline.configure(pipeline.model, adapting=False)
     return ticking(pipeline)
