@@ -29,11 +29,6 @@ MOVE, STATES = Wanted(["move"]), Wanted(states="annotations")
 LABELS = [f"E{number}" for number in range(1, 65)]
 
 
-def chosen(recordings: Sequence[Recording], wanted: Wanted, count: int, train: float) -> list[str]:
-    """Return what `replay --electrodes` chooses."""
-    return choose_electrodes(recordings, Settings(), wanted, count, train, quietly).summary["chosen"]
-
-
 def at_random(labels: Sequence[str], count: int, seed: int) -> list[str]:
     return [labels[place] for place in sorted(np.random.default_rng([seed, count]).permutation(len(labels))[:count])]
 
@@ -47,8 +42,8 @@ class Planted:
         self._rate, self._cut = source.rate, round(0.7 * source.length)
         self.tuned = {LABELS[place] for place in places}
 
-    def calibration(self, labels: Sequence[str], share: tuple[float, float] = (0, 1)) -> Recording:
-        return self._recording(labels, slice(*(round(each * self._cut) for each in share)))
+    def calibration(self, labels: Sequence[str]) -> Recording:
+        return self._recording(labels, slice(self._cut))
 
     def ranked(self, count: int) -> tuple[Model, Ranking]:
         """Rank as `--electrodes` does, and keep the model on all electrodes that it learns on the way."""
@@ -87,14 +82,6 @@ def planted(data: Path, seeds: Sequence[int], depth: float) -> Iterator[str]:
             yield f"  {count}: " + "; ".join(_cell(name, case, labels) for name, labels in sets.items())
 
 
-def halves(data: Path, seeds: Sequence[int], depth: float) -> Iterator[str]:
-    yield "The odd electrodes in the first half of the calibration and the even ones in the second; then a calibration"
-    for seed in seeds:
-        case = Planted(data, depth, seed)
-        recordings = [case.calibration(LABELS[::2], (0, 0.5)), case.calibration(LABELS[1::2], (0.5, 1))]
-        yield f"seed {seed}: " + _cell("chosen 32", case, chosen(recordings, MOVE, 32, 1))
-
-
 def _cell(name: str, case: Planted, labels: Sequence[str]) -> str:
     return f"{name} {case.tested(case.learned(labels)):.3f} ({len(case.tuned.intersection(labels))})"
 
@@ -110,16 +97,17 @@ def real(data: Path, seeds: Sequence[int], _: float) -> Iterator[str]:
             result = replay(Playlist(order, settings, STATES), settings, 2 / 3)[1]
             return result["accuracy"], result["f_score"], result["ticks_scored"]
 
+        choice = choose_electrodes(order, Settings(), STATES, 16, 2 / 3, quietly)
         found = {
             "all 64": scores(labels),
-            "chosen 16": scores(chosen(order, STATES, 16, 2 / 3)),
+            "chosen 16": scores(choice.summary["chosen"]),
             "random 16, mean": np.mean([scores(at_random(labels, 16, seed)) for seed in seeds], axis=0),
         }
         cells = ("{} {:.3f}, {:.3f} ({:.0f})".format(name, *figures) for name, figures in found.items())
         yield f"{' '.join(run.path.stem[4:] for run in order)}: " + "; ".join(cells)
 
 
-SECTIONS = {"planted": planted, "halves": halves, "real": real}
+SECTIONS = {"planted": planted, "real": real}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -98,6 +98,18 @@ def test_the_model_and_the_checkpoint_need_only_the_chosen_electrodes(tmp_path, 
     assert commands[0][-1][0] > result.json["model"]
 
 
+def test_a_switch_keeps_the_electrode_that_it_needs(tmp_path, cli):
+    samples, target = grid(45)
+    seconds = np.arange(len(samples)) / RATE
+    states = np.select([seconds % 5 < 1, seconds % 5 < 2], ["idle", "grasp"], "hand")
+    samples[states == "grasp", LABELS.index("E3")] += 60 * np.random.default_rng(5).normal(size=9 * RATE)
+    path = write(tmp_path / "r.npz", (samples, target), cue=states)
+    options = ["--target=move", "--states=cue", "--set=task.limbs={hand=3,grasp=0}", *SET, "--json"]
+    result = cli("replay", path, "--electrodes=7", *options).json
+    assert "E3" in result["channels"]
+    assert result["cosine"]["mean"] > 0.8
+
+
 def test_the_scored_part_has_no_say_in_the_choice(tmp_path, cli):
     (samples, target), found = grid(20), []
     other = samples.copy()

@@ -46,7 +46,7 @@ def gather_evidence(
             live_ticks += live
             judged_ticks += 1
             if core.model.version and recorded.label and tick.command.status == "active":
-                predictions.add(tick.command, recorded.label)
+                predictions.add(tick.command, core.decoding.pipeline.decoder.switch_efforts(), recorded.label)
         core.learn(tick.observations, flush=number + 1 == ticks)
     require_updates(core.learner_status)
     if not core.model.readouts:
@@ -92,9 +92,11 @@ class _Predictions:
         self._states = model.states
         self._pairs: dict[str, list[Any]] = defaultdict(list)
 
-    def add(self, command: Command, label: Label) -> None:
+    def add(self, command: Command, switch_efforts: dict[str, float], label: Label) -> None:
         if label.target:
             self._pairs[label.state].append((command.output[label.state], label.target))
+        for switch, effort in switch_efforts.items():
+            self._pairs[switch].append(([effort], [switch == label.state]))
         if len(self._states) > 1:
             believed = [command.probabilities[state] for state in self._states]
             self._pairs["state gate"].append((believed, [state == label.state for state in self._states]))
