@@ -50,7 +50,7 @@ def score_rows(scores: dict[str, Any]) -> list[tuple[str, str | None]]:
         alone = scores.get("gate_alone", {}).get("error_blocks_per_minute")
         rows += [
             ("States", f"accuracy {number(scores['accuracy'])}, F-score {number(scores['f_score'])}"),
-            ("Switch latency", number(scores["switch_latency"], unit=" s")),
+            ("State latency", number(scores["switch_latency"], unit=" s")),
             ("Error blocks", f"{number(scores['error_blocks_per_minute'], '.1f')} a minute"),
             ("  gate alone", None if alone is None else f"{alone:.1f} a minute"),
         ]

@@ -168,7 +168,8 @@ class Pipeline:
     def _follow_signal(self, reading: Reading) -> None:
         """Judge the signal's health, and keep the band scale up to date while the user rests."""
         if (residuals := self.preprocessor.residuals) is not None:
-            self._health.follow(residuals, self.in_use and self.held is None and not self.free_use.engaged)
+            unengaged = not (self.free_use.engaged or self.switches.attempting)
+            self._health.follow(residuals, self.in_use and self.held is None and unengaged)
         if not (self.in_use or (self.band_scale.taken and not self.adapting)):
             return
         seems_to_rest = self.model.tells_effort and self.free_use.resting and not self.switches.attempting

@@ -4,6 +4,7 @@ import copy
 import json
 from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -95,7 +96,7 @@ class _Check:
 
     def commands(self) -> None:
         file, made, position, shift = self._file, {}, 0, 0.0
-        models = cache(partial(_model, self._folder, self._settings))
+        models = cache(partial(_model, self._folder, self._settings, self._format))
         kind = FirstPipeline if self._format == 1 else partial(Pipeline, rules=self._rules)
         driver = Driver(self._settings, models, kind)
         for entry in [*self.inputs, {"op": END, "sample": file.length}]:
@@ -173,9 +174,10 @@ def _same(command: Command | None, recorded: dict[str, Any]) -> bool:
     return json.dumps({name: fields.get(name) for name in recorded}) == json.dumps(recorded)
 
 
-def _model(folder: Path, settings: Settings, name: str) -> Model:
-    if not name:
-        return placeholder(settings)
+def _model(folder: Path, settings: Settings, format_version: int, name: str) -> Model:
+    if not name:  # before format 4, a switch alone brought no idle state with it
+        task, model = settings.task, placeholder(settings)
+        return model if format_version > 3 else replace(model, gated=task.idle or len(task.limbs) > 1)
     if content := stored_model(folder, name):
         return Model.from_bytes(content, f"The model {name}")
     raise _Difference(f"The model {name}, which the session used, is missing from {MODELS}/ or has been changed.")

@@ -112,8 +112,9 @@ class Avatar:
             case Attempt() as attempt:
                 attempt.advance(attempt.switch in flipped)
             case Delivery() as delivery:
-                limb = delivery.limb
-                delivery.advance(np.array(command.delta[limb]), self.positions[limb], self.switches[delivery.switch])
+                limb, switch = delivery.limb, delivery.switch
+                delta = np.array(command.delta[limb])
+                delivery.advance(delta, self.positions[limb], self.switches[switch], switch in flipped)
             case rest:
                 rest.advance(self.positions, bool(flipped))
         if self.current.finished:

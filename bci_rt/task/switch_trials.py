@@ -56,7 +56,7 @@ class Delivery:
         self.switch, self.limb, self._step = switch, reach.limb, reach.step
         self.place, self.goal = reach.target, goal  # where the object is, and where it belongs
         self._closed = closed
-        self._carried = self._put_down = False
+        self._carried = self._put_down = self.hit = False
         self._seconds = 0.0
         self._next_cue(reach.start)
 
@@ -64,30 +64,27 @@ class Delivery:
     def item(self) -> Item:
         return Item(limb=self.limb, position=self.place.tolist(), goal=self.goal.tolist(), carried=self._carried)
 
-    def advance(self, delta: Array, position: Array, closed: bool) -> None:
-        """Take one tick, in which the limb has moved by `delta` to `position`."""
+    def advance(self, delta: Array, position: Array, closed: bool, flipped: bool) -> None:
+        """Take one tick, in which the limb has moved by `delta` to `position`. Only the user has `flipped` a switch."""
         self._seconds += self._step
         self._cue_left -= self._step
         if self.reach:
             self.reach.advance(delta)
         if closed != self._closed:
             self._closed, self._put_down = closed, self._carried
+            self.hit = self._put_down and flipped and _touches(position, self.goal)
             self._carried = closed and _touches(position, self.place)
             self._cue(IDLE, _PAUSE_SECONDS)
         elif (self.reach and self.reach.dwell_ticks) or (self.state == self.switch and self._cue_left <= 0):
             self._cue(IDLE, _PAUSE_SECONDS)
         elif self._cue_left <= 0:
             self._next_cue(position)
-        if self._carried or self._put_down:
+        if self._carried:
             self.place = position
 
     @property
     def finished(self) -> bool:
         return self._put_down or self._seconds >= DELIVERY_SECONDS
-
-    @property
-    def hit(self) -> bool:
-        return self._put_down and _touches(self.place, self.goal)
 
     def _next_cue(self, position: Array) -> None:
         aim = self.goal if self._carried else self.place

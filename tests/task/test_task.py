@@ -10,6 +10,7 @@ from bci_rt.effector.messages import Feedback, parse
 from bci_rt.effector.status import BaselineStatus, Status
 from bci_rt.model.values import BASELINE, PAUSED, Command
 from bci_rt.settings import load_settings
+from bci_rt.task.avatar import Avatar
 from bci_rt.task.reaching import Task
 
 
@@ -145,6 +146,20 @@ def test_an_attempt_is_a_hit_if_it_flips_its_switch_once(flip_at, share):
     assert kinds["attempt"]["hits"] == share * kinds["attempt"]["trials"]
     assert kinds["attempt"]["trials"] >= 5
     assert "delivery" not in kinds
+
+
+def test_an_object_that_the_operator_releases_on_its_goal_is_not_delivered():
+    task = grasping("test")
+    task.avatar = Avatar(
+        load_settings(None, ["task.limbs={hand=3,grasp=0}"]).task, 0.1, 0, states=["grasp"], delivers=True
+    )
+    for closed in (False, True):
+        drive(task, 1, switches={"grasp": closed}, adapting=False)
+        while task.avatar.state != "grasp":
+            drive(task, 1, skill=0.2, switches={"grasp": closed}, adapting=False)
+    assert sent(task).reaching.item.carried
+    drive(task, 1, switches={"grasp": False}, released=["grasp"], adapting=False)
+    assert task.scores()["by_kind"] == {"delivery": {"hits": 0, "trials": 1}}
 
 
 def test_a_watched_grasp_flips_by_itself():
