@@ -17,6 +17,7 @@ from bci_rt.sources.live import Stream
 
 _MB = 1 << 20
 _PROFILE_FRAMES = 64  # a profile takes less room than so many frames
+_WORDS_BYTES = 400  # about one channel, in a report or an event that names them all as bad
 _JOURNAL_SECONDS = 30  # of signal, for which the disk may stall
 MAX_BACKLOG = 1800  # frames, three minutes by default; the learner drops older ones
 PROCESSES = ("supervisor", "application", "adaptation", "console")
@@ -104,3 +105,5 @@ class Shared:
         self.frames.widen(frames)
         self.band_scale.widen(16 * bands * channels + _MB // 2)
         self.journal.widen(journal)
+        for ring in (self.report, self.logs["application"]):
+            ring.widen(3 * _WORDS_BYTES * channels)

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from bci_rt.effector.client import Effector
 from bci_rt.effector.sockets import connect, free_endpoints
 from bci_rt.features.ticks import Ticker
 from bci_rt.lsl import load_lsl
+from bci_rt.model.values import cause_of
 from scripts.bench.common import Rows, side_by_side
 from tests.amplifier import RATE, ecog, intention
 from tests.browser import open_page
@@ -145,4 +147,7 @@ def _load(name: str, config: list[Path], channels: int, minutes: float = 4) -> R
     yield "  updates; the last one", f"{progress['updates']}; {progress['update_seconds']} s"
     yield "  peak resident memory, summed over its processes", f"{memory / 1e9:.2f} GB"
     yield "  commands missing; frames dropped", f"{missing} of {len(commands)}; {progress['frames_dropped']}"
-    yield "  ticks held", f"{1 - len(active) / (active[-1] - active[0] + 1):.1%}"
+    during = commands[active[0] : active[-1] + 1]
+    yield "  ticks held", f"{1 - len(active) / len(during):.1%}"
+    for cause, count in Counter(cause_of(each["reason"]) for each in during if each["reason"]).most_common():
+        yield f"    {cause}", f"{count / len(during):.1%}"

@@ -60,6 +60,7 @@ def test_the_shared_memory_makes_room_for_a_thousand_channels(shared):
     layout = Layout.of(tuple(map(str, range(1024))), 586, FeatureSettings())
     shared.make_room(Model.untrained(layout, {"left": 3, "right": 3}, True))
     shared.learned.put(bytes(4 * 9 * 10 * 15 * 1024))
+    shared.logs["application"].put({f"{name:>80}": "unlike its calibration" for name in layout.channels})
     for seq in range(MAX_BACKLOG):
         shared.frames.put(pack_observation(Observation(seq, np.zeros((15, 1024), "f4"), np.ones(1024), None)))
     assert len(shared.learned.latest()) > 5e6
