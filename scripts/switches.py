@@ -3,7 +3,7 @@
 
 A simulated user is planted in the real NeuroTycho recording. It reacts in 300 ms, and calibrates for five minutes.
 Real grips and gestures are then found by a switch, and by a threshold on the best channel.
-All tests take about 15 minutes of one core.
+All tests take about ten minutes of one core.
 """
 
 import argparse
