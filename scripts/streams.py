@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Decode one planted signal as two streams and as one, for the tables in docs/measurements.md.
 
-The halves of the NeuroTycho recording are two implants. Their clocks are 0.02 % apart, their packets differ in size,
+The halves of 64 channels are two implants. Their clocks are 0.02 % apart, their packets differ in size,
 and each loses 1 % of them. The one stream has all channels and loses nothing. The signal goes round in a circle of
 eight minutes: three to calibrate on, and five on which the frozen model is scored.
 """
@@ -27,11 +27,13 @@ from bci_rt.arrays import Array
 from bci_rt.decoding.scores import cosines
 from bci_rt.lsl import load_lsl
 from bci_rt.offline.verify import verify
+from bci_rt.settings import load_settings
+from bci_rt.simulation.background import Background
 from bci_rt.simulation.planted import plant
 from bci_rt.sources.reception import Reception
 from tests.lab import Daemon, confine_lsl
 
-RATE, CIRCLE_SECONDS, CALIBRATION_SECONDS = 1000, 480, 180
+RATE, TICK, CIRCLE_SECONDS, CALIBRATION_SECONDS = 1000, 100, 480, 180
 DEPTHS = {"strong": 0.25, "weak": 0.1}
 DRIFT, LOSS = 0.0002, 0.01
 JITTER_SECONDS = 0.001  # the mean of a packet's random delay, in the script of arrivals
@@ -62,6 +64,13 @@ class Amplifier(NamedTuple):
                 yield Packet(taken[-1], self.name, self.circle[numbers % len(self.circle)], taken)
 
 
+def background_of(data: Path | None, length: int, seed: int) -> Array:
+    if data:
+        return read_recording(data).read(0, length).astype("float32")
+    segments = Background(load_settings(None, [f"simulation.rate={RATE}"]), np.random.default_rng(seed)).segments
+    return np.vstack([next(segments)[0].astype("float32") for _ in range(length // (2 * RATE) + 1)])[:length]
+
+
 class Rig(NamedTuple):
     one: list[Amplifier]
     two: list[Amplifier]
@@ -69,11 +78,11 @@ class Rig(NamedTuple):
     movement: Array
 
     @classmethod
-    def planted(cls, data: Path, depth: float, seed: int, across: bool = False) -> "Rig":
-        """Plant in six electrodes of each implant, in what they have beyond its mean. Or do so `across` both."""
-        length = CIRCLE_SECONDS * RATE
-        background = read_recording(data).read(0, length + RATE).astype("float32")
-        if across:
+    def planted(cls, options: argparse.Namespace, seed: int) -> "Rig":
+        """Plant in six electrodes of each implant, in what they have beyond its mean. Or do so across both."""
+        length, depth = CIRCLE_SECONDS * RATE, DEPTHS[options.signal]
+        background = background_of(options.data, length + RATE, seed)
+        if options.plant_across:
             signal, movement, _ = plant(background, RATE, depth, seed)
         else:
             first, second = np.hsplit(background, 2)
@@ -134,7 +143,8 @@ def scripted(rig: Rig, amplifiers: Sequence[Amplifier], seconds: float, seed: in
     clocks = np.cumsum([len(each.labels) + 1 for each in amplifiers]) - 1  # each stream's last column is the true time
     randoms = np.random.default_rng([seed, 1]).spawn(len(names))
     feeds = [arrivals(*pair, CALIBRATION_SECONDS + seconds) for pair in zip(amplifiers, randoms, strict=True)]
-    commands, apart, released, learning, count = [], [], [], True, 0
+    commands, apart, released, learning = [], [], [], True
+    waiting = np.zeros((0, clocks[-1] + 2))  # samples of the next tick, each with its time
     came: dict[str, list[tuple[float, float]]] = {name: [] for name in names}
     for now, packet in heapq.merge(*feeds, key=lambda arrival: arrival[0]):
         if learning and now > CALIBRATION_SECONDS:
@@ -146,17 +156,18 @@ def scripted(rig: Rig, amplifiers: Sequence[Amplifier], seconds: float, seed: in
         work = time.process_time() - began
         for rows in signal:
             if rows.after_break:
-                loop._core.decoding.apply("restart", cause="a gap")
-                count = 0
-            if learning:
-                loop.send_feedback("hand", [0, 0, 0], rig.wish(rows.times[-1]))
-            ends = np.flatnonzero((count + np.arange(1, len(rows.times) + 1)) % (RATE // 10) == 0)
-            count += len(rows.times)
-            for end, command in zip(ends, loop.push(np.delete(rows.values, clocks, axis=1)), strict=True):
+                loop._core.decoding.apply("restart", cause=reception.last_break)
+                waiting = waiting[:0]
+            waiting = np.concatenate([waiting, np.column_stack([rows.values, rows.times])])
+            while len(waiting) >= TICK:
+                tick, waiting = waiting[:TICK], waiting[TICK:]
+                if learning:
+                    loop.send_feedback("hand", [0, 0, 0], rig.wish(tick[-1, -1]))
+                (command,) = loop.push(np.delete(tick, [*clocks, -1], axis=1))
                 if not learning:
-                    held = {"status": "hold"} if reception.fault else {}
-                    commands.append(command | {"t": rows.times[end]} | held)
-                    apart.append(np.ptp(rows.values[end, clocks]) * RATE)
+                    held = {"status": "hold", "reason": reception.fault} if reception.fault else {}
+                    commands.append(command | {"t": tick[-1, -1]} | held)
+                    apart.append(np.ptp(tick[-1, clocks]) * RATE)
                     released.append(now + work)
         reception.refit()
     needed = np.array([command["t"] for command in commands]) - 0.5 / RATE
@@ -166,21 +177,22 @@ def scripted(rig: Rig, amplifiers: Sequence[Amplifier], seconds: float, seed: in
 
 
 def on_script(options: argparse.Namespace) -> None:
-    print(
-        "| Seed | Active | Cosine | One stream | Two, flawless | Samples apart: p99, most | Wait in ms: p50, p99 |\n"
-        + "|---" * 7
-        + "|"
-    )
+    columns = "Seed | Two streams | Held for timing | Two, flawless | One stream | Most samples apart | Wait: p50, p99"
+    print(f"Each score is the share of active ticks and the cosine.\n| {columns} |\n" + "|---" * 7 + "|")
     for seed in options.seeds:
-        rig = Rig.planted(options.data, DEPTHS[options.signal], seed, options.plant_across)
-        seconds = 60 * (options.minutes or 60)
-        once = min(seconds, CIRCLE_SECONDS - CALIBRATION_SECONDS)  # without losses or drift, each round is the same
-        one, flawless = (rig.scores(scripted(rig, each, once, seed).commands)[1] for each in (rig.one, rig.flawless))
+        rig, seconds = Rig.planted(options, seed), 60 * (options.minutes or 60)
         run = scripted(rig, rig.two, seconds, seed, options.stamp_on_arrival)
-        active, cosine = rig.scores(run.commands)
-        apart = "{:.1f}, {:.1f}".format(*np.nanpercentile(run.apart, [99, 100]))
-        waits = "{:.2f}, {:.2f}".format(*1000 * np.percentile(run.waits, [50, 99]))
-        print(f"| {seed} | {active:.2%} | {cosine:.3f} | {one:.3f} | {flawless:.3f} | {apart} | {waits} |", flush=True)
+        once = min(seconds, CIRCLE_SECONDS)  # without losses or drift, each round is the same
+        others = [scripted(rig, [a._replace(size=TICK) for a in each], once, seed) for each in (rig.flawless, rig.one)]
+        two, flawless, one = ("{:.2%}, {:.3f}".format(*rig.scores(each.commands)) for each in (run, *others))
+        waits = "{:.2f}, {:.2f} ms".format(*1000 * np.percentile(run.waits, [50, 99]))
+        cells = seed, two, f"{held_for_timing(run.commands):.2%}", flawless, one, f"{np.nanmax(run.apart):.1f}", waits
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def held_for_timing(commands: Sequence[dict[str, Any]]) -> float:
+    """Return the share that is held for a gap, a loss or a delay. Such reasons name a stream, or the source."""
+    return float(np.mean(["the stream" in each["reason"] or "the source" in each["reason"] for each in commands]))
 
 
 def send(amplifiers: Sequence[Amplifier], seconds: float, seed: int) -> tuple[float, dict[str, Array]]:
@@ -210,7 +222,7 @@ def live(options: argparse.Namespace) -> None:
     print("| Seed | Streams | Active | Cosine | Latency in ms: p50, p99 | Verified |\n" + "|---" * 6 + "|")
     for seed in options.seeds:
         rig, seconds = (
-            Rig.planted(options.data, DEPTHS[options.signal], seed, options.plant_across),
+            Rig.planted(options, seed),
             60 * (options.minutes or 10),
         )
         with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
@@ -242,7 +254,7 @@ def live(options: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder of the NeuroTycho recording")
+    parser.add_argument("--data", type=Path, help="the NeuroTycho folder; without it, the background is simulated")
     parser.add_argument("--live", action="store_true", help="run real daemons over LSL, in real time")
     parser.add_argument("--stamp-on-arrival", action="store_true", help="scripted stamps carry their packet's delay")
     parser.add_argument("--plant-across", action="store_true", help="scale what lies beyond the mean of both implants")

@@ -152,7 +152,7 @@ class Application:
         assert self._map is not None
         assert self._reception is not None
         samples = self._map.parts[chunk.stream](chunk.samples)
-        if chunk.stream:  # the signal of several streams is not quite what any of them sent
+        if chunk.stream:  # each of several streams is also recorded as it came
             entry = chunk.stream, samples.tobytes(), chunk.stamps.tobytes(), chunk.clock_offset
             self._shared.journal.put(["stream", now, *entry])
         return self._reception.add(chunk.stream, samples, chunk.stamps, now, chunk.clock_offset)
@@ -163,7 +163,7 @@ class Application:
         self._decoding.prepare(intent.label, self._links.problem or self._reception.fault, intent.positions)
         for piece, stamps, _, after_break in signal:
             if after_break:
-                self._decoding.apply("restart", cause="a gap or jump in the source's timestamps")
+                self._decoding.apply("restart", cause=self._reception.last_break)
             arrived = now + (stamps[-1] - signal[-1].stamps[-1])
             self._shared.journal.put(["samples", arrived, piece.tobytes(), stamps.tobytes()])
             for tick in self._decoding.push(piece, stamps):
@@ -217,10 +217,8 @@ class Application:
         settings, decoding = self._settings, self._decoding
         channels = side_by_side({name: stream.channels for name, stream in streams.items()})
         try:
-            rate, origin = (
-                common_rate({name: stream.rate for name, stream in streams.items()}),
-                self._origin_of(streams),
-            )
+            rate = common_rate({name: stream.rate for name, stream in streams.items()})
+            origin = self._origin_of(streams)
         except BadInput as error:
             self._links.refuse(str(error))
             return

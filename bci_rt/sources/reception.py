@@ -13,6 +13,11 @@ from bci_rt.sources.timing import LATE_SECONDS, Flow
 
 _NOTICED_SECONDS = 0.05  # by which one stream may always come later than another without a notice
 _SILENT_SECONDS = 0.15
+_BREAK = "a gap or jump in the source's timestamps"
+
+
+def _naming(fault: str, stream: str) -> str:
+    return f"{fault} (in the stream {stream})" if stream else fault
 
 
 class _Intake:
@@ -33,6 +38,7 @@ class Reception:
         self._rate, self._names = rate, list(rates)
         self._intakes = {name: _Intake(own, step, jitter) for name, own in rates.items()}
         self._aligner = Aligner(rate, len(rates))
+        self.last_break = _BREAK  # its cause
 
     @property
     def awaited(self) -> str:
@@ -47,6 +53,8 @@ class Reception:
         stamps, breaks = received, long_gaps.tolist()
         if filled := int(places[-1]) + 1 - len(received):
             samples, stamps = spread(samples, places, places[-1] + 1), spread_stamps(received, places, self._rate)
+        if breaks:
+            self.last_break = _naming(_BREAK, name)
         if breaks or intake.clock.starting:
             intake.flow.restart()
         intake.fault = intake.flow.fault(len(received), received[-1], now, filled)
@@ -69,7 +77,7 @@ class Reception:
         """Why not to act on the newest samples."""
         for name, intake in self._intakes.items():
             if intake.fault:
-                return f"{intake.fault} (in the stream {name})" if name else intake.fault
+                return _naming(intake.fault, name)
         if lag := self._lag(LATE_SECONDS):
             return f"the streams cannot be aligned: {lag}. Stamp them with LSL's clock, or shorten that delay"
         return None

@@ -83,6 +83,7 @@ def test_a_silent_stream_is_named_and_the_signal_goes_on_after_a_break(quiet, se
     assert (so_far.silence(1005.3), so_far.awaited) == (f"the stream {quiet} sends no samples", quiet)
     assert so_far.silence(1006) == "the streams left, right send no samples"
     reception, signal, _, (after,) = receive(*streams)
+    assert reception.last_break.endswith(f"(in the stream {quiet})")
     assert signal[after - 1 : after + 1, 0] == pytest.approx([1005, 1005 + seconds], abs=0.03)
     assert (apart(signal).max(), reception.fault) == (0, None)
 
