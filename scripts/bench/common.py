@@ -13,14 +13,19 @@ Rows = Iterator[tuple[str, str]]
 FULL = (10, 15, 64)
 
 
-def side_by_side(jobs: Mapping[str, Callable[[], object]], rounds: int, warm_up: int = 1) -> dict[str, float]:
+def side_by_side(
+    jobs: Mapping[str, Callable[[], object]],
+    rounds: int,
+    warm_up: int = 1,
+    clock: Callable[[], float] = time.perf_counter,
+) -> dict[str, float]:
     """Return each job's median seconds. They take turns, so that a busy moment falls on all alike."""
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(warm_up + rounds):
         for name, job in jobs.items():
-            started = time.perf_counter()
+            started = clock()
             job()
-            times[name].append(time.perf_counter() - started)
+            times[name].append(clock() - started)
     return {name: float(np.median(seconds[warm_up:])) for name, seconds in times.items()}
 
 

@@ -1,5 +1,6 @@
 """The time from a tick's samples to its command."""
 
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
@@ -121,7 +122,8 @@ def against_baselines() -> Rows:
         'One tick in the phase "use", learning on': in_use(),
         "The same in Loop.push": through_loop(),
     }.items():
-        took = side_by_side({"ours": tick, **baselines}, rounds=4 * TURN, warm_up=20)
+        # By the wall clock, other programs would interrupt the long baselines more often than the short tick.
+        took = side_by_side({"ours": tick, **baselines}, rounds=4 * TURN, warm_up=20, clock=time.thread_time)
         ours = took.pop("ours")
         yield f"{name}, cold caches", f"{1000 * ours:.3f} ms"
         for baseline, seconds in took.items():
