@@ -73,6 +73,7 @@ SETTINGS: dict[str, Callable[[int], Scores]] = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("settings", nargs="*", metavar="SETTING", help=", ".join(SETTINGS))
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     if unknown := set(options.settings) - set(SETTINGS):
@@ -83,7 +84,8 @@ if __name__ == "__main__":
             print("Skipped: set BCI_RT_DATA.")
             continue
         runs: list[Scores] = []
-        for run in Parallel(options.jobs, return_as="generator")(delayed(SETTINGS[name])(seed) for seed in range(5)):
+        jobs = map(delayed(SETTINGS[name]), range(options.seeds))
+        for run in Parallel(options.jobs, return_as="generator")(jobs):
             print(f"seed {len(runs)}: {json.dumps(run)}", flush=True)
             runs.append(run)
         for key in runs[0]:

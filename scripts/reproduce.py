@@ -2,6 +2,7 @@
 """Repeat the papers' experiments, as far as public data allow. docs/measurements.md compares the results.
 
 Every section except `2013` needs --data: a folder that holds neurotycho/, gripforce/, physionet/, myo/ and features/.
+`first-minute` also needs days/ and cursor/.
 `curves` and `planted-curves` measure learning curves. `planted-curves` is slow.
 """
 
@@ -14,7 +15,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from threadpoolctl import threadpool_limits
 
-from scripts.papers import curves, planted, real, templates
+from scripts.papers import curves, first_minute, planted, real, templates
 
 SECTIONS = {
     "2013": lambda _: templates.rnpls(),
@@ -23,6 +24,7 @@ SECTIONS = {
     "2023": planted.penalties,
     "real": real.recordings,
     "curves": curves.real,
+    "first-minute": first_minute.compare,
     "planted-curves": curves.planted,
 }
 

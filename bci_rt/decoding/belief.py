@@ -32,6 +32,8 @@ class Belief:
 
     def use(self, gate: Gate) -> None:
         self._gate, self._hmm = gate, None
+        if len(self._drift) != (scores := len(gate.emission.drift_limit if gate.emission else gate.prior)):
+            self._drift = np.zeros(scores)
         if self._compiled and (emission := gate.emission):
             arrays = gate.prior, gate.transitions, emission.means, emission.weights, emission.drift_limit
             prior, transitions, means, weights, limit = (np.array(each, float, order="C") for each in arrays)
@@ -60,10 +62,12 @@ class Belief:
 def _follow(hmm: Pinned[_Hmm], scores: Array, fresh: bool) -> None:
     belief, drift, prior, transitions, means, weights, drift_limit, temperature, drift_rate = hmm.value
     states = range(len(prior))
-    centred, logits, joint = scores - prior - drift, np.zeros(len(prior)), np.zeros(len(prior))
+    centred, logits, joint = scores - drift, np.zeros(len(prior)), np.zeros(len(prior))
+    centred[: len(prior)] -= prior
     for state in states:
+        for score in range(len(scores)):
+            logits[state] += weights[state, score] * (centred[score] - means[state, score] / 2) / temperature
         for other in states:
-            logits[state] += weights[state, other] * (centred[other] - means[state, other] / 2) / temperature
             joint[state] += belief[other] * transitions[other, state]
         if not prior[state] > 0:
             logits[state] = -math.inf
@@ -75,7 +79,7 @@ def _follow(hmm: Pinned[_Hmm], scores: Array, fresh: bool) -> None:
         belief[state] = joint[state] / total
     if not math.isfinite(total):
         return
-    for score in states:
+    for score in range(len(scores)):
         expected = TOWARDS_REST * means[0, score]
         for state in states:
             expected += (1 - TOWARDS_REST) * belief[state] * means[state, score]

@@ -10,6 +10,7 @@ from bci_rt.arrays import Array
 from bci_rt.decoding.belief import Belief
 from bci_rt.decoding.safety import Vectors
 from bci_rt.jit import Pinned, kernel, pin
+from bci_rt.model.gate import Gate, length_scores
 from bci_rt.model.model import Model
 
 _SMOOTHING = 0.3  # per tick
@@ -95,12 +96,19 @@ class Decoder:
         if not model.gated and model.experts:
             (limb,) = self._states
             return limb, {limb: 1.0}, {limb: self._values.tolist()}
-        beliefs = self._belief.follow(self.gate_scores) if model.gate else [1.0] + [0.0] * (len(self._states) - 1)
+        beliefs = self._follow(model.gate) if model.gate else [1.0] + [0.0] * (len(self._states) - 1)
         probabilities, outputs = dict(zip(self._states, beliefs, strict=True)), {}
         for limb, size in model.limbs.items():
             output = self.expert_outputs.get(limb)
             outputs[limb] = [probabilities[limb] * number for number in output] if output else [0.0] * size
         return self._states[beliefs.index(max(beliefs))], probabilities, outputs
+
+    def _follow(self, gate: Gate) -> list[float]:
+        if gate.emission is None or gate.emission.usual_lengths is None:
+            return self._belief.follow(self.gate_scores)
+        outputs = (self.expert_outputs.get(limb, ()) for limb, size in self._model.limbs.items() if size)
+        lengths = length_scores(np.array([math.hypot(*output) for output in outputs]), gate.emission.usual_lengths)
+        return self._belief.follow(np.concatenate([self.gate_scores, lengths]))
 
     def switch_efforts(self) -> dict[str, float]:
         first = sum(self._model.limbs[limb] for limb in self._model.experts)

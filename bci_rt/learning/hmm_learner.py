@@ -8,13 +8,18 @@ import numpy as np
 
 from bci_rt.arrays import Array, Stored
 from bci_rt.learning.regression import Regression
-from bci_rt.model.gate import Emission, Gate, follow
+from bci_rt.model.gate import Emission, Gate, follow, length_scores
 from bci_rt.model.readout import Readout
 
 _TRANSITION_FLOOR = 0.1  # added to every count, so that no switch is impossible
 _MEMORY = 0.98  # per update; a block holds few switches, so this memory is longer than that of the factors
 _TEMPERATURES = np.geomspace(2, 0.02, 15)
 _TEMPERATURE_PER_BIN = 0.26  # epochs overlap. A lower value switches sooner, and is wrong more often
+_TEMPERATURE_PER_BIN_WITH_LENGTHS = 0.36  # an expert's output spans the whole epoch, and changes more slowly
+_SWITCH_ODDS = (
+    0.1  # with several limbs, a switch counts as so much less likely: a wrong limb costs more than a late one
+)
+_LENGTH_MEMORY = 0.95  # per update
 _DRIFT_RATES = np.array([0, 0.002, 0.006])
 _DRIFT_LIMIT = 3  # deviations of a score
 _ALIKE, _UNCORRELATED = 0.3, 0.1  # how far the states' means and the covariance are pulled to the simplest guess
@@ -29,6 +34,9 @@ class HmmLearner(Stored, ABC):
         self.transitions = np.zeros((states, states))
         self.beliefs = np.full((candidates, states), 1 / states)
         self.losses = np.zeros(candidates)
+
+    def observe(self, epoch: Array) -> None:
+        """See a whole epoch, of which the gate is given the newest part to learn."""
 
     @abstractmethod
     def gate(self, regression: Regression, readout: Readout) -> Gate:
@@ -70,35 +78,42 @@ class EmissionLearner(HmmLearner):
 
     KEYS = (*HmmLearner.KEYS, "temperature", "drifts", "sums", "count")
 
-    def __init__(self, states: int, bins: int) -> None:
+    def __init__(self, states: int, bins: int, lengths: int = 0) -> None:
         super().__init__(states, len(_DRIFT_RATES))
         self.temperature = np.asarray(_TEMPERATURE_PER_BIN * bins)
-        self.drifts = np.zeros((len(_DRIFT_RATES), states))
-        self.sums = np.zeros((2 * states, 2 * states))  # of products of the labels and the scores, side by side
+        self.drifts = np.zeros((len(_DRIFT_RATES), states + lengths))
+        self.sums = np.zeros((2 * states + lengths,) * 2)  # of products of the labels and the scores, side by side
         self.count = np.zeros(())
 
     def gate(self, regression: Regression, readout: Readout) -> Gate:
         prior, transitions = self._chain(readout)
-        gate = Gate(readout, prior, transitions, self.temperature)
+        gate, lengths = Gate(readout, prior, transitions, self.temperature), self._length_scores(regression)
         if unseen := regression.unseen:
-            rows = np.hstack([unseen.targets, unseen.unscaled])
+            rows = np.hstack([unseen.targets, unseen.unscaled, lengths])
             rows -= rows.mean(axis=0)
             self.sums = _MEMORY * self.sums + rows.T @ rows
             self.count = np.asarray(_MEMORY * self.count + len(rows))
             candidates = replace(gate, emission=self._emission(prior, _DRIFT_RATES[:, None], 1.0, 1.0))
-            self.drifts = self._validate(candidates, self.drifts, prior + unseen.unscaled, unseen.targets)
+            scores = np.hstack([prior + unseen.unscaled, lengths])
+            self.drifts = self._validate(candidates, self.drifts, scores, unseen.targets)
         rate = np.asarray(_DRIFT_RATES[self.losses.argmin()])
         estimator = regression.estimator
         return replace(gate, emission=self._emission(prior, rate, estimator.output_scale_, estimator.confidence_))
 
-    def _emission(self, prior: Array, rate: Array, scale: float, confidence: float) -> Emission:
-        """Return the emission of scores that have been multiplied by `scale`."""
+    def _length_scores(self, regression: Regression) -> Array:
+        """Return the further scores of the epochs that the gate has just learned: here, none."""
+        return np.zeros((len(regression.unseen.targets) if regression.unseen else 0, 0))
+
+    def _emission(self, prior: Array, rate: Array, gate_scale: float, confidence: float) -> Emission:
+        """Return the emission, given what the gate's scores have been multiplied by."""
         states = len(prior)
         labels, shared, scores = self.sums[:states, :states], self.sums[:states, states:], self.sums[states:, states:]
         if not labels.any() or not scores.any():  # no switch has been seen yet
-            return Emission(np.zeros_like(labels), np.zeros_like(labels), np.zeros_like(rate), np.zeros(states))
+            return Emission(np.zeros_like(shared), np.zeros_like(shared), np.zeros_like(rate), np.zeros(len(scores)))
         # The simplest guess: every state raises its own score, and all by the same amount.
         guess = max(0.0, shared.trace() / labels.trace()) * (np.eye(states) - prior)
+        lengths = (0, len(scores) - states)
+        guess, scale = np.pad(guess, [(0, 0), lengths]), np.pad(np.full(states, gate_scale), lengths, constant_values=1)
         pull = _ALIKE * labels.trace() / states
         means = np.linalg.solve(labels + pull * np.eye(states), shared + pull * guess)
         means -= prior @ means
@@ -107,3 +122,40 @@ class EmissionLearner(HmmLearner):
         weights = means @ np.linalg.inv(within + np.diag(_UNCORRELATED * variance))
         limit = _DRIFT_LIMIT * np.sqrt(variance) * rate.any()
         return Emission(scale * means, confidence / scale * weights, rate, scale * limit)
+
+
+class LengthEmissionLearner(EmissionLearner):
+    """For several limbs: the lengths of the experts' outputs are scores too."""
+
+    KEYS = (*EmissionLearner.KEYS, "lengths", "length_sums", "length_counts")
+
+    def __init__(self, states: int, bins: int, experts: list[Regression]) -> None:
+        super().__init__(states, bins, len(experts))
+        self._experts = experts
+        self.temperature = np.asarray(_TEMPERATURE_PER_BIN_WITH_LENGTHS * bins)
+        self.lengths = np.zeros((0, len(experts)))  # unscaled, of the epochs that wait for the gate
+        self.length_sums, self.length_counts = np.zeros((2, len(experts)))
+
+    def observe(self, epoch: Array) -> None:
+        self.lengths = np.vstack([self.lengths, [expert.unscaled_length(epoch) for expert in self._experts]])
+
+    def gate(self, regression: Regression, readout: Readout) -> Gate:
+        gate = super().gate(regression, readout)
+        assert gate.emission is not None
+        scales = [expert.scale if expert.readout else 0.0 for expert in self._experts]
+        return replace(gate, emission=replace(gate.emission, usual_lengths=self._usual_lengths() * scales))
+
+    def _chain(self, readout: Readout) -> tuple[Array, Array]:
+        prior, transitions = super()._chain(readout)
+        transitions = np.where(np.eye(len(prior)), transitions, _SWITCH_ODDS * transitions)
+        return prior, transitions / transitions.sum(axis=1, keepdims=True)
+
+    def _length_scores(self, regression: Regression) -> Array:
+        learned, self.lengths = np.split(self.lengths, [len(self.lengths) - len(regression.epochs)])
+        scores = length_scores(learned, self._usual_lengths())
+        self.length_sums = _LENGTH_MEMORY * self.length_sums + learned.sum(axis=0)
+        self.length_counts = _LENGTH_MEMORY * self.length_counts + np.count_nonzero(learned, axis=0)
+        return scores
+
+    def _usual_lengths(self) -> Array:
+        return self.length_sums / np.maximum(self.length_counts, 1)

@@ -11,11 +11,11 @@ from threadpoolctl import ThreadpoolController
 
 from bci_rt.arrays import Array, Stored, require_memory
 from bci_rt.decoding.observation import Observation
-from bci_rt.learning.hmm_learner import EmissionLearner, HmmLearner, TemperatureLearner
+from bci_rt.learning.hmm_learner import EmissionLearner, HmmLearner, LengthEmissionLearner, TemperatureLearner
 from bci_rt.learning.in_use import InUseLearner
 from bci_rt.learning.label_filter import LabelOutlierFilter
 from bci_rt.learning.profiler import Profiler
-from bci_rt.learning.regression import Regression
+from bci_rt.learning.regression import LARGEST_SCALE, LARGEST_SCALE_OF_SEVERAL, Regression
 from bci_rt.learning.rest_learner import RestLearner
 from bci_rt.learning.switch_learner import SwitchLearner
 from bci_rt.model.model import Model
@@ -76,6 +76,10 @@ class Learner:
         if settings.has_prior:
             self._gate_bins = min(self._gate_bins, math.ceil(_GATE_MS / layout.features.step_ms))
             self._hmm = EmissionLearner(states, self._gate_bins)
+        if settings.has_prior and len(self.experts) > 1:
+            self._hmm = LengthEmissionLearner(states, self._gate_bins, list(self.experts.values()))
+            for expert in self.experts.values():
+                expert.largest_scale = LARGEST_SCALE_OF_SEVERAL
         needed = sum(expert.estimator.memory_needed(layout.shape) for expert in self.experts.values())
         require_memory(
             needed + (self.gate.estimator.memory_needed((self._gate_bins, *layout.shape[1:])) if self.gate else 0),
@@ -88,7 +92,7 @@ class Learner:
         self.in_use: InUseLearner | None = None  # from the first inferred label on
         self.band_scale: Array | None = None  # the baseline in force, for a checkpoint to keep
         self._window: deque[Array] = deque(maxlen=layout.features.bins)
-        self._revision = {"revision": np.asarray(2)}  # a state without it has the first prior
+        self._revision = {"revision": np.asarray(2)}  # a state without it has the first methods
         self._next_seq = -1
         self._previous_state: int | None = None
 
@@ -119,12 +123,16 @@ class Learner:
             for name in self.model.switches
         }
 
-    def use_first_prior(self) -> None:
+    def use_first_methods(self) -> None:
         """Learn as sessions in versions 2 and 3 of their format did."""
         self._revision = {}
         for regression in self._regressions().values():
             if isinstance(regression.estimator, PREWNPLS):
                 regression.estimator.use_first_prior()
+        if isinstance(self._hmm, LengthEmissionLearner):
+            self._hmm = EmissionLearner(len(self.model.states), self._gate_bins)
+            for expert in self.experts.values():
+                expert.largest_scale = LARGEST_SCALE
 
     def return_to_supervised(self) -> None:
         """Forget all that was learned from inferred labels."""
@@ -161,6 +169,7 @@ class Learner:
         if self.gate:
             state = self.model.states.index(label.state)
             self.gate.add(epoch[-self._gate_bins :], np.eye(len(self.model.states))[state])
+            self._hmm.observe(epoch)
             if self._previous_state is not None:
                 self._hmm.transitions[self._previous_state, state] += 1
             self._previous_state = state
@@ -256,7 +265,7 @@ class Learner:
             return {key.split("/")[1]: array for key, array in state.items() if key.startswith(f"{prefix}/")}
 
         if "run/revision" not in state:
-            self.use_first_prior()
+            self.use_first_methods()
         supervised = self.model
         if in_use := part("in_use"):
             supervised = Model.from_bytes(in_use["supervised"].tobytes())

@@ -15,7 +15,8 @@ from bci_rt.pls.recursive import REWNPLS, RNPLS, RecursivePLS
 from bci_rt.settings import MODES, ModelSettings
 
 _SKILLED = 0.5  # the confidence above which a model counts as good
-_LARGEST_SCALE = 0.75  # of the least-squares coefficients
+LARGEST_SCALE = 0.75  # of the least-squares coefficients
+LARGEST_SCALE_OF_SEVERAL = 0.55  # each of several experts has less data, so it averages longer and lags more
 
 
 def make_estimator(settings: ModelSettings) -> RecursivePLS:
@@ -55,7 +56,19 @@ class Regression:
         self.readout: Readout | None = None
         self.unseen: Unseen | None = None
         self._block, self._moves = block, moves
-        self._largest_scale = _LARGEST_SCALE if moves and settings.has_prior else math.inf
+        self.largest_scale = LARGEST_SCALE if moves and settings.has_prior else math.inf
+
+    @property
+    def scale(self) -> float:
+        """What the least-squares coefficients were multiplied by, in the readout."""
+        return self._damping(self.estimator) * self.estimator.output_scale_
+
+    def unscaled_length(self, epoch: Array) -> float:
+        """Return the length of the readout's output over `scale`, or 0 if there is no readout yet."""
+        if not (readout := self.readout):
+            return 0.0
+        output = np.tensordot(readout.coefficients, epoch, 3) + readout.mean - readout.offsets.sum(axis=1)
+        return math.hypot(*output) / self.scale
 
     def add(self, epoch: Array, target: Array) -> None:
         self.epochs.append(epoch)
@@ -122,4 +135,4 @@ class Regression:
 
     def _damping(self, estimator: RecursivePLS) -> float:
         """Return a factor for the output. A limb follows its decoder late, so at the full scale it would overshoot."""
-        return min(1.0, self._largest_scale / estimator.output_scale_)
+        return min(1.0, self.largest_scale / estimator.output_scale_)

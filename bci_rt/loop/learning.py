@@ -38,7 +38,7 @@ def first_learner(
     if session_format > 3:
         learner.learn_rest()
     else:
-        learner.use_first_prior()
+        learner.use_first_methods()
     return learner
 
 

@@ -8,11 +8,16 @@ from bci_rt.arrays import Array, Stored
 from bci_rt.model.readout import Readout
 
 TOWARDS_REST = 0.5  # see `Emission.drifted`
+_LONGEST = 3  # times its usual length, beyond which an output says no more
 
 
 @dataclass(frozen=True, eq=False)
 class Emission(Stored):
-    """What the scores look like in each state, as a Gaussian with one covariance. The first state is rest."""
+    """What the scores look like in each state, as a Gaussian with one covariance. The first state is rest.
+
+    With several limbs, the gate's scores are followed by one for the length of each limb's output. A limb in use has
+    some direction, and the gate, being linear, cannot see that.
+    """
 
     KEYS = ("means", "weights", "drift_rate", "drift_limit")
 
@@ -20,6 +25,7 @@ class Emission(Stored):
     weights: Array  # (states, scores): the means times the inverse covariance
     drift_rate: Array  # (): per tick
     drift_limit: Array  # (scores,)
+    usual_lengths: Array | None = None  # of the outputs of the limbs that move
 
     def evidence(self, centred: Array) -> Array:
         """Return each state's log likelihood, up to a constant."""
@@ -48,6 +54,11 @@ class Gate(Stored):
     emission: Emission | None = None  # without it, as in the papers, the scores themselves are the evidence
 
 
+def length_scores(lengths: Array, usual: Array) -> Array:
+    """Return by how much outputs are longer than usual. It is 0 for a limb whose usual length is not yet known."""
+    return np.minimum(np.divide(lengths, usual, out=np.ones_like(lengths), where=usual > 0), _LONGEST) - 1
+
+
 def forward(gate: Gate, belief: Array | None, evidence: Array) -> Array:
     """Return the state probabilities after one more epoch: one forward step of the HMM.
 
@@ -61,7 +72,7 @@ def forward(gate: Gate, belief: Array | None, evidence: Array) -> Array:
 
 def follow(gate: Gate, belief: Array | None, drift: Array, scores: Array) -> tuple[Array, Array]:
     """Return the belief and the drift after one more epoch's scores. Scores equal to the prior are neutral."""
-    centred = scores - gate.prior
+    centred = scores - np.pad(gate.prior, (0, len(scores) - len(gate.prior)))
     if gate.emission is None:
         return forward(gate, belief, centred), drift
     centred = centred - drift

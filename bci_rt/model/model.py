@@ -196,6 +196,8 @@ class Model:
             arrays |= self.gate.readout.arrays("gate.") | self.gate.arrays("hmm.")
         if self.gate and self.gate.emission:
             arrays |= self.gate.emission.arrays("emission.")
+            if self.gate.emission.usual_lengths is not None:
+                arrays["emission.usual_lengths"] = self.gate.emission.usual_lengths
         if self.profile:
             arrays |= self.profile.arrays("profile.") | self.profile.baseline.arrays("baseline.")
         if self.rest:
@@ -212,6 +214,8 @@ class Model:
         if self.provenance or self.rest or self.detectors or self.band_scale is not None:
             return 3
         if self.layout.source or self.layout.streams or self.layout.targets or self.layout.features.decimation:
+            return 3
+        if self.gate and self.gate.emission and self.gate.emission.usual_lengths is not None:
             return 3
         return 2 if self.profile or self.safety or (self.gate and self.gate.emission) else 1
 
@@ -251,11 +255,13 @@ class Model:
             }
             gate = emission = None
             if "emission.means" in arrays:
+                lengths = sum(map(bool, header.limbs.values())) if "emission.usual_lengths" in arrays else 0
                 emission = Emission(
-                    take("emission.means", states, states),
-                    take("emission.weights", states, states),
+                    take("emission.means", states, states + lengths),
+                    take("emission.weights", states, states + lengths),
                     take("emission.drift_rate", least=0),
-                    take("emission.drift_limit", states, least=0),
+                    take("emission.drift_limit", states + lengths, least=0),
+                    take("emission.usual_lengths", lengths, least=0) if lengths else None,
                 )
             if header.gated and header.gate:
                 gate = Gate(

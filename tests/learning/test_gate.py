@@ -9,9 +9,16 @@ from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
 from bci_rt import REWNPLS
+from bci_rt.decoding.decoder import Decoder
+from bci_rt.decoding.observation import Observation
 from bci_rt.learning.hmm_learner import EmissionLearner
+from bci_rt.learning.learner import Learner
 from bci_rt.learning.regression import Unseen
 from bci_rt.model.gate import Emission, Gate, follow
+from bci_rt.model.layout import Layout
+from bci_rt.model.model import Model
+from bci_rt.model.values import Label
+from bci_rt.settings import load_settings
 
 
 def test_the_forward_step_equals_a_sum_over_all_paths():
@@ -78,3 +85,35 @@ def test_states_of_real_eeg_beat_always_answering_rest(cli, public_data):
     result = cli("replay", *runs, "--states=annotations", "--train=0.6667", "--json").json
     assert result["accuracy"] >= 0.58
     assert result["f_score"] >= 0.52
+
+
+def test_the_length_of_a_limbs_output_tells_its_state_where_the_gate_cannot():
+    """Each limb has two channels that follow its direction. The gate sees only a faint rise in one other channel."""
+    settings = load_settings(None, ["task.limbs={left=2,right=2}", "task.idle=true", "features.bins=2"])
+    layout = Layout.of(tuple("abcdef"), 100, settings.features)
+    learner, random = (
+        Learner(Model.untrained(layout, settings.task.limbs, True), settings.model),
+        np.random.default_rng(0),
+    )
+    states = np.resize(np.repeat([0, 1, 2], 50), 3600)
+    angles = np.repeat(random.uniform(0, 2 * np.pi, 360), 10)
+    targets = np.transpose([np.cos(angles), np.sin(angles)])
+    frames = random.normal(10, 1, (3600, *layout.shape[1:])).astype("float32")
+    for state in (1, 2):
+        frames[states == state, :, 2 * state : 2 * state + 2] += 2 * targets[states == state, None]
+        frames[states == state, :, state - 1] += 0.25
+    for seq in range(3000):
+        label = Label(learner.model.states[states[seq]], tuple(targets[seq]) if states[seq] else ())
+        learner.add(Observation(seq, frames[seq], np.ones(6), label))
+        if learner.ready:
+            learner.update()
+    model = Model.from_bytes(learner.model.to_bytes())
+    for compiled in (False, True):
+        decoder, found, alone = Decoder(model, compiled), [], []
+        decoder.use(model, np.ones(layout.shape[1:], bool), np.ones(6, bool))
+        for frame in frames[3000:]:
+            decoder.add(frame)
+            found.append(model.states.index(decoder.decode()[0]))
+            alone.append(decoder.gate_scores.argmax())
+        assert np.mean(alone == states[3000:]) < 0.65
+        assert np.mean(found == states[3000:]) > 0.9

@@ -30,7 +30,7 @@ def test_a_gated_model_and_its_checkpoint_have_the_released_entries(commit, prio
     for tick in ticks[30:40]:
         tick.observation.label = Label("idle")
     learner = Learner(blank, settings.model, guarded)
-    learner.use_first_prior()
+    learner.use_first_methods()
     model = teach(learner, ticks)
     save_checkpoint(tmp_path / "checkpoint.npz", learner)
     assert entries(io.BytesIO(model.to_bytes())) == entries(RELEASED / commit / "model.npz")
