@@ -26,6 +26,7 @@ from bci_rt.offline.starts import StartCounter
 from bci_rt.recordings.playlist import Playlist, RecordedTick, Wanted
 from bci_rt.settings import Settings
 from bci_rt.storage.packing import pack_scale
+from bci_rt.storage.session import read_manifest
 
 _MARKED_BAD = "a stretch that the recording marks as bad"
 Progress = Callable[[str, float, float], None]  # what is being done, how much of it is done, and of how much
@@ -45,6 +46,12 @@ def offline_core(
     orders = Orders(stopped=None, adapting=True)
     start = Start(settings.with_task(model.limbs, model.gated), orders, model, checkpoint)
     return Core(start, model, "replay", session, unattended=True)
+
+
+def keep_methods(core: Core, session: Path) -> None:
+    """Make a core learn by the methods that a session had, so that it comes to the same models."""
+    if read_manifest(session)["format_version"] < 4:
+        core.learning.learner.use_first_methods()
 
 
 def play(core: Core, recorded: RecordedTick, adapting: bool) -> Tick:

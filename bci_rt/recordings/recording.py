@@ -16,7 +16,7 @@ from bci_rt.recordings.series import Series
 from bci_rt.recordings.stamps import sample_times, timing_of
 from bci_rt.sources.channels import Channel, numbered
 
-__all__ = ["Annotation", "Read", "Recording", "Series", "Switches", "in_microvolts", "numbered", "timing_of"]
+__all__ = ["Annotation", "Read", "RecordedOrders", "Recording", "Series", "in_microvolts", "numbered", "timing_of"]
 
 SLOWEST_RATE = 2  # Hz, at which the longest tick has two samples. A slower signal's times are hardly seconds
 _BLOCK_VALUES = 1 << 20  # read at a time
@@ -30,7 +30,7 @@ class Annotation(NamedTuple):
     text: str
 
 
-class Switches(NamedTuple):
+class RecordedOrders(NamedTuple):
     """How the operator of a session had set the daemon, from a sample on."""
 
     sample: int = 0
@@ -59,7 +59,7 @@ class Recording:
     annotations: tuple[Annotation, ...] = ()
     streams: tuple[dict[str, Any], ...] = ()  # of a file that holds several
     notes: tuple[str, ...] = ()  # what the user should know: damage, or parts that were left out
-    switches: tuple[Switches, ...] = (Switches(),)
+    switches: tuple[RecordedOrders, ...] = (RecordedOrders(),)
     origin: float = 0.0  # the file's own time at which the recording's is 0
     given: frozenset[str] = frozenset()  # the names from a second file of labels. They go before a channel's
 

@@ -10,7 +10,7 @@ from bci_rt.model.values import PAUSED
 from bci_rt.recordings.readers.options import Options
 from bci_rt.recordings.readers.session_file import Entry, SessionFile
 from bci_rt.recordings.readers.session_marks import operators_marks
-from bci_rt.recordings.recording import Annotation, Recording, Series, Switches
+from bci_rt.recordings.recording import Annotation, RecordedOrders, Recording, Series
 from bci_rt.sources.channels import Channel
 
 
@@ -60,9 +60,9 @@ def _targets(limbs: dict[str, int], state: str, target: list[float]) -> list[flo
     return [value for limb, size in limbs.items() for value in (target if limb == state else [other] * size)]
 
 
-def _switches(inputs: list[Entry]) -> Iterator[Switches]:
+def _switches(inputs: list[Entry]) -> Iterator[RecordedOrders]:
     """A model that takes over while learning is off was chosen by the operator."""
-    switches, model = Switches(), ""
+    switches, model = RecordedOrders(), ""
     yield switches
     for entry in inputs:
         if entry["op"] == "configure":
