@@ -14,7 +14,7 @@ from bci_rt.errors import BadInput, listing
 
 @given.with_reader_options
 def inspect(
-    path: Annotated[Path, typer.Argument(metavar="PATH", help="A recording, a session folder or a model.")],
+    path: Annotated[Path, typer.Argument(metavar="PATH", help="A recording, session, model or checkpoint.")],
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Draw what a model has learned.")] = None,
     positions: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A table of the electrodes' name, x and y, for --report.")
@@ -22,7 +22,7 @@ def inspect(
     as_json: Json = False,
     **reader: Any,
 ) -> None:
-    """Describe a recording or a model."""
+    """Describe a recording, a model or a checkpoint."""
     from bci_rt.model.archive import is_archive
 
     if is_archive(path):
@@ -69,21 +69,28 @@ def _recording_rows(found: dict[str, Any]) -> list[tuple[str, str | None]]:
 
 
 def _model(path: Path, report: Path | None, positions: Path | None) -> tuple[dict[str, Any], list[Any]]:
+    from bci_rt.learning import checkpoint
+    from bci_rt.model.archive import peek
     from bci_rt.model.model import Model
     from bci_rt.settings import limbs_in_words
 
-    model = Model.load(path)
+    kind = "checkpoint" if peek(path).get("format") == checkpoint.FORMAT else "model"
+    model = checkpoint.checkpoint_model(path, None)[0] if kind == "checkpoint" else Model.load(path)
     layout = model.layout
     features, bands = layout.features, layout.bands
-    description = {"kind": "model", **model.description()}
+    description = {"kind": kind, **model.description()}
     if report:
         from bci_rt.reports.model_report import write_model_report
 
         write_model_report(model, report, positions)
         notice(f"The report is in {report}")
     part = "{factors} factors, strength {strength:.3g}, {electrodes} electrodes"
+    to_record = [
+        (f"To record from {name}" if name else "To record", ", ".join(layout.part(name).channels))
+        for name in layout.groups
+    ]
     return description, [
-        ("Model", model_line(description)),
+        (kind.capitalize(), model_line(description)),
         ("Input", f"{len(layout.channels)} channels at {layout.rate:g} Hz, reference {features.reference}"),
         ("Source", "; ".join(str(layout.part(name).source or "") or name for name in layout.groups) or None),
         ("Target", ", ".join(layout.targets or ()) or None),
@@ -91,4 +98,5 @@ def _model(path: Path, report: Path | None, positions: Path | None) -> tuple[dic
         ("Limbs", limbs_in_words(model.limbs)),
         *((f"  {name}", part.format(**facts)) for name, facts in description["parts"].items()),
         ("Electrodes in use", ", ".join(model.channels_used) or "none"),
+        *to_record,
     ]

@@ -17,6 +17,11 @@ if TYPE_CHECKING:
     from bci_rt.offline.baseline import Where
     from bci_rt.offline.electrodes.choice import Choice
 
+_NOTHING_SCORED = (
+    "Nothing was scored, because the last {:.0%} has no clean tick with a label. "
+    'The phase "use" gives no labels. Lower --train to score an earlier part.'
+)
+
 
 @given.with_reader_options
 def replay(
@@ -147,6 +152,8 @@ def replay(
             core.save_checkpoint(save_checkpoint)
     if save_checkpoint and share < 1:
         notice(f"The checkpoint has the first {share:.0%} of the recordings. With --train 1 it has all.")
+    if share < 1 and not result["ticks_scored"]:
+        notice(_NOTHING_SCORED.format(1 - share))
     notice(playlist.inputs)
     _print(result | {"electrodes": chosen}, as_json)
 

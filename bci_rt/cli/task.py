@@ -95,8 +95,10 @@ def print_scores(scores: dict[str, Any], as_json: bool) -> None:
         print_json(scores)
         return
     who = "Participant" if scores["data"] == "live" else "Simulated user"
-    trials = "reaches" if scores["switches"] else "trials"
-    print(f"\n{who}: {scores['trials']} {trials} with the model frozen and no assistance")
+    trials = f"{scores['trials']} trials"
+    if scores["switches"]:  # their attempts and deliveries are counted apart
+        trials = f"{scores['trials']} reaches" if scores["trials"] else "scores"
+    print(f"\n{who}: {trials} with the model frozen and no assistance")
     test = [
         ("Success", f"{scores['success_rate']:.0%} (chance {scores['chance_rate']:.0%})"),
         ("R-ratio", number(scores["r_ratio"])),

@@ -67,7 +67,8 @@ def read_archive(
                 raise ValueError("it has compressed entries")
             header = json.loads(archive.read(_HEADER))
             if (found := header.pop("format")) != kind:
-                raise BadInput(f"{name} is a {found}, not a {kind}. Choose another file.")
+                remedy = "--model takes a model, and --resume-from takes a checkpoint"
+                raise BadInput(f"{name} is a {found}, not a {kind}. {remedy}.")
             if (found := header.pop("format_version")) not in range(1, version + 1):
                 raise BadInput(f"{name} is in format version {found}, newer than this bci-rt. Upgrade bci-rt.")
             entries = (entry for entry in archive.namelist() if entry != _HEADER)

@@ -314,7 +314,7 @@ class ChannelMap:
         if missing := [name for name in needed if name not in present and name not in excluded]:
             raise BadInput(
                 f"The model needs the channels {listing(missing)}, but the signal has {listing(labels)}. "
-                "Restore their labels, leave them out with source.exclude, or calibrate a new model."
+                "Record them under these labels, leave them out with source.exclude, or calibrate a new model."
             )
         places = dict(zip(present, find(present, labels, "The model"), strict=True))
         self._columns = np.array([places.get(name, 0) for name in layout.channels])

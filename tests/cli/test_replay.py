@@ -44,6 +44,14 @@ def test_the_scored_parts_labels_do_not_reach_its_commands(tmp_path, cli):
     np.testing.assert_allclose(runs[0], np.negative(runs[1]))
 
 
+def test_it_says_why_nothing_was_scored(tmp_path, cli):
+    target = tuned(30)[1]
+    target[20 * RATE :] = np.nan
+    arguments = ["replay", write_npz(tmp_path / "r.npz", move=target), "--target=move", *SET]
+    assert "Nothing was scored, because the last 30%" in cli(*arguments).err
+    assert "Nothing was scored" not in cli(*arguments, "--train=0.5").err
+
+
 def test_a_constant_target_gives_no_nan(tmp_path, cli):
     result = cli(
         "replay", write_npz(tmp_path / "r.npz", move=np.zeros(30 * RATE)), "--target=move", *SET, "--json"

@@ -62,6 +62,8 @@ def test_each_stream_gets_its_own_list_whichever_labels_clash(tmp_path, cli):
     printed = cli("replay", whole, *options, "--electrodes=8", "--train=1", "--save-model", model).out.splitlines()
     left, right = (line.split(None, 3)[3].split(", ") for line in printed if line.startswith("Electrodes of"))
     assert (len(left), len(right), set(TUNED) < set(left)) == (8, 8, True)
+    inspected = cli("inspect", model).out.splitlines()
+    assert [line.split(None, 4)[4].split(", ") for line in inspected if line.startswith("To record")] == [left, right]
     files = implants(tmp_path / "a.xdf", 5, LABELS, LABELS), implants(tmp_path / "b.xdf", 5, left, right)
     with_all, with_few = (cli("replay", each, *options, "--model", model, "--json").json["cosine"] for each in files)
     assert with_all == with_few
@@ -81,6 +83,9 @@ def test_the_model_and_the_checkpoint_need_only_the_chosen_electrodes(tmp_path, 
     assert len(chosen) == 8
     assert set(TUNED) < set(chosen)
     assert {row["channel"] for row in result.json["electrodes"]["ranking"][:8]} == set(chosen)
+    found = cli("inspect", checkpoint, "--json").json
+    assert (found["kind"], found["layout"]["channels"]) == ("checkpoint", chosen)
+    assert "--resume-from takes a checkpoint" in cli("run", "--model", checkpoint, code=2).err
     samples, target = later = grid(10, seed=1)
     samples[:, columns(set(LABELS) - set(chosen))] = np.nan
     files = write(tmp_path / "all.npz", later), write(tmp_path / "few.npz", later, chosen[::-1])
