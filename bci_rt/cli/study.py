@@ -65,7 +65,7 @@ def study(
     with workers(jobs or -1, dask), progress_bar() as bar:
         results = run_study(playlist, settings, plan, out, bar)
     notice(playlist.inputs)
-    summary: dict[str, Any] = results.summary | {"report": str(write_report(results, out, layout.channels, places))}
+    summary: dict[str, Any] = results.summary | {"report": str(write_report(results, out, layout, places))}
     if as_json:
         print_json(summary)
         return
@@ -76,9 +76,10 @@ def study(
     print_rows(curve_table(results.learning))
     if found := summary["electrodes"]:
         points = [[form.format(**point) for form in ("{electrodes}", *forms[-2:])] for point in found["curve"]]
+        per_stream = " of each stream" if layout.streams else ""
         print()
-        print_rows([["Electrodes", "Cosine", "r"], *points])
-        print_rows([(f"The best {found['count']}:", ", ".join(found["chosen"]))])
+        print_rows([[f"Electrodes{per_stream}", "Cosine", "r"], *points])
+        print_rows([(f"The best {found['count']}{per_stream}:", ", ".join(found["chosen"]))])
     print(f"\nRecommended: {summary['recommended']}\n\n{summary['settings']}\n\nThe report is in {summary['report']}")
 
 

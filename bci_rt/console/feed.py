@@ -17,7 +17,7 @@ from bci_rt.effector.keys import client_options, operator_keys
 from bci_rt.effector.sockets import connect
 from bci_rt.errors import BadInput
 from bci_rt.model.layout import Layout
-from bci_rt.recordings.positions import electrode_positions
+from bci_rt.recordings.positions import electrode_names, electrode_positions
 from bci_rt.service.ring import Reader
 from bci_rt.service.shared import Shared
 
@@ -112,4 +112,5 @@ class Feed:
             row = {key: model[key] for key in _CURVES} | success | {"time": time.strftime("%H:%M:%S")}
             self._history.setdefault(model["model"], row)
         history = [row for _, row in sorted(self._history.items())]
-        self.model = model | {"places": places.tolist(), "caption": caption, "history": history}
+        electrodes = {"places": places.tolist(), "names": electrode_names(layout), "caption": caption}
+        self.model = model | electrodes | {"history": history}

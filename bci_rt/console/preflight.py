@@ -28,7 +28,7 @@ def preflight(
 ) -> dict[str, Any]:
     """It is ready (`fit`) if no check is "bad". A "doubtful" check is a warning. The worst checks come first."""
     if not (status.responding and status.source and layout):
-        checks = [Check("bad", f"There is no signal: {status.hold or status.reason}.")]
+        checks = [Check("bad", f"There is no signal: {(status.hold or status.reason).removesuffix('.')}.")]
     else:
         checks = [*_source(status), *_channels(status, layout.channels, measures)]
         checks += [*_line(measures, layout.features.notch_hz), _loss(status), *_health(status.health)]

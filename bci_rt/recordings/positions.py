@@ -8,8 +8,10 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.errors import BadInput, listing
-from bci_rt.model.layout import Layout
+from bci_rt.model.layout import Layout, own_label
 from bci_rt.text import canonical
+
+_LETTERS = 6  # that fit into an electrode on a map
 
 
 class Positions(NamedTuple):
@@ -22,12 +24,29 @@ def electrode_positions(layout: Layout, file: str | Path | None = None) -> Posit
     index = np.arange(len(layout.channels))
     if file is not None:
         return _from_table(Path(file), layout)
+    if layout.streams:
+        return _side_by_side([own.stop - own.start for own in layout.groups.values()])
     if len(index) == 64 and round(layout.rate) == 586:
         row = index % 32 // 4  # 32 of each implant's 64 electrodes are in use; they are drawn as a checkerboard
         places = np.transpose([index // 32 * 9.5 + index % 4 * 2 + row % 2, -row])
         return Positions(places, "Two WIMAGINE grids, schematic: channels run row by row, left implant first")
     side = math.ceil(math.sqrt(2 * len(index)))
     return Positions(np.transpose([index % side, -(index // side)]), "In channel order; positions are not known")
+
+
+def electrode_names(layout: Layout) -> list[str]:
+    """Return what fits into each electrode on a map: the end of its label, under its stream's name if it has one."""
+    streams = layout.streams or ("",) * len(layout.channels)
+    return [
+        f"{stream[-_LETTERS:]}\n{own_label(label, stream)[-_LETTERS:]}".lstrip()
+        for label, stream in zip(layout.channels, streams, strict=True)
+    ]
+
+
+def _side_by_side(counts: list[int]) -> Positions:
+    side = math.ceil(math.sqrt(max(counts)))
+    places = [(block * (side + 1) + n % side, -(n // side)) for block, count in enumerate(counts) for n in range(count)]
+    return Positions(np.array(places), "Each stream in channel order; positions are not known")
 
 
 def _from_table(path: Path, layout: Layout) -> Positions:

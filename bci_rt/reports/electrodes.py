@@ -1,6 +1,5 @@
 """Electrodes on their map, and the part of a study's report that is about choosing them."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bci_rt.arrays import Array
-from bci_rt.recordings.positions import Positions
+from bci_rt.model.layout import Layout
+from bci_rt.recordings.positions import Positions, electrode_names
 from bci_rt.reports.page import COLOURS, image, table, tag
 
 _CURVE = """The electrodes were ranked on the calibration alone. For each number, the default learner was calibrated
@@ -17,23 +17,23 @@ _CHOICE = """For a model on such a set, give --electrodes {count} to replay or r
 can be chosen because it keeps the common average close to that of all electrodes."""
 
 
-def draw_map(plot: Axes, positions: Positions, labels: Sequence[str], percents: Array, filled: Array) -> None:
+def draw_map(plot: Axes, positions: Positions, layout: Layout, percents: Array, filled: Array) -> None:
     """Colour the `filled` electrodes by their influence, and leave the others hollow."""
     x, y = positions.places.T
-    size, largest = min(520, 34_000 / len(filled)), percents.max() or 1
+    size, largest = min(520, 66_000 / len(filled)), percents.max() or 1
     plot.scatter(x[~filled], y[~filled], size, "white", edgecolors="#b8c0ca")
     dots = plot.scatter(x[filled], y[filled], size, percents[filled], cmap="cividis_r", vmin=0, vmax=largest)
-    for label, place, percent, shown in zip(labels, positions.places, percents, filled, strict=True):
+    for name, place, percent, shown in zip(electrode_names(layout), positions.places, percents, filled, strict=True):
         colour = "#77808c" if not shown else "white" if percent > 0.45 * largest else "black"
-        plot.annotate(label[-6:], place, ha="center", va="center", fontsize=6.5, color=colour)
+        plot.annotate(name, place, ha="center", va="center", fontsize=6.5, color=colour)
     plot.set_aspect("equal", "datalim")
     plot.margins(0.08)
     plot.set_axis_off()
     plot.figure.colorbar(dots, ax=plot, label="Influence (%)", shrink=0.8)
 
 
-def electrode_parts(found: dict[str, Any], labels: Sequence[str], positions: Positions) -> list[str]:
-    """`found` is a study's summary of the electrodes, and `labels` are in the order of the `positions`."""
+def electrode_parts(found: dict[str, Any], layout: Layout, positions: Positions) -> list[str]:
+    """`found` is a study's summary of the electrodes."""
     per_stream = " of each stream" if found["ranking"][0]["stream"] else ""
     forms = ("{electrodes}", "{correlation:.3f}", "{cosine_mean:.3f}", "{rmse:.3g}")
     cells = [[form.format(**point) for form in forms] for point in found["curve"]]
@@ -44,7 +44,7 @@ def electrode_parts(found: dict[str, Any], labels: Sequence[str], positions: Pos
         table([f"Electrodes{per_stream}", "r", "Mean cosine", "RMSE"], cells),
         tag("h2", f"The best {found['count']} electrodes{per_stream}"),
         tag("p", _CHOICE.format(**found)),
-        image(_choice(found, labels, positions), "The chosen electrodes on the map"),
+        image(_choice(found, layout, positions), "The chosen electrodes on the map"),
         tag("pre", ", ".join(found["chosen"])),
     ]
 
@@ -64,11 +64,11 @@ def _against_count(found: dict[str, Any], axis_label: str) -> Figure:
     return figure
 
 
-def _choice(found: dict[str, Any], labels: Sequence[str], positions: Positions) -> Figure:
+def _choice(found: dict[str, Any], layout: Layout, positions: Positions) -> Figure:
     figure = Figure((9.5, 4.7), layout="constrained")
     influence = {row["channel"]: row["influence"] for row in found["ranking"]}
-    percents = 100 * np.array([influence[label] for label in labels])
+    percents = 100 * np.array([influence[label] for label in layout.channels])
     plot = figure.subplots()
-    draw_map(plot, positions, labels, percents, np.isin(labels, found["chosen"]))
+    draw_map(plot, positions, layout, percents, np.isin(layout.channels, found["chosen"]))
     plot.set_title(f"{positions.caption}. Hollow electrodes are not chosen.", fontsize=9)
     return figure

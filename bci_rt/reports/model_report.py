@@ -41,6 +41,6 @@ def _influence(readout: Readout, layout: Layout, positions: Positions) -> Figure
     axes["band"].bar(range(len(by_band)), by_band, color=COLOURS[0])
     axes["band"].set_xticks(range(len(by_band)), [f"{band:g}" for band in layout.bands], fontsize=8)
     axes["band"].set_xlabel("Band (Hz)")
-    draw_map(axes["map"], positions, layout.channels, by_channel, by_channel > 0)
+    draw_map(axes["map"], positions, layout, by_channel, by_channel > 0)
     axes["map"].set_title(f"{positions.caption}. Hollow electrodes are dropped.", fontsize=9)
     return figure

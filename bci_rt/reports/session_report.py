@@ -99,7 +99,7 @@ def _facts(summary: SessionSummary) -> list[tuple[str, str]]:
     periods = [f"{channel} (from {start:.0f} to {stop:.0f} s)" for channel, start, stop in summary.excluded]
     lasting = [name for name in summary.settings.source.exclude if all(name != each[0] for each in summary.excluded)]
     switches = [
-        (f"Switch {name}", f"flips: {each.flips}; releases by the operator: {each.releases}")
+        (f"Switch {name}", f"flips: {each.flips}; released by the operator while on: {each.releases}")
         for name, each in summary.switches.items()
     ]
     model = "none"

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from bci_rt.files import atomic_write
+from bci_rt.model.layout import Layout
 from bci_rt.recordings.positions import Positions
 from bci_rt.reports.electrodes import electrode_parts
 from bci_rt.reports.page import COLOURS, image, legend_entries, plot_style, table, tag, write_page
@@ -37,7 +38,7 @@ consecutive stretches. Bonferroni corrects for {comparisons} comparisons."""
 Row = dict[str, Any]
 
 
-def write_report(results: Results, folder: Path, labels: Sequence[str], positions: Positions) -> Path:
+def write_report(results: Results, folder: Path, layout: Layout, positions: Positions) -> Path:
     summary, rows = results.summary, results.summary["models"]
     _write_csv(folder / "results.csv", list(rows[0]), rows)
     _write_csv(folder / "curves.csv", POINT_KEYS, summary["curves"])
@@ -58,7 +59,7 @@ def write_report(results: Results, folder: Path, labels: Sequence[str], position
             tag("p", _CURVES),
             image(_learning(results.learning), "Correlation, cosine and sparsity by seconds of calibration"),
             table(curve_header, curve_rows),
-            *(electrode_parts(summary["electrodes"], labels, positions) if summary["electrodes"] else []),
+            *(electrode_parts(summary["electrodes"], layout, positions) if summary["electrodes"] else []),
             tag("h2", "Cosine and sparsity against strength"),
             tag("p", "The line is the median over the test ticks, and the band spans the quartiles."),
             *(image(_against_strength(rows, mode), f"Cosine and sparsity by strength, {mode} mode") for mode in modes),

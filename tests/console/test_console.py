@@ -134,9 +134,15 @@ def test_freeze_save_roll_back_and_exclude(page, daemon):
 def test_a_bad_channel_and_a_lost_source_are_shown(page, daemon):
     daemon.amplifier.set(spoil="flat", columns=[2])
     expect(page.locator(".electrode.faulty title")).to_contain_text("signal flat")
+    page.click("[data-shows=signal]")
+    expect(page.locator("#scale")).to_contain_text("µV per row")
     daemon.amplifier.close()
     expect(page.locator("#reason")).to_contain_text("stream")
     expect(page.locator("#status")).to_have_text("HOLD")
+    expect(page.locator("#scale")).to_have_text("no signal")
+    pixels = "canvas => canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height).data.some(Boolean)"
+    assert not page.locator("#traces").evaluate(pixels)
+    page.click("[data-shows=decoder]")
     page.click("#pause")  # the task tells a pause by its reason, whatever else holds
     daemon.tap.next(reason="paused by the operator")
     expect(page.locator("#pause")).to_have_text("Resume")

@@ -1,6 +1,6 @@
 // Small drawings. Every name from outside goes in as text, never as markup.
 
-const SVG = new Set(["svg", "g", "circle", "rect", "line", "polyline", "polygon", "text", "title"]);
+const SVG = new Set(["svg", "g", "circle", "rect", "line", "polyline", "polygon", "text", "tspan", "title"]);
 
 export function make(tag, attributes = {}, ...children) {
   const node = SVG.has(tag) ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
@@ -46,7 +46,7 @@ export function bars(svg, values, labels) {
 }
 
 // Lays the electrodes out so that the two closest just clear each other.
-export function layElectrodes(svg, labels, places, onPick) {
+export function layElectrodes(svg, labels, {places, names}, onPick) {
   const gaps = places.flatMap((a, i) => places.slice(0, i).map(b => Math.hypot(a[0] - b[0], a[1] - b[1])));
   const unit = gaps.reduce((least, gap) => (gap > 0 ? Math.min(least, gap) : least), 1e9) / 1.35;
   const points = places.map(([x, y]) => [x / unit, -y / unit]);
@@ -54,9 +54,10 @@ export function layElectrodes(svg, labels, places, onPick) {
   const [left, top] = [Math.min(...xs) - 1, Math.min(...ys) - 1];
   svg.setAttribute("viewBox", `${left} ${top} ${Math.max(...xs) + 1 - left} ${Math.max(...ys) + 1 - top}`);
   svg.replaceChildren(...labels.map((label, index) => {
+    const lines = names[index].split("\n").map((line, row, all) => make("tspan", {x: 0, y: 0.36 * (row - (all.length - 1) / 2)}, line));
     const node = make(
       "g", {transform: `translate(${points[index]})`, tabindex: 0, role: "button"},
-      make("title"), make("circle", {r: 0.62}), make("text", {}, label.slice(-6)), make("text", {class: "mark"}),
+      make("title"), make("circle", {r: 0.62}), make("text", {}, ...lines), make("text", {class: "mark"}),
     );
     node.onclick = () => onPick(label);
     node.onkeydown = event => event.key === "Enter" && onPick(label);

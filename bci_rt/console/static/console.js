@@ -71,7 +71,7 @@ function keptModels() {
 function takeModel(next) {
   const layout = each => JSON.stringify([each?.layout.channels, each?.places]);
   if (layout(next) !== layout(model)) {
-    layElectrodes($("map"), next.layout.channels, next.places, channel => {
+    layElectrodes($("map"), next.layout.channels, next, channel => {
       const op = status?.excluded.includes(channel) ? "include" : "exclude";
       request({op, channel}, () => `${channel} is ${op}d.`);
     });

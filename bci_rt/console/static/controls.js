@@ -39,7 +39,7 @@ function phaseInForce(feedback) {
 // Release is offered while a switch is off too: after a restart of the daemon, the effector may still hold on.
 function showSwitches() {
   Object.entries(status.switches).forEach(([name, on], index) => {
-    const box = $("switches").children[index] ?? $("switches").appendChild(make("span", {className: "joined"}, make("b"), make("button", {}, "Release")));
+    const box = $("switches").children[index] ?? $("switches").appendChild(make("span", {class: "joined"}, make("b"), make("button", {}, "Release")));
     write(box.firstChild, `${name}: ${on ? "on" : "off"}`);
     box.firstChild.classList.toggle("on", on);
     box.lastChild.title = `Set ${name} to off, also during a stop. Whatever the hand holds will fall`;

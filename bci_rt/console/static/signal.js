@@ -17,6 +17,7 @@ export function startSignalView(known) {
   poll(() => open() && known()?.status.source && `/traces?first=${$("first").value || 0}`, 120, reply => traces(reply, known()));
   poll(() => "/signal", 900, reply => {
     checklist(reply?.preflight);
+    if (!known()?.status.source) traces(null); // old traces must not pass for the present signal
     if (open()) measures(reply?.measures, known());
   });
 }
@@ -37,7 +38,7 @@ function checklist(preflight) {
 
 function traces(reply, known) {
   const pen = fitted($("traces")), {width, height} = pen.canvas;
-  if (!reply || !known || !width || !height) return;
+  if (!reply || !known || !width || !height) return write($("scale"), "no signal");
   const levels = Int8Array.from(atob(reply.levels), letter => letter.charCodeAt(0));
   const labels = known.labels.slice(Number($("first").value || 0)).slice(0, levels.length / (2 * reply.columns));
   const panes = labels.length > 16 ? 2 : 1, rows = Math.ceil(labels.length / panes);
