@@ -70,7 +70,7 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
     model, layout = playlist.model, playlist.model.layout
     limbs = [limb for limb, size in model.limbs.items() if size]
     if not limbs:
-        raise BadInput("A study compares the decoding of a continuous target. Give one with --target.")
+        raise BadInput("A study needs a continuous target. Give one with --target, or score a switch with `replay`.")
     if (limb := plan.limb or limbs[0]) not in limbs:
         raise BadInput(f"--limb: there is no limb {limb}. {suggestion(limb, limbs)}")
     if plan.electrodes:
