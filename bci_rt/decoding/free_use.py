@@ -45,10 +45,12 @@ class FreeUse:
         """Follow the efforts for one tick. Return the output of the engaged limb alone, if there is one."""
         if model.rest is None or model.gate is None:
             return {}
+        before = self.engaged
         self._engagement.follow(model.rest, decoder.gate_scores)
         limb, outputs = self.engaged, decoder.expert_outputs
-        if limb is None or limb not in outputs:
+        if limb != before:  # one limb can take over from another with no rest between
             self._damping.restart()
+        if limb is None or limb not in outputs:
             return {}
         share = self._engagement.share(model.rest) * self._damping.share(outputs[limb], model.reach(limb))
         return {limb: [share * number for number in outputs[limb]]}
