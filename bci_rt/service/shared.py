@@ -95,7 +95,7 @@ class Shared:
     def make_room(self, model: Model) -> None:
         """Widen the rings for the layout and task of a model, before any of it is sent through them."""
         layout, (_, bands, channels) = model.layout, model.layout.shape
-        outputs = sum(model.limbs.values()) + len(model.states) * model.gated
+        outputs = sum(model.limbs.values()) + len(model.switches) + len(model.states) * model.gated
         models = 3 * (4 * ((outputs + 2) * math.prod(layout.shape) + _PROFILE_FRAMES * (bands + 1) * channels) + _MB)
         frames = MAX_BACKLOG * (4 * bands + 40) * channels
         journal = round(_JOURNAL_SECONDS * layout.rate * (4 * channels + 8) * (2 if layout.streams else 1))
