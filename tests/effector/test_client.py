@@ -1,6 +1,7 @@
 import signal
 import subprocess
 import sys
+import time
 from types import SimpleNamespace
 
 import msgpack
@@ -9,6 +10,7 @@ import zmq
 
 from bci_rt import Effector
 from bci_rt.effector.sockets import free_endpoints
+from tests.lab import ROOT
 
 STILL = [0, 0]
 
@@ -18,7 +20,7 @@ def rig(request):
     """A client with a clock of our own, and the daemon's end of its sockets. The two clocks are far apart."""
     with zmq.Context() as context, context.socket(zmq.XPUB) as out, context.socket(zmq.PULL) as back:
         addresses = [f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}" for socket in (out, back)]
-        rig = SimpleNamespace(now=0.0, out=out, back=back)
+        rig = SimpleNamespace(now=0.0, out=out, back=back, addresses=addresses)
 
         def send(age=0.0, **changes):
             command = {"v": 1, "session": "s", "seq": 0, "t": 0, "ttl_ms": 300, "step_ms": 100, "status": "active"}
@@ -161,3 +163,29 @@ def test_a_new_session_does_not_drop_the_cup(rig, then):
     assert rig.client.receive(5).switches == {"grasp": True}
     assert grasp_after(rig, present=True, session="new", **then) == then["on"]
     assert not grasp_after(rig, present=True, session="new", **then | {"on": False})
+
+
+def test_the_example_for_motors_grips_on_an_attempt_and_lets_go_only_on_a_release(rig):
+    command = [sys.executable, "-u", ROOT / "examples" / "motors.py", *rig.addresses]
+    rig.out.setsockopt(zmq.XPUB_VERBOSE, True)  # it is the second to subscribe
+
+    def grips_after(mark, on, **changes):
+        """Send a command until the example shows it twice, and return what it did with its gripper meanwhile."""
+        lines, fields = [], {"delta": {"hand": [mark, 0, 0]}, "switches": {"grasp": on}, "origin": "live"} | changes
+        while sum(str(mark) in line for line in lines) < 2:
+            rig.now = time.monotonic()
+            rig.send(reason=str(mark) if "status" in changes else "", **fields)
+            lines.append(motors.stdout.readline())
+            assert lines[-1]
+        return [line.split()[0] for line in lines if "gripper" in line]
+
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as motors:
+        try:
+            assert rig.out.poll(30_000)
+            assert grips_after(0.11, False) == []
+            assert grips_after(0.12, True) == ["close"]
+            assert grips_after(0.13, False, status="hold") == []
+            assert grips_after(0.14, False, session="new") == []
+            assert grips_after(0.15, False, session="new", status="stopped", released=["grasp"]) == ["open"]
+        finally:
+            motors.kill()
