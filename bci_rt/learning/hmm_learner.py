@@ -11,14 +11,13 @@ from bci_rt.learning.regression import Regression
 from bci_rt.model.gate import Emission, Gate, follow, length_scores
 from bci_rt.model.readout import Readout
 
-_TRANSITION_FLOOR = 0.1  # added to every count, so that no switch is impossible
-_MEMORY = 0.98  # per update; a block holds few switches, so this memory is longer than that of the factors
+_TRANSITION_FLOOR = 0.1  # added to every count, so that no change of state is impossible
+_MEMORY = 0.98  # per update; a block holds few changes, so this memory is longer than that of the factors
 _TEMPERATURES = np.geomspace(2, 0.02, 15)
-_TEMPERATURE_PER_BIN = 0.26  # epochs overlap. A lower value switches sooner, and is wrong more often
+_TEMPERATURE_PER_BIN = 0.26  # epochs overlap. A lower value decides sooner, and is wrong more often
 _TEMPERATURE_PER_BIN_WITH_LENGTHS = 0.36  # an expert's output spans the whole epoch, and changes more slowly
-_SWITCH_ODDS = (
-    0.1  # with several limbs, a switch counts as so much less likely: a wrong limb costs more than a late one
-)
+# With several limbs, a change of state counts as so much less likely: a wrong limb costs more than a late one.
+_CHANGE_ODDS = 0.1
 _LENGTH_MEMORY = 0.95  # per update
 _DRIFT_RATES = np.array([0, 0.002, 0.006])
 _DRIFT_LIMIT = 3  # deviations of a score
@@ -89,6 +88,7 @@ class EmissionLearner(HmmLearner):
         prior, transitions = self._chain(readout)
         gate, lengths = Gate(readout, prior, transitions, self.temperature), self._length_scores(regression)
         if unseen := regression.unseen:
+            lengths = lengths[-len(unseen.targets) :]  # any before those are of a block whose update failed
             rows = np.hstack([unseen.targets, unseen.unscaled, lengths])
             rows -= rows.mean(axis=0)
             self.sums = _MEMORY * self.sums + rows.T @ rows
@@ -108,7 +108,7 @@ class EmissionLearner(HmmLearner):
         """Return the emission, given what the gate's scores have been multiplied by."""
         states = len(prior)
         labels, shared, scores = self.sums[:states, :states], self.sums[:states, states:], self.sums[states:, states:]
-        if not labels.any() or not scores.any():  # no switch has been seen yet
+        if not labels.any() or not scores.any():  # no change of state has been seen yet
             return Emission(np.zeros_like(shared), np.zeros_like(shared), np.zeros_like(rate), np.zeros(len(scores)))
         # The simplest guess: every state raises its own score, and all by the same amount.
         guess = max(0.0, shared.trace() / labels.trace()) * (np.eye(states) - prior)
@@ -147,7 +147,7 @@ class LengthEmissionLearner(EmissionLearner):
 
     def _chain(self, readout: Readout) -> tuple[Array, Array]:
         prior, transitions = super()._chain(readout)
-        transitions = np.where(np.eye(len(prior)), transitions, _SWITCH_ODDS * transitions)
+        transitions = np.where(np.eye(len(prior)), transitions, _CHANGE_ODDS * transitions)
         return prior, transitions / transitions.sum(axis=1, keepdims=True)
 
     def _length_scores(self, regression: Regression) -> Array:
