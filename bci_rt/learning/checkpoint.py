@@ -43,8 +43,7 @@ def load_checkpoint(
     from bci_rt.learning.learner import Learner  # brings in scikit-learn, which `checkpoint_model` can spare
 
     with _opened(source, settings) as saved:
-        learner = Learner(saved.model, saved.settings, guarded)
-        learner.set_state(saved.arrays)
+        learner = Learner.from_state(saved.model, saved.settings, guarded, saved.arrays)
         learner.fallback_model = saved.fallback_model
         return learner, saved.notes
 

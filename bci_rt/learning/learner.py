@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -15,7 +15,7 @@ from bci_rt.learning.hmm_learner import EmissionLearner, HmmLearner, LengthEmiss
 from bci_rt.learning.in_use import InUseLearner
 from bci_rt.learning.label_filter import LabelOutlierFilter
 from bci_rt.learning.profiler import Profiler
-from bci_rt.learning.regression import LARGEST_SCALE, LARGEST_SCALE_OF_SEVERAL, Regression
+from bci_rt.learning.regression import Regression
 from bci_rt.learning.rest_learner import RestLearner
 from bci_rt.learning.switch_learner import SwitchLearner
 from bci_rt.model.model import Model
@@ -26,6 +26,7 @@ from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.settings import IDLE, ModelSettings
 
 _GATE_MS = 700  # the HMM adds up the evidence, so older bins would bring only delay and drift
+_LARGEST_SCALE_OF_SEVERAL = 0.55  # each of several experts has less data, so it averages longer and lags more
 _THREADS = ThreadpoolController()  # after scipy's BLAS is loaded
 
 
@@ -55,13 +56,16 @@ class FrameTotals(Stored):
 class Learner:
     """Collects epochs and, on request, turns them into the next model. Deterministic, like the pipeline."""
 
-    def __init__(self, model: Model, settings: ModelSettings, guarded: bool = True) -> None:
+    def __init__(
+        self, model: Model, settings: ModelSettings, guarded: bool = True, first_methods: bool = False
+    ) -> None:
         """Start a calibration for the layout, task and safety of `model`, with versions that follow on from it.
 
         Only sessions in version 1 of their format were not `guarded`: they learned every label, and no profile.
+        A calibration that began before version 4 keeps the `first_methods`: the first prior, and no length scores.
         """
         layout, states = model.layout, len(model.states)
-        self.model, self.settings = model, settings
+        self.model, self.settings, self._first_methods = model, settings, first_methods
         self.fallback_model: Model | None = None  # the model that stayed in use, if the newest was refused
         self.block = max(1, round(settings.block_seconds / layout.step))
         self.experts = {
@@ -71,15 +75,19 @@ class Learner:
         }
         self._profiler = Profiler(len(layout.bands), list(layout.groups.values())) if guarded else None
         self.gate = Regression(settings, self.block, moves=False) if model.gated else None
+        self._switches: dict[str, SwitchLearner] = {}
+        for regression in self._regressions().values():
+            if first_methods and isinstance(regression.estimator, PREWNPLS):
+                regression.estimator.use_first_prior()
         self._hmm: HmmLearner = TemperatureLearner(states)
         self._gate_bins = layout.features.bins
         if settings.has_prior:
             self._gate_bins = min(self._gate_bins, math.ceil(_GATE_MS / layout.features.step_ms))
             self._hmm = EmissionLearner(states, self._gate_bins)
-        if settings.has_prior and len(self.experts) > 1:
+        if settings.has_prior and len(self.experts) > 1 and not first_methods:
             self._hmm = LengthEmissionLearner(states, self._gate_bins, list(self.experts.values()))
             for expert in self.experts.values():
-                expert.largest_scale = LARGEST_SCALE_OF_SEVERAL
+                expert.largest_scale = _LARGEST_SCALE_OF_SEVERAL
         needed = sum(expert.estimator.memory_needed(layout.shape) for expert in self.experts.values())
         require_memory(
             needed + (self.gate.estimator.memory_needed((self._gate_bins, *layout.shape[1:])) if self.gate else 0),
@@ -88,13 +96,18 @@ class Learner:
         )
         self._totals = FrameTotals(*layout.shape[1:])
         self._rest: RestLearner | None = None
-        self._switches: dict[str, SwitchLearner] = {}
         self.in_use: InUseLearner | None = None  # from the first inferred label on
         self.band_scale: Array | None = None  # the baseline in force, for a checkpoint to keep
         self._window: deque[Array] = deque(maxlen=layout.features.bins)
-        self._revision = {"revision": np.asarray(2)}  # a state without it has the first methods
         self._next_seq = -1
         self._previous_state: int | None = None
+
+    @classmethod
+    def from_state(cls, model: Model, settings: ModelSettings, guarded: bool, state: Mapping[str, Array]) -> Self:
+        """Carry on from `get_state` of the learner that made this model."""
+        learner = cls(model, settings, guarded, first_methods="run/revision" not in state)
+        learner._restore(state)
+        return learner
 
     @property
     def waiting(self) -> int:
@@ -122,17 +135,6 @@ class Learner:
             name: SwitchLearner(self.settings, self.block, layout.step, layout.features.bins)
             for name in self.model.switches
         }
-
-    def use_first_methods(self) -> None:
-        """Learn as sessions in versions 2 and 3 of their format did."""
-        self._revision = {}
-        for regression in self._regressions().values():
-            if isinstance(regression.estimator, PREWNPLS):
-                regression.estimator.use_first_prior()
-        if isinstance(self._hmm, LengthEmissionLearner):
-            self._hmm = EmissionLearner(len(self.model.states), self._gate_bins)
-            for expert in self.experts.values():
-                expert.largest_scale = LARGEST_SCALE
 
     def return_to_supervised(self) -> None:
         """Forget all that was learned from inferred labels."""
@@ -255,17 +257,14 @@ class Learner:
         parts |= self.in_use.get_state() if self.in_use else {}
         previous = -1 if self._previous_state is None else self._previous_state
         parts["run"] = {"window": np.array(self._window), "place": np.array([self._next_seq, previous])}
-        parts["run"] |= self._revision
+        if not self._first_methods:
+            parts["run"]["revision"] = np.asarray(2)
         return {f"{part}/{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
 
-    def set_state(self, state: Mapping[str, Array]) -> None:
-        """Carry on from `get_state` of a learner whose model this one was made with."""
-
+    def _restore(self, state: Mapping[str, Array]) -> None:
         def part(prefix: str) -> dict[str, Array]:
             return {key.split("/")[1]: array for key, array in state.items() if key.startswith(f"{prefix}/")}
 
-        if "run/revision" not in state:
-            self.use_first_methods()
         supervised = self.model
         if in_use := part("in_use"):
             supervised = Model.from_bytes(in_use["supervised"].tobytes())

@@ -15,8 +15,7 @@ from bci_rt.pls.recursive import REWNPLS, RNPLS, RecursivePLS
 from bci_rt.settings import MODES, ModelSettings
 
 _SKILLED = 0.5  # the confidence above which a model counts as good
-LARGEST_SCALE = 0.75  # of the least-squares coefficients
-LARGEST_SCALE_OF_SEVERAL = 0.55  # each of several experts has less data, so it averages longer and lags more
+_LARGEST_SCALE = 0.75  # of the least-squares coefficients
 
 
 def make_estimator(settings: ModelSettings) -> RecursivePLS:
@@ -56,7 +55,7 @@ class Regression:
         self.readout: Readout | None = None
         self.unseen: Unseen | None = None
         self._block, self._moves = block, moves
-        self.largest_scale = LARGEST_SCALE if moves and settings.has_prior else math.inf
+        self.largest_scale = _LARGEST_SCALE if moves and settings.has_prior else math.inf
 
     @property
     def scale(self) -> float:

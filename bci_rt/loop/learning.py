@@ -32,13 +32,12 @@ def first_learner(
     if checkpoint:
         learner, _ = load_checkpoint(checkpoint, settings.model, guarded)
     else:
-        learner = Learner(Model.untrained(model.layout, model.limbs, model.gated), settings.model, guarded)
+        untrained = Model.untrained(model.layout, model.limbs, model.gated)
+        learner = Learner(untrained, settings.model, guarded, first_methods=session_format < 4)
     if guarded:
         learner.model = learner.model.under(settings.safety)
     if session_format > 3:
         learner.learn_rest()
-    else:
-        learner.use_first_methods()
     return learner
 
 

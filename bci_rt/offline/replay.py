@@ -15,6 +15,7 @@ from bci_rt.decoding.switch_scores import SwitchScorer
 from bci_rt.effector.messages import Request
 from bci_rt.effector.status import LearnerStatus
 from bci_rt.errors import BadInput
+from bci_rt.learning.learner import Learner
 from bci_rt.loop.core import Core
 from bci_rt.loop.orders import Orders
 from bci_rt.loop.start import Start
@@ -49,9 +50,11 @@ def offline_core(
 
 
 def keep_methods(core: Core, session: Path) -> None:
-    """Make a core learn by the methods that a session had, so that it comes to the same models."""
+    """Make a core that has learned nothing yet learn by the methods that a session had, so that it comes to the same models."""
     if read_manifest(session)["format_version"] < 4:
-        core.learning.learner.use_first_methods()
+        learning = core.learning
+        learning.learner = Learner(learning.learner.model, learning.learner.settings, first_methods=True)
+        learning.learner.learn_rest()
 
 
 def play(core: Core, recorded: RecordedTick, adapting: bool) -> Tick:

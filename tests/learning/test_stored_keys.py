@@ -29,8 +29,7 @@ def test_a_gated_model_and_its_checkpoint_have_the_released_entries(commit, prio
     ticks = [tick for tick in play(armed(blank, settings), *tuned(8)) if tick.observation]
     for tick in ticks[30:40]:
         tick.observation.label = Label("idle")
-    learner = Learner(blank, settings.model, guarded)
-    learner.use_first_methods()
+    learner = Learner(blank, settings.model, guarded, first_methods=True)
     model = teach(learner, ticks)
     save_checkpoint(tmp_path / "checkpoint.npz", learner)
     assert entries(io.BytesIO(model.to_bytes())) == entries(RELEASED / commit / "model.npz")
