@@ -23,9 +23,7 @@ class RestLearner(Stored):
 
     def __init__(self, layout: Layout, limbs: dict[str, int]) -> None:
         self._step, bins, states = layout.step, layout.features.bins, 1 + len(limbs)
-        brief = min(
-            bins, round(_REACTION_SECONDS / self._step)
-        )  # an attempt at a switch may be no longer than an epoch
+        brief = min(bins, round(_REACTION_SECONDS / self._step))  # an attempt at a switch can be shorter than an epoch
         self._unsettled_ticks = [bins, *(bins if size else brief for size in limbs.values())]  # after each state begins
         self.frame = np.zeros(layout.shape[1:])  # the mean at rest
         self.count = np.zeros(layout.shape[-1])  # of the frames in it, by channel

@@ -100,9 +100,9 @@ class Playlist:
     def __iter__(self) -> Iterator[RecordedTick]:
         for file, (recording, ends) in enumerate(zip(self.recordings, self._ends, strict=True)):
             starts, own_run = _tick_starts(recording, ends)
-            # What a session began without, its operator may have included later. Its switches tell when.
-            configured = [switches for switches in recording.switches if not switches.scaling]
-            at_start = {name for switches in configured[:2] for name in switches.excluded}
+            # What a session began without, its operator may have included later. Its orders tell when.
+            configured = [orders for orders in recording.switches if not orders.scaling]
+            at_start = {name for orders in configured[:2] for name in orders.excluded}
             always_excluded = [name for name in self.excluded[file] if name not in at_start]
             in_force = np.searchsorted([each.sample for each in recording.switches], ends, "right") - 1
             for first in range(0, len(ends), _TICKS_PER_READ):
@@ -115,7 +115,7 @@ class Playlist:
                 for tick in ticks:
                     own = slice(starts[tick] - offset, ends[tick] + 1 - offset)
                     label, starts_run = self._labels[file][tick], starts[tick] == own_run[tick]
-                    switches = recording.switches[in_force[tick]]
+                    orders = recording.switches[in_force[tick]]
                     since = recording.switches[in_force[tick - 1] + 1 if tick else 0 : in_force[tick] + 1]
                     yield RecordedTick(
                         samples[own],
@@ -123,11 +123,11 @@ class Playlist:
                         label,
                         bool(starts_run),
                         marked_bad=bool(self._bad[file][tick]),
-                        excluded=[*always_excluded, *switches.excluded],
-                        frozen=not switches.adapting,
-                        given=switches.given,
-                        in_use=switches.in_use,
-                        paused=switches.paused,
+                        excluded=[*always_excluded, *orders.excluded],
+                        frozen=not orders.adapting,
+                        given=orders.given,
+                        in_use=orders.in_use,
+                        paused=orders.paused,
                         scaling=[each.scaling for each in since if each.scaling],
                     )
 

@@ -59,7 +59,7 @@ class Recording:
     annotations: tuple[Annotation, ...] = ()
     streams: tuple[dict[str, Any], ...] = ()  # of a file that holds several
     notes: tuple[str, ...] = ()  # what the user should know: damage, or parts that were left out
-    switches: tuple[RecordedOrders, ...] = (RecordedOrders(),)
+    switches: tuple[RecordedOrders, ...] = (RecordedOrders(),)  # the operator's, and not those of a grasp
     origin: float = 0.0  # the file's own time at which the recording's is 0
     given: frozenset[str] = frozenset()  # the names from a second file of labels. They go before a channel's
 

@@ -50,7 +50,7 @@ def recording_of(session: SessionFile, path: Path) -> Recording:
         series=series,
         annotations=(*held, *operators_marks(session)),
         notes=tuple(session.notes),
-        switches=tuple(_switches(inputs)),
+        switches=tuple(_orders(inputs)),
     )
 
 
@@ -60,23 +60,23 @@ def _targets(limbs: dict[str, int], state: str, target: list[float]) -> list[flo
     return [value for limb, size in limbs.items() for value in (target if limb == state else [other] * size)]
 
 
-def _switches(inputs: list[Entry]) -> Iterator[RecordedOrders]:
+def _orders(inputs: list[Entry]) -> Iterator[RecordedOrders]:
     """A model that takes over while learning is off was chosen by the operator."""
-    switches, model = RecordedOrders(), ""
-    yield switches
+    orders, model = RecordedOrders(), ""
+    yield orders
     for entry in inputs:
         if entry["op"] == "configure":
             chosen = entry["model"] != model and not entry["adapting"]
             model = entry["model"]
-            switches = switches._replace(
+            orders = orders._replace(
                 excluded=tuple(entry["excluded"]),
                 adapting=entry["adapting"],
-                given=model if chosen else switches.given,
+                given=model if chosen else orders.given,
                 in_use=entry.get("in_use", False),
             )
-            yield switches._replace(sample=entry["sample"])
+            yield orders._replace(sample=entry["sample"])
         elif entry["op"] in ("start", "baseline", "scale"):
-            yield switches._replace(sample=entry["sample"], scaling=entry)
-        elif entry["op"] == "conditions" and (entry["hold"] == PAUSED) != switches.paused:
-            switches = switches._replace(paused=not switches.paused)
-            yield switches._replace(sample=entry["sample"])
+            yield orders._replace(sample=entry["sample"], scaling=entry)
+        elif entry["op"] == "conditions" and (entry["hold"] == PAUSED) != orders.paused:
+            orders = orders._replace(paused=not orders.paused)
+            yield orders._replace(sample=entry["sample"])
