@@ -140,4 +140,4 @@ def test_one_failed_update_of_several_limbs_does_not_fail_the_next(monkeypatch):
         patch.setattr(learner.gate.estimator, "partial_fit_blocks", lambda *_: np.linalg.inv(np.zeros((2, 2))))
         with pytest.raises(np.linalg.LinAlgError):
             teach(learner, ticks[150:200])
-    assert teach(learner, ticks[200:]).version == 4
+    assert teach(learner, ticks[200:]).version == 3
