@@ -8,6 +8,7 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.decoding.scores import cosines
 from bci_rt.learning.regression import make_estimator
+from bci_rt.pls.penalised import PREWNPLS
 from bci_rt.pls.recursive import RecursivePLS
 from bci_rt.settings import ModelSettings
 from bci_rt.study.epochs import Epochs
@@ -35,11 +36,18 @@ def automatic_settings(learner: str, settings: ModelSettings) -> ModelSettings:
 
 
 def learning_curve(
-    learner: str, train: Epochs, test: Epochs, settings: ModelSettings, block: int, counts: Sequence[int], step: float
+    learner: str,
+    train: Epochs,
+    test: Epochs,
+    settings: ModelSettings,
+    block: int,
+    counts: Sequence[int],
+    step: float,
+    first_prior: bool = False,
 ) -> tuple[list[Point], Fitted]:
     """Calibrate once, and test after each count of epochs. Return the points, and the last model."""
     points = []
-    for count, fitted in zip(counts, _stages(learner, train, settings, block, counts), strict=True):
+    for count, fitted in zip(counts, _stages(learner, train, settings, block, counts, first_prior), strict=True):
         predicted = predictions(fitted, test)
         correlation = mean_correlation(predicted, test.targets)
         cosine = float(cosines(predicted, test.targets).mean())
@@ -63,12 +71,14 @@ def predictions(fitted: Fitted, test: Epochs) -> Array:
 
 
 def _stages(
-    learner: str, train: Epochs, settings: ModelSettings, block: int, counts: Sequence[int]
+    learner: str, train: Epochs, settings: ModelSettings, block: int, counts: Sequence[int], first_prior: bool
 ) -> Iterator[Fitted]:
     if learner == "ridge":
         yield from (Ridge().fit(train[:count]) for count in counts)
         return
     estimator = make_estimator(automatic_settings(learner, settings))
+    if first_prior and isinstance(estimator, PREWNPLS):
+        estimator.use_first_prior()
     for start, stop in pairwise([0, *counts]):
         for x, y in train[start:stop].blocks(block):
             estimator.partial_fit(x, y)

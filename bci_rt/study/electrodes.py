@@ -39,7 +39,8 @@ def study_electrodes(
         if saved := workspace.load(name):
             scores = saved.header
         else:
-            scores = _scores(_tested(_with_best(ranking, count, playlist, settings), settings, limb, train, progress))
+            narrowed = _with_best(ranking, count, playlist, settings)
+            scores = _scores(_tested(narrowed, settings, limb, train, workspace.first_prior, progress))
             workspace.save(name, scores, {})
         curve.append({"electrodes": count} | {key: scores[key] for key in _SCORES})
     curve.append({"electrodes": most} | _scores(with_all))
@@ -68,11 +69,13 @@ def _with_best(ranking: Ranking, count: int, playlist: Playlist, settings: Setti
     return Playlist(playlist.recordings, settings, playlist.wanted, model)
 
 
-def _tested(playlist: Playlist, settings: Settings, limb: str, train: float, progress: Progress) -> Point:
+def _tested(
+    playlist: Playlist, settings: Settings, limb: str, train: float, first_prior: bool, progress: Progress
+) -> Point:
     first, second = split_epochs(extract_epochs(playlist, settings, limb, progress), playlist.ticks_per_file, train)
     step = playlist.model.layout.step
     block = max(1, round(settings.model.block_seconds / step))
-    (point,), _ = learning_curve("default", first, second, settings.model, block, [len(first)], step)
+    (point,), _ = learning_curve("default", first, second, settings.model, block, [len(first)], step, first_prior)
     return point
 
 

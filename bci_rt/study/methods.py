@@ -30,6 +30,7 @@ class Data(NamedTuple):
     settings: ModelSettings
     block: int  # epochs
     step: float  # seconds
+    first_prior: bool = False  # for a study that began with it
 
 
 def run_method(method: str, data: Data) -> Outcome:
@@ -52,9 +53,10 @@ def run_method(method: str, data: Data) -> Outcome:
 
 def _with_curve(method: str, data: Data) -> Outcome:
     """The model at the end of the learning curve is the one that is compared."""
-    train, test, settings, block, step = data
+    train, test, settings, block, step, first_prior = data
     learner = WITH_CURVE[method]
-    points, fitted = learning_curve(learner, train, test, settings, block, curve_counts(len(train), block, step), step)
+    counts = curve_counts(len(train), block, step)
+    points, fitted = learning_curve(learner, train, test, settings, block, counts, step, first_prior)
     facts = {"name": method, "method": method, "strength": fitted.strength_}
     if isinstance(fitted, Ridge):
         facts["sparsity"] = points[-1].sparsity

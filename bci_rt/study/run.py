@@ -87,7 +87,7 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
     if not saved:
         workspace.save("epochs", {}, {"frames": epochs.frames, "ends": epochs.ends, "targets": epochs.targets})
     block = max(1, round(settings.model.block_seconds / layout.step))
-    data = Data(train, test, settings.model, block, layout.step)
+    data = Data(train, test, settings.model, block, layout.step, workspace.first_prior)
     outcomes = _sweep(workspace, plan.choices, data, progress) + _other_methods(workspace, plan.methods, data, progress)
     by_method = {outcome.facts["method"]: outcome for outcome in outcomes}
     learning = [point for method in WITH_CURVE if method in by_method for point in by_method[method].learning]

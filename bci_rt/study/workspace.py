@@ -26,6 +26,7 @@ class Workspace:
         earlier = self.load("plan")
         if earlier and (changed := [key for key in plan if earlier.header.get(key) != plan[key]]):
             raise BadInput(f"{folder} holds a study with other {' and '.join(changed)}. Choose another --out.")
+        self.first_prior = earlier is not None and "revision" not in earlier.header  # it goes on as it began
         in_use = folder.is_file() or (folder.exists() and any(path != self._work for path in folder.iterdir()))
         if in_use and not earlier:
             raise BadInput(f"{folder} exists and is not a study. Choose another --out.")
@@ -36,7 +37,7 @@ class Workspace:
     def save(self, name: str, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
         if name != "plan" and not (self._work / "plan.npz").exists():  # a study that is refused leaves no folder
             self._work.mkdir(parents=True, exist_ok=True)
-            self.save("plan", self._plan, {})
+            self.save("plan", self._plan | {"revision": 2}, {})
         with atomic_write(self._work / f"{name}.npz") as file:
             write_archive(file, FORMAT, FORMAT_VERSION, header, arrays)
 
