@@ -100,8 +100,8 @@ def test_the_gate_tells_idle_from_moving_and_a_limb_without_data_stays_still():
     model = teach(learner, ticks)
     samples, target = tuned(20, seed=1)
     commands = [tick.command for tick in play(armed(model, settings), samples)][15:]
-    moving = target[39::40, 0][15:] >= 0
-    assert np.mean([command.state == "hand" for command in commands] == moving) > 0.85
+    moving = target[39::40, 0][13:-2] >= 0  # 0.2 s earlier, since a gate of several limbs waits for more evidence
+    assert np.mean([command.state == "hand" for command in commands] == moving) > 0.9
     assert all(command.delta["wrist"] == [0] == [command.probabilities["wrist"]] for command in commands)
     assert all(sum(command.probabilities.values()) == pytest.approx(1) for command in commands)
     assert (model.gate.transitions > 0).all()
