@@ -50,7 +50,7 @@ def offline_core(
 
 
 def keep_methods(core: Core, session: Path) -> None:
-    """Make a core that has learned nothing yet learn by the methods that a session had, so that it comes to the same models."""
+    """Make a new core learn by the methods that a session had, so that it comes to the same models."""
     if read_manifest(session)["format_version"] < 4:
         learning = core.learning
         learning.learner = Learner(learning.learner.model, learning.learner.settings, first_methods=True)

@@ -105,7 +105,8 @@ def test_the_gate_tells_idle_from_moving_and_a_limb_without_data_stays_still():
     assert all(command.delta["wrist"] == [0] == [command.probabilities["wrist"]] for command in commands)
     assert all(sum(command.probabilities.values()) == pytest.approx(1) for command in commands)
     assert (model.gate.transitions > 0).all()
-    ungated = play(armed(replace(model, limbs={"hand": 3}, gated=False, gate=None), settings), samples)
+    profile = replace(model.profile, reach=model.profile.reach[:1])
+    ungated = play(armed(replace(model, limbs={"hand": 3}, gated=False, gate=None, profile=profile), settings), samples)
     expected = np.multiply(ungated[-1].command.output["hand"], commands[-1].probabilities["hand"])
     np.testing.assert_allclose(commands[-1].output["hand"], expected)
 

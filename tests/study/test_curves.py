@@ -72,7 +72,8 @@ def test_each_learner_is_calibrated_once_whatever_the_prior_setting(study, monke
 
     monkeypatch.setattr(curves, "make_estimator", noted)
     first = study("--json").json
-    assert sorted(priors) == ["auto", "none"]
+    assert [point["electrodes"] for point in first["electrodes"]["curve"]] == [4, 8]
+    assert sorted(priors) == ["auto", "auto", "none"]  # the default once for each count of electrodes
     monkeypatch.setattr(run, "run_method", None)
     assert study("--json", "--set=model.prior=none").json == first
 
