@@ -62,6 +62,19 @@ class Lab:
         return user, loop
 
 
+class Watched:
+    """Stands in for a loop, and notes its advice once a second, without interrupting the user's trials."""
+
+    def __init__(self, loop: Loop) -> None:
+        self._loop, self.send_feedback = loop, loop.send_feedback
+        self.advice: list[str] = []
+
+    def push(self, samples: np.ndarray) -> list[dict[str, Any]]:
+        commands = self._loop.push(samples)
+        self.advice += [self._loop.ctl("status")["health"]["advice"] for each in commands if each["seq"] % 10 == 0]
+        return commands
+
+
 def health(loop: Loop) -> float:
     return loop.ctl("status")["health"]["figure"]
 
@@ -148,12 +161,11 @@ def replaced(lab: Lab) -> Figures:
         user.brain.tune()
         if name == "directions":
             user.brain.electrodes = electrodes
-        learned, noticed = loop.model.seconds_inferred, []
-        for _ in range(6):
-            user.use(loop, 20)
-            noticed.append(loop.ctl("status")["health"]["advice"] != "carry on")
+        learned, watched = loop.model.seconds_inferred, Watched(loop)
+        user.use(watched, 120)
+        noticed = [second for second, each in enumerate(watched.advice, 1) if each != "carry on"]
         figures[f"{name}: carry on before"] = advice == "carry on"
-        figures[f"{name}: noticed after, s"] = 20 * (1 + noticed.index(True)) if any(noticed) else np.inf
+        figures[f"{name}: noticed after, s"] = min(noticed, default=np.inf)
         figures[f"{name}: seconds learned since"] = loop.model.seconds_inferred - learned
     return figures
 
