@@ -14,7 +14,7 @@ _BURST_SECONDS, _ACTIVITY_SECONDS = 1.5, 40  # activity is smoothed over the fir
 _LARGEST_BURST = 0.8  # deviations. An artefact must count for little more than an effort
 _BUSIEST, _FEWEST_CHANNELS = 1 / 8, 16
 _HALF_EXCESS = 0.47  # by which the busiest channels pass the median one, where the fit is one half
-_POOR, _POOR_FIT = 0.4, 0.75
+_POOR, _POOR_FIT = 0.5, 0.75
 
 Advice = Literal["carry on", "take a baseline", "calibrate"]
 
