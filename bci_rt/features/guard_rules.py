@@ -16,6 +16,8 @@ class GuardRules:
     outliers_fail_in_learning: bool = False
     # Whether the shared gain of an even count of channels is the mean of the middle two, or else the upper one.
     unbiased_median: bool = True
+    # Under a common average, the frames of at least so many channels are computed. In fewer, hum can pass for activity.
+    fewest_computed: int = 16
     # Whether the gate and the levels are worked out by kernels, or else by NumPy, whose last digits differ.
     compiled: bool = True
 
@@ -28,5 +30,6 @@ FORMAT_3_RULES = GuardRules(
     chance_score=0.0,
     outliers_fail_in_learning=True,
     unbiased_median=False,
+    fewest_computed=0,
     compiled=False,
 )

@@ -113,7 +113,7 @@ def test_another_days_gains_decode_as_well(day, faults):
 
 
 @pytest.mark.parametrize("failure", ["floor", "noisy", "hum", "stimulation"])
-@pytest.mark.parametrize("count", [1, 8])
+@pytest.mark.parametrize("count", [1, 8, 10])
 def test_failing_electrodes_pull_the_limb_nowhere(day, failure, count):
     result = run(
         day.model, spoilt(day.samples, day.ranking, failure=failure, failing_electrodes=count, faults_seconds=25)

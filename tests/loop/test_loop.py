@@ -28,7 +28,7 @@ def test_it_starts_stopped_and_not_live_and_its_commands_have_the_keys_of_the_wi
     assert {(each["status"], each["origin"], *each["delta"]["hand"]) for each in stopped} == {
         ("stopped", "replay", 0, 0, 0)
     }
-    assert set(stopped[0]) == {*WIRE_KEYS.split(), "assistance"}
+    assert set(stopped[0]) == {*WIRE_KEYS.split(), "assistance", "switches", "released"}
     assert [each["seq"] for each in stopped] == list(range(30))
     assert stopped[-1]["t"] == pytest.approx(3 - 1 / RATE)
     assert loop.ctl("arm")["status"] == "active"
