@@ -19,6 +19,7 @@ from scripts.bench import daemon, high_rate, many_channels, offline, sessions, t
 
 SECTIONS = {
     "update": update.against_baselines,
+    "strength": update.fixed_strength,
     "tick": tick.against_baselines,
     "electrodes": tick.fewer_electrodes,
     "growth": update.growth,

@@ -121,7 +121,7 @@ def clinical_load() -> Rows:
 
 
 def many_channels() -> Rows:
-    for channels in (256, 512, 1024, 2048):
+    for channels in (1024, 2048):
         yield from _load(f"One limb, {channels} channels", [], channels)
 
 

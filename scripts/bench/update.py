@@ -84,6 +84,13 @@ def against_baselines() -> Rows:
     yield "  arbitrary tensors; plain NumPy", f"{megabytes(general):.0f} MB; {plain.sxx.nbytes / 1e6:.0f} MB"
 
 
+def fixed_strength() -> Rows:
+    data, strengths = list(islice(blocks(), 30)), {"auto": "auto", "0.1": 0.1}
+    learners = {name: Regression(ModelSettings(strength=strength), 100) for name, strength in strengths.items()}
+    took = side_by_side({name: as_the_daemon(each, iter(data)) for name, each in learners.items()}, 20, warm_up=10)
+    yield "Update with the prior and a strength of 0.1", f"{took['0.1'] / took['auto']:.2f} times the default's time"
+
+
 def _absorb(estimator: PREWNPLS, data: Blocks, count: int) -> None:
     """Learn many blocks quickly. With no forgetting, the moments are the same as with an update for each."""
     estimator.partial_fit(*next(data))
