@@ -2,7 +2,7 @@ from pathlib import Path
 
 from tests.signals import QUICK
 
-SMALL = [*QUICK, "simulation.channels=16", "simulation.tuning=1", "simulation.realism=0"]
+SMALL = [*QUICK, "simulation.channels=16", "simulation.tuning=0.5", "simulation.realism=0"]
 
 
 def test_a_turned_tuning_costs_the_hits_and_an_earlier_plot_is_kept(tmp_path, cli, monkeypatch):
