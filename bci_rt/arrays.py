@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import psutil
 from numpy.typing import NDArray
 
@@ -38,6 +39,11 @@ def runs(numbers: Iterable[int]) -> list[tuple[int, int]]:
     firsts = sorted(number for number in present if number - 1 not in present)
     lasts = sorted(number for number in present if number + 1 not in present)
     return list(zip(firsts, lasts, strict=True))
+
+
+def true_stretches(mask: Array) -> Array:
+    """Return the start and stop of each stretch in which a mask is true: (stretches, 2)."""
+    return np.flatnonzero(np.diff(np.concatenate([[0], mask, [0]]))).reshape(-1, 2)
 
 
 def require_memory(needed: int, what: str, remedy: str) -> None:

@@ -7,7 +7,7 @@ Each figure is printed for every seed, and then as the mean and the range. All t
 
 import argparse
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from bci_rt import Loop
 from bci_rt.settings import load_settings
 from bci_rt.simulation import brain
 from bci_rt.simulation.user import Stretch, User
+from bci_rt.task.switch_trials import ATTEMPT_SECONDS
 
 COMMON = ["task.idle=true", "task.assistance=0.3", "storage.history_mb=0", "simulation.turn_degrees=0"]
 COMMON += ["simulation.artefacts_per_minute=0"]  # the recording has its own
@@ -34,6 +35,35 @@ LEARNING, CALIBRATION_SECONDS, DAY_SECONDS = "model.learn_in_use=true", 300, 180
 Figures = dict[str, Any]
 
 
+def after_calibration(
+    settings: list[str],
+    checkpoint: Path,
+    overrides: Sequence[str] = (),
+    phase: str = "use",
+    attempt_seconds: tuple[float, float] = ATTEMPT_SECONDS,
+) -> tuple[User, Loop]:
+    """Return the user just after the calibration, and a loop that has resumed it. `checkpoint` keeps it."""
+    brain.REACTION_SECONDS = 0.3
+
+    def begin(settings: list[str], resume: Path | None) -> tuple[User, Loop]:
+        user = User(load_settings(None, settings))
+        user.attempt_seconds = attempt_seconds
+        loop = Loop(user.brain.rate, user.brain.channels, set=settings, resume=resume)
+        loop.ctl("arm")
+        return user, loop
+
+    if not checkpoint.exists():
+        user, loop = begin(settings, None)
+        user.calibrate(loop, CALIBRATION_SECONDS)
+        loop.save_checkpoint(checkpoint)
+    user, loop = begin([*settings, *overrides], checkpoint)
+    for _ in range(CALIBRATION_SECONDS):  # the background goes on where the calibration ended
+        user.brain.samples(round(user.brain.rate))
+    loop.ctl("phase", phase=phase)
+    user.rest(loop, 3)
+    return user, loop
+
+
 @dataclass(frozen=True)
 class Lab:
     data: Path
@@ -42,24 +72,8 @@ class Lab:
     kind: str = "usual"
 
     def start(self, *overrides: str, phase: str = "use") -> tuple[User, Loop]:
-        """Return the user just after the calibration, and a loop that has resumed it."""
-        brain.REACTION_SECONDS = 0.3
         settings = [f"simulation.background='{self.data}'", f"simulation.seed={self.seed}", *COMMON, *USERS[self.kind]]
-        checkpoint = self.folder / f"{self.kind}-{self.seed}.npz"
-        if not checkpoint.exists():
-            user = User(load_settings(None, settings))
-            loop = Loop(user.brain.rate, user.brain.channels, set=settings)
-            loop.ctl("arm")
-            user.calibrate(loop, CALIBRATION_SECONDS)
-            loop.save_checkpoint(checkpoint)
-        user = User(load_settings(None, [*settings, *overrides]))
-        for _ in range(CALIBRATION_SECONDS):  # the background goes on where the calibration ended
-            user.brain.samples(round(user.brain.rate))
-        loop = Loop(user.brain.rate, user.brain.channels, set=[*settings, *overrides], resume=checkpoint)
-        loop.ctl("arm")
-        loop.ctl("phase", phase=phase)
-        user.rest(loop, 3)
-        return user, loop
+        return after_calibration(settings, self.folder / f"{self.kind}-{self.seed}.npz", overrides, phase)
 
 
 class Watched:

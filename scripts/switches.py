@@ -7,6 +7,7 @@ All tests take about ten minutes of one core.
 """
 
 import argparse
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 from scipy.signal import lfilter
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from bci_rt import Loop
 from bci_rt.arrays import Array
@@ -29,10 +32,10 @@ from bci_rt.model.model import Model
 from bci_rt.model.values import Label
 from bci_rt.recordings.recording import numbered
 from bci_rt.settings import IDLE, load_settings
-from bci_rt.simulation import brain
 from bci_rt.simulation.user import User
+from scripts.life import after_calibration
 
-STEP, CALIBRATION_SECONDS, USE_SECONDS = 0.1, 300, 720
+STEP, USE_SECONDS = 0.1, 720
 COMMON = ["task.limbs={hand=3,grasp=0}", "task.assistance=0.3", "storage.history_mb=0"]
 COMMON += ["simulation.artefacts_per_minute=0"]  # the recording has its own
 ROUND = ["hand", "grasp", "hand", IDLE, "grasp"]  # one attempt straight after a reach, and one after a rest
@@ -48,24 +51,10 @@ class Lab:
 
     def start(self, tuning: float, attempt_seconds: tuple[float, float] = (1.5, 2.5)) -> tuple[User, Loop]:
         """Return the user just after the calibration, and a loop in the phase "use"."""
-        brain.REACTION_SECONDS = 0.3
         background = f"simulation.background='{self.data / 'neurotycho'}'"
         settings = [*COMMON, background, f"simulation.seed={self.seed}", f"simulation.tuning={tuning}"]
         checkpoint = self.folder / f"{tuning}-{attempt_seconds[1]}-{self.seed}.npz"
-        teacher, user = (User(load_settings(None, settings)) for _ in range(2))
-        teacher.attempt_seconds = user.attempt_seconds = attempt_seconds
-        if not checkpoint.exists():
-            loop = Loop(user.brain.rate, user.brain.channels, set=settings)
-            loop.ctl("arm")
-            teacher.calibrate(loop, CALIBRATION_SECONDS)
-            loop.save_checkpoint(checkpoint)
-        for _ in range(CALIBRATION_SECONDS):  # the background goes on where the calibration ended
-            user.brain.samples(round(user.brain.rate))
-        loop = Loop(user.brain.rate, user.brain.channels, set=settings, resume=checkpoint)
-        loop.ctl("arm")
-        loop.ctl("phase", phase="use")
-        user.rest(loop, 3)
-        return user, loop
+        return after_calibration(settings, checkpoint, attempt_seconds=attempt_seconds)
 
 
 def attempts(user: User, loop: Loop) -> Figures:

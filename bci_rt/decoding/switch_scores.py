@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bci_rt.arrays import Array
+from bci_rt.arrays import Array, true_stretches
 from bci_rt.model.values import Command, Label
 
 _LATE_SECONDS = 1.0  # a flip this soon after the end of an attempt still answers it
@@ -16,7 +16,7 @@ def flip_scores(attempting: Array, flips: Array, step: float) -> dict[str, Any]:
     An attempt's first flip *finds* it, and every other flip is false. The latency runs from the start of the attempt's
     first tick to the end of the tick that flips. An attempt that is cut off by either end is left out, with its flips.
     """
-    edges = np.flatnonzero(np.diff(np.concatenate([[0], attempting, [0]]))).reshape(-1, 2)
+    edges = true_stretches(attempting)
     late, false = round(_LATE_SECONDS / step), np.array(flips, bool)
     counts, latencies = [], []
     for (start, stop), following in zip(edges, [*edges[1:, 0], len(flips)], strict=False):

@@ -67,7 +67,7 @@ class Learner:
         layout, states = model.layout, len(model.states)
         self.model, self.settings, self._first_methods = model, settings, first_methods
         self.fallback_model: Model | None = None  # the model that stayed in use, if the newest was refused
-        self.block = max(1, round(settings.block_seconds / layout.step))
+        self.block = settings.block(layout.step)
         self.experts = {
             limb: Regression(settings, self.block, label_filter=LabelOutlierFilter(layout.step) if guarded else None)
             for limb, size in model.limbs.items()

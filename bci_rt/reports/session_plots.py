@@ -9,6 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from bci_rt.arrays import true_stretches
 from bci_rt.model.values import Status
 from bci_rt.recordings.event_names import is_bad
 from bci_rt.reports.page import COLOURS, legend_entries
@@ -89,7 +90,7 @@ def _status(axes: Axes, summary: SessionSummary) -> None:
     bars = [*zip(rows.values(), (BLUE, AMBER, BLACK, GREEN), strict=True)]
     bars += [(each.on, PINK) for each in summary.switches.values()]
     for place, (when, colour) in enumerate(bars):
-        edges = np.flatnonzero(np.diff(np.concatenate([[0], when, [0]]))).reshape(-1, 2)
+        edges = true_stretches(when)
         spans = [(summary.times[a], summary.times[b - 1] - summary.times[a] + summary.step) for a, b in edges]
         axes.broken_barh(spans, (place - 0.35, 0.7), color=colour, linewidth=0.5)
     axes.set_yticks(range(len(bars)), [*rows, *(f"{name} on" for name in summary.switches)])

@@ -151,6 +151,10 @@ class ModelSettings(Section):
         """RNPLS keeps no covariance for a prior to act on."""
         return self.prior == "auto" and self.method == "prew-npls"
 
+    def block(self, step: float) -> int:
+        """Return the epochs in a block, for ticks of so many seconds."""
+        return max(1, round(self.block_seconds / step))
+
     @model_validator(mode="after")
     def _rnpls_drops_no_channels(self) -> Self:
         if self.method == "rnpls" and self.max_channels:

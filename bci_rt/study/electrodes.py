@@ -74,7 +74,7 @@ def _tested(
 ) -> Point:
     first, second = split_epochs(extract_epochs(playlist, settings, limb, progress), playlist.ticks_per_file, train)
     step = playlist.model.layout.step
-    block = max(1, round(settings.model.block_seconds / step))
+    block = settings.model.block(step)
     (point,), _ = learning_curve("default", first, second, settings.model, block, [len(first)], step, first_prior)
     return point
 

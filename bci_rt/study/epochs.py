@@ -55,7 +55,7 @@ def extract_epochs(playlist: Playlist, settings: Settings, limb: str, progress: 
         frames[~live[:, channel], :, channel] = frames[live[:, channel], :, channel][:1000].mean(axis=0)
     epochs = Epochs(frames, np.array(ends, int), np.array(targets), bins)
     label_filter = LabelOutlierFilter(model.layout.step)
-    block = max(1, round(settings.model.block_seconds / model.layout.step))
+    block = settings.model.block(model.layout.step)
     blocks = np.split(epochs.targets, range(block, len(epochs), block))
     return epochs[np.concatenate([label_filter.passes(each, skilled=False) for each in blocks])] if ends else epochs
 

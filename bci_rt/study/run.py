@@ -86,7 +86,7 @@ def run_study(playlist: Playlist, settings: Settings, plan: Plan, folder: Path, 
         raise BadInput("The target is constant in the calibration or zero in the test. Choose another --target.")
     if not saved:
         workspace.save("epochs", {}, {"frames": epochs.frames, "ends": epochs.ends, "targets": epochs.targets})
-    block = max(1, round(settings.model.block_seconds / layout.step))
+    block = settings.model.block(layout.step)
     data = Data(train, test, settings.model, block, layout.step, workspace.first_prior)
     outcomes = _sweep(workspace, plan.choices, data, progress) + _other_methods(workspace, plan.methods, data, progress)
     by_method = {outcome.facts["method"]: outcome for outcome in outcomes}

@@ -1,6 +1,5 @@
 """A grasp on a real daemon, with the simulated source."""
 
-import json
 import os
 import signal
 import uuid
@@ -8,27 +7,17 @@ from contextlib import ExitStack
 
 from playwright.sync_api import expect
 
-from bci_rt import Effector, Loop
-from bci_rt.settings import load_settings
-from bci_rt.simulation.user import User
+from bci_rt import Effector
 from tests.browser import CHROMIUM, clipped, open_page
 from tests.lab import Daemon, wait_for
+from tests.users import calibrated_loop
 
 SETTINGS = {"simulation.channels": 16, "simulation.tuning": 0.8, "simulation.artefacts_per_minute": 0}
 SETTINGS |= {"task.limbs.grasp": 0, "features.bins": 3, "model.block_seconds": 4, "model.max_factors": 6}
 
 
-def calibrate(path):
-    overrides = [f"{key}={json.dumps(value)}" for key, value in SETTINGS.items()]
-    user = User(load_settings(None, overrides))
-    loop = Loop(user.brain.rate, user.brain.channels, set=overrides, origin="simulated")
-    loop.ctl("arm")
-    user.calibrate(loop, 100)
-    loop.ctl("save", path=path)
-
-
 def test_a_grasp_outlasts_a_crash_is_released_by_the_operator_and_is_reproduced(lsl, tmp_path, cli):
-    calibrate(tmp_path / "model.npz")
+    calibrated_loop(SETTINGS, 100).ctl("save", path=tmp_path / "model.npz")
     outlet = f"commands-{uuid.uuid4().hex[:8]}"
     settings = SETTINGS | {"source.kind": "simulated", "effector.lsl_commands": outlet}
     with ExitStack() as stack:

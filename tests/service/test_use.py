@@ -1,6 +1,5 @@
 """The day after a calibration, on a real daemon with the simulated source."""
 
-import json
 import math
 import os
 import signal
@@ -10,15 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from bci_rt import Loop, Model
+from bci_rt import Model
 from bci_rt.reports.session_summary import SessionSummary
 from bci_rt.settings import load_settings
-from bci_rt.simulation.user import User
 from bci_rt.storage.catalogue import Session
 from bci_rt.task.avatar import Avatar
 from bci_rt.task.reaching import Task
 from bci_rt.task.runner import Runner
 from tests.lab import Daemon
+from tests.users import calibrated_loop
 
 SETTINGS = {
     "simulation.channels": 16,
@@ -37,11 +36,7 @@ NEXT_DAY = {"source.kind": "simulated", "simulation.day": 1, "simulation.turn_de
 
 
 def calibrate(path):
-    overrides = [f"{key}={json.dumps(value)}" for key, value in SETTINGS.items()]
-    user = User(load_settings(None, overrides))
-    loop = Loop(user.brain.rate, user.brain.channels, set=overrides, origin="simulated")
-    loop.ctl("arm")
-    user.calibrate(loop, 120)
+    loop = calibrated_loop(SETTINGS, 120)
     loop.save_checkpoint(path)
     return loop.model.version
 

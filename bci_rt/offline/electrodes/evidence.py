@@ -9,10 +9,11 @@ import numpy as np
 
 from bci_rt.arrays import Array
 from bci_rt.decoding.scores import pearson
-from bci_rt.errors import BadInput, listing
+from bci_rt.errors import BadInput
 from bci_rt.model.layout import Layout
 from bci_rt.model.model import Model
 from bci_rt.model.values import Command, Label
+from bci_rt.offline.electrodes.subsets import file_names
 from bci_rt.offline.replay import Progress, offline_core, play, require_updates
 from bci_rt.recordings.playlist import Playlist
 from bci_rt.settings import Settings
@@ -51,7 +52,7 @@ def gather_evidence(
     require_updates(core.learner_status)
     if not core.model.readouts:
         raise BadInput(
-            f"No electrodes can be chosen on {listing(str(each.path) for each in playlist.recordings)}, since none of "
+            f"No electrodes can be chosen on {file_names(playlist)}, since none of "
             f"its {ticks} ticks to learn from has both a label and clean signal. Check the target, or leave it out."
         )
     by_band = np.sum([readout.influence()[1] for readout in core.model.readouts], axis=0)
