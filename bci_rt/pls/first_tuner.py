@@ -9,8 +9,8 @@ from bci_rt.arrays import Array
 from bci_rt.pls.factors import Factors, Problem
 from bci_rt.pls.moments import Moments
 from bci_rt.pls.parafac import Penalty
-from bci_rt.pls.prior import LEARNED, RELEVANCE_POWER, Prior
-from bci_rt.pls.shrinkage import USUAL_CUT
+from bci_rt.pls.prior import LEARNED, Prior
+from bci_rt.pls.stages import LATER, Stage
 from bci_rt.pls.tuner import Tuner
 
 
@@ -18,8 +18,8 @@ class FirstPrior(Prior):
     DECAYS = (0.15, 0.6)
     SMOOTH_IN_BANDS = 0.25
 
-    def _relevance_power(self, slices: int) -> float:
-        return RELEVANCE_POWER
+    def _relevance_power(self, slices: int, stage: Stage) -> float:
+        return stage.relevance_power
 
     def _trust(self, factors: Factors, mode: int) -> float:
         return LEARNED
@@ -29,7 +29,7 @@ class FirstTuner(Tuner):
     KEYS = tuple(key for key in Tuner.KEYS if key != "revision")
     PRIOR = FirstPrior
     FIRST_ROUNDS, FIRST_FACTORS = 3, 15
-    FIRST_CUT = USUAL_CUT
+    FIRST_STAGE, EMPHASISES = LATER, False
     HANDICAP = 2
 
     def _rough(self, problem: Problem) -> Problem:

@@ -89,7 +89,7 @@ class PREWNPLS(REWNPLS):
 
     @property
     def confidence_(self) -> float:
-        return self._tuner.shrinkage.confidence() if self._tuner else 1.0
+        return self._tuner.shrinkage(self.moments_).confidence() if self._tuner else 1.0
 
     @property
     def output_scale_(self) -> float:
@@ -138,6 +138,11 @@ class PREWNPLS(REWNPLS):
         super()._learn(blocks, ignore)
         if self._tuner:
             self.moments_.narrow(self._tuner.prior.covariances[-1])
+
+    def _add(self, x: Array, y: Array, past_weight: float) -> None:
+        if self._tuner:
+            x, y = self._tuner.emphasised(x, y, past_weight * float(self.moments_.count))
+        super()._add(x, y, past_weight)
 
     def _validate(self, x: Array, y: Array) -> None:
         if not self._tuner:

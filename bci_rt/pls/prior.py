@@ -14,13 +14,13 @@ import numpy as np
 from bci_rt.arrays import Array
 from bci_rt.pls.factors import Factors, Problem
 from bci_rt.pls.parafac import outer, split
+from bci_rt.pls.stages import LATER, Stage
 
 _ROUGH_IN_TIME = 0.04  # the share of the variance that may have any shape over time
 LEARNED, _LEARNED_WHEN_FLAT = 0.45, 0.8  # the share of a full covariance that comes from the coefficients
 _AGREEMENTS, _LEARNED_BY_AGREEMENT = (0.25, 0.7), (0, 0.92)  # that share for the bands, from one to the other
-_SHAPE_POWER, RELEVANCE_POWER = 0.75, 0.6  # at 0.5 these are the trace norm and the group lasso
-_MANY_SLICES, _POWERS_OF_MANY = (128, 1024), (RELEVANCE_POWER, 0.75)  # the more slices, the smaller share matters
-_LEAST_RELEVANCE = 0.03  # of the mean, so that a slice which comes to matter is found
+_SHAPE_POWER = 0.75  # at 0.5 it is the trace norm
+_MANY_SLICES, _POWER_OF_MANY = (128, 1024), 0.75  # the more slices, the smaller share of them is relevant
 
 
 @dataclass(frozen=True)
@@ -77,14 +77,14 @@ class Prior:
             grams.append((own * weighted).sum(axis=0).clip(0) if self.roots[mode].ndim == 1 else own.T @ weighted)
         return grams
 
-    def learned_from(self, factors: Factors, trust: float | None = None) -> Self:
+    def learned_from(self, factors: Factors, stage: Stage = LATER, trust: float | None = None) -> Self:
         """Move the prior towards where these whitened factors put their weight."""
         if not len(factors):
             return self
         covariances = []
         for mode, (start, gram) in enumerate(zip(self.starts, self.grams(factors), strict=True)):
             if start.ndim == 1:
-                share, learned = 1 - _LEAST_RELEVANCE, _unit(gram ** self._relevance_power(len(gram)))
+                share, learned = 1 - stage.least_relevance, _unit(gram ** self._relevance_power(len(gram), stage))
             else:
                 share, learned = trust or self._trust(factors, mode), _unit(_power(gram, _SHAPE_POWER))
             covariances.append((1 - share) * start + share * learned)
@@ -93,12 +93,12 @@ class Prior:
     def towards(self, factors: Factors, share: float) -> Self:
         """Mix in the prior that a flat one would learn from these factors, which were found with no prior."""
         flat = [_unit(np.ones(len(each)) if each.ndim == 1 else np.eye(len(each))) for each in self.starts]
-        taught = Prior(flat, flat).learned_from(factors, _LEARNED_WHEN_FLAT).covariances
+        taught = Prior(flat, flat).learned_from(factors, trust=_LEARNED_WHEN_FLAT).covariances
         mixed = [(1 - share) * own + share * other for own, other in zip(self.covariances, taught, strict=True)]
         return replace(self, covariances=mixed)
 
-    def _relevance_power(self, slices: int) -> float:
-        return float(np.interp(slices, _MANY_SLICES, _POWERS_OF_MANY))
+    def _relevance_power(self, slices: int, stage: Stage) -> float:
+        return float(np.interp(slices, _MANY_SLICES, (stage.relevance_power, _POWER_OF_MANY)))
 
     def _trust(self, factors: Factors, mode: int) -> float:
         """A spectrum is believed as far as different channels agree on it. Chance gives each channel its own."""

@@ -121,9 +121,12 @@ class RecursivePLS(TensorPLS):
             for block in blocks:
                 self._validate(block.x, block.y)
         for block in blocks:
-            self.moments_.add(*block)
+            self._add(*block)
         self._factorise(ignore, self.warm_start)
         self._publish(*self._choose())
+
+    def _add(self, x: Array, y: Array, past_weight: float) -> None:
+        self.moments_.add(x, y, past_weight)
 
     def _validate(self, x: Array, y: Array) -> None:
         """Record each candidate's squared error on a block, for every factor count."""

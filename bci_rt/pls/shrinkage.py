@@ -10,13 +10,13 @@ from typing import Self
 import numpy as np
 
 from bci_rt.arrays import Array, Stored
+from bci_rt.pls.stages import Stage
 from bci_rt.pls.validation import MEMORY
 
 RIDGES = np.geomspace(2.0**-8, 2.0**10, 19)  # in epochs: at 15, the prior weighs as much as 15 independent ones
 CUTS = np.array([0, 0.003, 0.01, 0.02, 0.04, 0.08, 0.16])  # the dropped slices' share of the squared coefficients
 
-_USUAL_RIDGE, _RIDGE_SPREAD = 15, 1.0  # a log-normal guess, which decides while there are few blocks
-USUAL_CUT, _CUT_SPREAD = 3, 1.0  # a similar guess of the index into `CUTS`
+_CUT_SPREAD = 1.0  # of the guess of an index into `CUTS`
 _WORTH_OF_SPARSITY = 0.04  # the share of the validated correlation that dropping every slice would be worth
 _LARGEST = 4  # deviations, to which values are clipped so that an artefact cannot dominate
 _CONVINCING = 1.5, 4.5  # standard errors above zero, at which trust in a correlation begins, and is whole
@@ -60,15 +60,15 @@ class Scores(Stored):
 class Shrinkage:
     """The choices that follow from the scores of every cut and ridge."""
 
-    def __init__(self, scores: Scores) -> None:
-        self._scores, self._correlations = scores, scores.correlations()
-        self.ridge = self._best(self._correlations[0], np.log(RIDGES / _USUAL_RIDGE) / _RIDGE_SPREAD)  # an index
+    def __init__(self, scores: Scores, stage: Stage) -> None:
+        self._scores, self._correlations, self._stage = scores, scores.correlations(), stage
+        self.ridge = self._best(self._correlations[0], np.log(RIDGES / stage.ridge) / stage.ridge_spread)  # an index
         self.evidence = float(scores.evidence(self._correlations[0, self.ridge]))
 
-    def cut(self, dropped: Array, usual: int) -> int:
+    def cut(self, dropped: Array) -> int:
         """Return the index of the best cut, given the share of the slices that each drops now."""
         worth = self._correlations[:, self.ridge] * (1 - _WORTH_OF_SPARSITY * (1 - dropped))
-        return self._best(worth, (np.arange(len(CUTS)) - usual) / _CUT_SPREAD)
+        return self._best(worth, (np.arange(len(CUTS)) - self._stage.cut) / _CUT_SPREAD)
 
     def confidence(self) -> float:
         """Return 0 while the validated correlation could be chance, and 1 once it cannot."""

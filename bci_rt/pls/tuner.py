@@ -14,14 +14,15 @@ from scipy.linalg import solve_triangular
 
 from bci_rt.arrays import Array, Stored
 from bci_rt.pls.challenger import Challenger
+from bci_rt.pls.emphasis import Emphasis
 from bci_rt.pls.factors import Factors, Problem, extract
 from bci_rt.pls.moments import Moments
 from bci_rt.pls.parafac import Penalty, largest_fibres, outer, split
 from bci_rt.pls.penalties import threshold_of
 from bci_rt.pls.prior import Prior
-from bci_rt.pls.shrinkage import CUTS, RIDGES, USUAL_CUT, Scores, Shrinkage
+from bci_rt.pls.shrinkage import CUTS, RIDGES, Scores, Shrinkage
+from bci_rt.pls.stages import EARLY, FEW_EPOCHS, LATER, Stage
 
-_FEW_EPOCHS = 650  # with fewer, the last prior is not reliable, and each update learns it from the start
 _LEAST_GAIN = 5e-3  # see `Problem`
 _ROUGH_TOL = 1e-2
 
@@ -31,8 +32,8 @@ class Tuner(Stored):
 
     KEYS: ClassVar[tuple[str, ...]] = ("projectors", "masks", "loadings", "threshold", "scale", "revision")
     PRIOR: ClassVar[type[Prior]] = Prior
-    FIRST_ROUNDS, FIRST_FACTORS = 3, 60  # for learning the prior from the start
-    FIRST_CUT = 1  # takes the place of the usual cut meanwhile, since the weights of the slices are still uncertain
+    FIRST_ROUNDS, FIRST_FACTORS = 4, 60  # with few epochs the last prior is not reliable, so it is learned anew
+    FIRST_STAGE, EMPHASISES = EARLY, True
     HANDICAP = 8  # taken off the challenger's log likelihood, since it wins now and then by chance
 
     def __init__(self, shape: tuple[int, ...], sliding: bool, penalised: set[int], cutting: bool) -> None:
@@ -40,6 +41,7 @@ class Tuner(Stored):
         self._shape, self._overlap = shape, shape[0] if sliding else 1
         self._cut_modes = sorted(penalised) if cutting else []
         self.prior, self.challenger = self.PRIOR.first(shape, sliding, penalised), Challenger(shape)
+        self._emphasis = Emphasis(shape) if sliding and self.EMPHASISES else None
         self.scores = Scores.empty((len(CUTS), len(RIDGES)))
         self.projectors = np.zeros((0, sum(shape)))  # (F, sum of shape), mapped back
         self.masks = np.ones((len(CUTS), sum(shape)), bool)  # the slices that each cut keeps
@@ -48,9 +50,12 @@ class Tuner(Stored):
         self.scale = np.ones(())  # of the published coefficients
         self.revision = np.asarray(2)  # a state that has none is of `FirstTuner`
 
-    @property
-    def shrinkage(self) -> Shrinkage:
-        return Shrinkage(self.scores)
+    def shrinkage(self, moments: Moments) -> Shrinkage:
+        return Shrinkage(self.scores, self._stage(moments))
+
+    def emphasised(self, x: Array, y: Array, past: float) -> tuple[Array, Array]:
+        """Return a block as it is to be learned, after so many `past` epochs."""
+        return self._emphasis.apply(x, y) if self._emphasis and past + len(x) < FEW_EPOCHS else (x, y)
 
     def validate(self, x: Array, y: Array, to_y: Array) -> None:
         """Score every variant on a standardised block. `to_y` takes the factors' outputs to the units of y."""
@@ -64,41 +69,47 @@ class Tuner(Stored):
     def fit(self, problem: Problem, moments: Moments, penalty: Penalty) -> Factors:
         """Return the factors to publish, and learn the prior for the next update."""
         variance = float(np.mean(moments.x_squares * problem.gain**2) / moments.count)
-        ridge = self.shrinkage.ridge
+        stage, shrinkage = self._stage(moments), self.shrinkage(moments)
         problem = self._rough(problem)
         free = Penalty((0.0,) * len(self._shape), self._shape, penalty.rule)
 
         def whitened_factors(penalty: Penalty, most: int = problem.max_factors) -> Factors:
-            whitened = self.prior.whiten(replace(problem, max_factors=most), RIDGES[ridge] * variance)
+            whitened = self.prior.whiten(replace(problem, max_factors=most), RIDGES[shrinkage.ridge] * variance)
             return extract(whitened, [penalty], [np.empty(0)])[0]
 
-        if moments.count < _FEW_EPOCHS:
+        if moments.count < FEW_EPOCHS:
             self.prior = replace(self.prior, covariances=self.prior.starts)
             for _ in range(self.FIRST_ROUNDS):
                 most = min(self.FIRST_FACTORS, problem.max_factors)
-                self.prior = self.prior.learned_from(whitened_factors(free, most))
+                self.prior = self.prior.learned_from(whitened_factors(free, most), stage)
         self.challenger.fit(problem, free)
-        self.prior = self.challenger.challenge(self.prior, max(0.0, self.shrinkage.evidence), self.HANDICAP)
+        self.prior = self.challenger.challenge(self.prior, max(0.0, shrinkage.evidence), self.HANDICAP)
         # The prior learns from free factors, or else a slice that a penalty had once dropped would never return.
         unpenalised = whitened_factors(free)
         factors, penalty = (whitened_factors(penalty), free) if self._runs_apart(penalty) else (unpenalised, penalty)
         published = self._vary(factors, problem, moments, RIDGES * variance, penalty)
-        self.prior = self.prior.learned_from(unpenalised)
+        self.prior = self.prior.learned_from(unpenalised, stage)
         return published
 
     def get_state(self) -> dict[str, Array]:
         state = self.arrays("tuner.") | self.scores.arrays("tuner.scores.")
         state |= {f"tuner.covariance{mode}": covariance for mode, covariance in enumerate(self.prior.covariances)}
+        state |= self._emphasis.arrays("tuner.emphasis.") if self._emphasis else {}
         state |= self.challenger.factors.arrays("tuner.challenger.")
         return state | self.challenger.scores.arrays("tuner.challenger.")
 
     def set_state(self, state: Mapping[str, Array]) -> None:
         self.restore(state, "tuner.")
         self.scores = Scores.from_arrays(state, "tuner.scores.")
+        if self._emphasis and "tuner.emphasis.given" in state:  # or else the next epoch simply begins a run
+            self._emphasis.restore(state, "tuner.emphasis.")
         covariances = [state[f"tuner.covariance{mode}"] for mode in range(len(self._shape))]
         self.prior = replace(self.prior, covariances=covariances)
         self.challenger.factors = Factors.from_arrays(state, "tuner.challenger.")
         self.challenger.scores = Scores.from_arrays(state, "tuner.challenger.")
+
+    def _stage(self, moments: Moments) -> Stage:
+        return self.FIRST_STAGE if moments.count < FEW_EPOCHS else LATER
 
     def _rough(self, problem: Problem) -> Problem:
         """ALS need not be exact: the next factors make up for what one misses."""
@@ -129,10 +140,11 @@ class Tuner(Stored):
             sides.append(outer(parts) @ problem.xy.T)
         self.loadings = np.linalg.solve(systems, np.array(sides)[:, None])
 
-        cut = self.shrinkage.cut(dropped, self.FIRST_CUT if moments.count < _FEW_EPOCHS else USUAL_CUT)
-        self.threshold, self.scale = np.asarray(thresholds[cut]), np.asarray(self.shrinkage.scale(cut))
+        shrinkage = self.shrinkage(moments)
+        cut = shrinkage.cut(dropped)
+        self.threshold, self.scale = np.asarray(thresholds[cut]), np.asarray(shrinkage.scale(cut))
         # The inverse Cholesky factor makes each factor's scores uncorrelated with the earlier ones, as r does.
-        lower = np.linalg.cholesky(systems[cut][self.shrinkage.ridge])
+        lower = np.linalg.cholesky(systems[cut][shrinkage.ridge])
         rotations = np.ascontiguousarray(solve_triangular(lower, np.eye(len(lower)), lower=True))
         y_loadings = self.scale * rotations @ sides[cut]
         return Factors(self.projectors * self.masks[cut], rotations, y_loadings)

@@ -93,7 +93,8 @@ def test_its_state_carries_on_exactly_and_does_not_grow():
         for start in range(500, 3000, 100):
             model.partial_fit(X[start : start + 100], y[start : start + 100])
     np.testing.assert_array_equal(first.coef_, second.coef_)
-    assert sum(a.nbytes for a in first.get_state().values()) <= sum(a.nbytes for a in state.values())
+    after_the_first_minute = learner(max_factors=5).fit(X[:700], y[:700]).get_state()
+    assert sum(a.nbytes for a in first.get_state().values()) <= sum(a.nbytes for a in after_the_first_minute.values())
 
 
 @pytest.mark.parametrize(
