@@ -17,7 +17,7 @@ _TEMPERATURES = np.geomspace(2, 0.02, 15)
 _TEMPERATURE_PER_BIN = 0.26  # epochs overlap. A lower value decides sooner, and is wrong more often
 _TEMPERATURE_PER_BIN_WITH_LENGTHS = 0.36  # an expert's output spans the whole epoch, and changes more slowly
 # With several limbs, a change of state counts as so much less likely: a wrong limb costs more than a late one.
-_CHANGE_ODDS = 0.1
+_CHANGE_ODDS = 0.03
 _LENGTH_MEMORY = 0.95  # per update
 _DRIFT_RATES = np.array([0, 0.002, 0.006])
 _DRIFT_LIMIT = 3  # deviations of a score
