@@ -44,6 +44,8 @@ from bci_rt.storage.session import declared_origin
 
 _PASS_SECONDS = 0.02  # the longest wait for samples, between looks at feedback and orders
 _GRACE_SECONDS = 0.15  # how overdue a tick may be before a hold takes its place
+# After a command, the core is left to ZeroMQ's thread and to a local effector. With our priority, they would wait.
+_HANDOVER_SECONDS = 0.001
 _SILENCE_SECONDS = 3.0  # after which the source is sought afresh
 _log = structlog.get_logger()
 
@@ -185,6 +187,7 @@ class Application:
         self._shared.journal.put(["commands", now, as_fields(command)])
         if arrived is not None:
             self._tick_ms.append(1000 * (now - arrived))
+        time.sleep(_HANDOVER_SECONDS)
         self._monitor.follow(command, self._pipeline, now, receiving=self._links.complete)
         self._report(now)
 

@@ -49,19 +49,22 @@ class Reception:
         """Take a stream's chunk, and return the signal that it completes. `clock_offset` takes its clock to ours."""
         intake = self._intakes[name]
         received, gaps = intake.clock.follow(stamped)
-        places, long_gaps = room_for(len(received), *gaps, self._rate)
-        stamps, breaks = received, long_gaps.tolist()
-        if filled := int(places[-1]) + 1 - len(received):
+        stamps, breaks = received, []
+        if len(gaps.samples):
+            places, long_gaps = room_for(len(received), *gaps, self._rate)
             samples, stamps = spread(samples, places, places[-1] + 1), spread_stamps(received, places, self._rate)
+            breaks = long_gaps.tolist()
         if breaks:
             self.last_break = _naming(_BREAK, name)
         if breaks or intake.clock.starting:
             intake.flow.restart()
-        intake.fault = intake.flow.fault(len(received), received[-1], now, filled)
+        intake.fault = intake.flow.fault(len(received), received[-1], now, len(stamps) - len(received))
         intake.heard, intake.delay = now, intake.flow.usual_delay - clock_offset
         signal = []
         for start, stop in pairwise(sorted({0, *breaks, len(stamps)})):
-            times = intake.clock.times(stamps[start:stop], start in breaks) + clock_offset
+            times = stamps[start:stop]
+            if len(self._names) > 1:  # only the aligner needs to know when a sample was really taken
+                times = intake.clock.times(times, start in breaks) + clock_offset
             rows = Rows(samples[start:stop], stamps[start:stop], times, start in breaks)
             if aligned := self._aligner.add(self._names.index(name), rows):
                 signal.append(aligned)
