@@ -37,6 +37,7 @@ class Feed:
         self.keys = client_options(folder) if folder else None  # read once, so that STOP does not need the disk
         self._journal = Reader(shared.journal, len(shared.journal))
         self.scope = Scope()
+        self.command: dict[str, Any] | None = None  # the newest
         self._live: dict[str, Any] | None = None
         self._feedback: dict[str, Any] = {}
         self._live_at = self._feedback_at = self._assisted_at = -math.inf
@@ -55,10 +56,9 @@ class Feed:
         addresses = self._settings.effector
         commands = connect(zmq.SUB, addresses.commands, self.keys, conflate=True, subscribe=b"")
         control = Connection(addresses.control, self.keys)
-        command = None
         while True:
             if commands.poll(200):
-                command = wire.decode(commands.recv_multipart(), max_bytes=1 << 20)
+                self.command = command = wire.decode(commands.recv_multipart(), max_bytes=1 << 20)
                 if command["assistance"]:
                     self._assisted_at = time.monotonic()
                 self._wait_for_feedback(command["sent"])
@@ -68,7 +68,7 @@ class Feed:
                 status = control.request("status", timeout=1)
                 feedback = self._feedback if asked - self._feedback_at < 1 + status["step_ms"] / 1000 else None
                 success = self._success(feedback or {})
-                shown = command if status["responding"] else None
+                shown = self.command if status["responding"] else None
                 self._live = {"status": status, "command": shown, "feedback": feedback, "success": success}
                 self._live_at = asked
                 self.scope.rate = status["rate"] or 0

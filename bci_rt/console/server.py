@@ -50,6 +50,13 @@ def run(shared: Shared, leaving: Leaving, listener: socket.socket) -> None:
     asyncio.run(serve())
 
 
+async def _change_from(old: object, present: Callable[[], object]) -> None:
+    """Wait until a value is another, or for as long as a page may wait."""
+    deadline = time.monotonic() + _FRAME_SECONDS
+    while present() is old and time.monotonic() < deadline:
+        await asyncio.sleep(_POLL_SECONDS)
+
+
 class Console:
     def __init__(self, shared: Shared, port: int) -> None:
         self._endpoint, self._folder = shared.settings.effector.control, shared.folder
@@ -90,6 +97,7 @@ class Console:
 
     async def _signal(self, _: web.Request) -> web.Response:
         """The signal's measures, and the pre-flight list. They are worked out in a thread."""
+        await self._next_command()
         if (live := self._feed.live()) is None:
             return web.json_response(None)
         status, model = Status.model_validate(live["status"]), self._feed.model
@@ -99,9 +107,14 @@ class Console:
         return web.json_response({"measures": measures, "preflight": checks})
 
     async def _traces(self, request: web.Request) -> web.Response:
+        await self._next_command()
         text = request.query.get("first", "")
         first = int(text) if text.isdecimal() and len(text) < 9 else 0
         return web.json_response(await asyncio.to_thread(self._feed.scope.traces, slice(first, first + _TRACES)))
+
+    async def _next_command(self) -> None:
+        """Heavy work begins just after a command, so that it and the page's drawing are over before the next tick."""
+        await _change_from(self._feed.command, lambda: self._feed.command)
 
     async def _health(self, _: web.Request) -> web.Response:
         """Healthy means that commands go out. A hold or a stop is the daemon doing its job."""
@@ -118,9 +131,7 @@ class Console:
         await page.prepare(request)
         with suppress(ConnectionError):
             async for _ in page:
-                deadline = time.monotonic() + _FRAME_SECONDS
-                while self._feed.live() is live and time.monotonic() < deadline:
-                    await asyncio.sleep(_POLL_SECONDS)
+                await _change_from(live, self._feed.live)
                 live, model = self._feed.live(), self._feed.model
                 news = {"model": model} if model is not sent_model else {}
                 await page.send_json({"token": self._token, "time": self._relay.clock(), "live": live, **news})

@@ -3,8 +3,7 @@
 const TIMEOUT_MS = 700;
 const RETRY_MS = 400;
 const SLOW_OPS = ["rewind", "save", "load"];
-const waiting = new Set(), pollers = [];
-const wakePollers = () => pollers.splice(0).forEach(wake => wake());
+const waiting = new Set();
 let token = "", frameTime = 0;
 
 // When the last frame was sent, by the server's clock.
@@ -17,7 +16,6 @@ export function follow(onFrame, onLost) {
     clearTimeout(timer);
     socket.onopen = socket.onmessage = socket.onclose = null;
     socket.close();
-    wakePollers();
     onLost();
     setTimeout(() => follow(onFrame, onLost), RETRY_MS);
   };
@@ -35,7 +33,6 @@ export function follow(onFrame, onLost) {
     const frame = JSON.parse(data);
     [token, frameTime] = [frame.token, frame.time];
     ask();
-    wakePollers();
     onFrame(frame);
   };
 }
@@ -55,7 +52,6 @@ export async function act(action) {
 }
 
 // Fetches a path again and again, for as long as `path()` gives one. The next is asked for only after the last.
-// It also waits for a frame, which follows a command, so that fetching and drawing are over before the next tick.
 export async function poll(path, pauseMs, onReply) {
   for (;;) {
     const wanted = !document.hidden && path();
@@ -63,6 +59,5 @@ export async function poll(path, pauseMs, onReply) {
       onReply(await fetch(wanted, {signal: AbortSignal.timeout(4000)}).then(reply => reply.json()).catch(() => null));
     }
     await new Promise(resolve => setTimeout(resolve, pauseMs));
-    await new Promise(resolve => pollers.push(resolve));
   }
 }
