@@ -93,7 +93,7 @@ def replay(
     from bci_rt.offline.command_table import command_table
     from bci_rt.offline.electrodes.choice import choose_electrodes
     from bci_rt.offline.electrodes.subsets import are_partial
-    from bci_rt.offline.replay import Watcher, keep_methods, offline_core
+    from bci_rt.offline.replay import Watcher, offline_core
     from bci_rt.offline.replay import replay as play
     from bci_rt.service.pacing import paced_publisher
     from bci_rt.storage.catalogue import Session, provenance_of, require_alike
@@ -133,9 +133,8 @@ def replay(
     session = provenance or playlist.model.provenance or Provenance()
     for text in notices(playlist.model, session, settings, settings.safety):
         notice(f"Note: {text}.")
-    core = offline_core(playlist, settings, provenance)
-    if sessions and not (trained or chosen):
-        keep_methods(core, sessions[0].folder)
+    like = sessions[0].folder if sessions and not (trained or chosen) else None
+    core = offline_core(playlist, settings, provenance, like=like)
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar())
         watchers: list[Watcher] = [

@@ -43,7 +43,7 @@ class Core:
         self.decoding.start(model.to_bytes(), origin, start.orders.stopped)
         self.operator = Operator(start.settings, start.orders, self.decoding.obey, LIBRARY)
         self.learner_status = LearnerStatus()
-        self._first_model, self._checkpoint, self._session = model, start.checkpoint, session
+        self._first_model, self._start, self._session = model, start, session
         self._history_mb = history_mb
 
     @property
@@ -54,8 +54,16 @@ class Core:
     @cached_property
     def learning(self) -> Learning:
         """It is made when it is first needed, since a frozen model can spare its memory."""
-        history = History(Scratch(), self._history_mb)
-        learning = Learning(self.settings, self._first_model, self._checkpoint, history, self.learner_status, LIBRARY)
+        start, history = self._start, History(Scratch(), self._history_mb)
+        learning = Learning(
+            self.settings,
+            self._first_model,
+            start.checkpoint,
+            history,
+            self.learner_status,
+            LIBRARY,
+            start.first_methods,
+        )
         learning.session = self._session
         return learning
 

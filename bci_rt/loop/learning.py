@@ -25,7 +25,11 @@ from bci_rt.storage.stores import Store
 
 
 def first_learner(
-    checkpoint: Path | BinaryIO | None, model: Model, settings: Settings, session_format: int = FORMAT_VERSION
+    checkpoint: Path | BinaryIO | None,
+    model: Model,
+    settings: Settings,
+    session_format: int = FORMAT_VERSION,
+    first_methods: bool = False,
 ) -> Learner:
     """Return the learner that a session begins with: that of a checkpoint, or a new one for the layout of `model`."""
     guarded = session_format > 1
@@ -33,7 +37,7 @@ def first_learner(
         learner, _ = load_checkpoint(checkpoint, settings.model, guarded)
     else:
         untrained = Model.untrained(model.layout, model.limbs, model.gated)
-        learner = Learner(untrained, settings.model, guarded, first_methods=session_format < 4)
+        learner = Learner(untrained, settings.model, guarded, first_methods or session_format < 4)
     if guarded:
         learner.model = learner.model.under(settings.safety)
     if session_format > 3:
@@ -70,9 +74,10 @@ class Learning:
         history: History,
         status: LearnerStatus,
         log: Logger,
+        first_methods: bool = False,
     ) -> None:
         self._settings, self._history, self._log = settings, history, log
-        self.learner = first_learner(checkpoint, model, settings)
+        self.learner = first_learner(checkpoint, model, settings, first_methods=first_methods)
         self._validator = ModelValidator()
         self._inherited = with_facts(self.learner.model, checkpoint).provenance if checkpoint else None
         self._history_error: str | None = None

@@ -18,6 +18,7 @@ class Start:
     orders: Orders
     model: Model | None = None  # None until a source has shown its channels
     checkpoint: Path | None = None
+    first_methods: bool = False  # of a new calibration: see `Learner`
 
     @classmethod
     def of(

@@ -13,7 +13,7 @@ from bci_rt.model.model import Model
 from bci_rt.model.provenance import Provenance
 from bci_rt.offline.electrodes.choice import Choice, choose_electrodes
 from bci_rt.offline.electrodes.subsets import for_choice
-from bci_rt.offline.replay import Progress, keep_methods, offline_core, play, recorded_labels, require_updates
+from bci_rt.offline.replay import Progress, offline_core, play, recorded_labels, require_updates
 from bci_rt.recordings.event_names import is_bad
 from bci_rt.recordings.playlist import Playlist
 from bci_rt.recordings.readers.session import recording_of
@@ -81,9 +81,7 @@ def rebuild(
         tell(f"{out} has learned nothing yet. It begins a calibration on these electrodes.")
         return _result(out, choice.model, provenance, recordings, choice)
     assert playlist is not None
-    core = offline_core(playlist, settings, provenance, start)
-    if not (afresh or choice or start):
-        keep_methods(core, sessions[first].folder)
+    core = offline_core(playlist, settings, provenance, start, None if afresh or choice else sessions[first].folder)
     _learn(core, playlist, [] if afresh else sessions, tell, progress)
     core.save_checkpoint(out)
     learner = core.learning.learner

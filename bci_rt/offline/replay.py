@@ -15,7 +15,6 @@ from bci_rt.decoding.switch_scores import SwitchScorer
 from bci_rt.effector.messages import Request
 from bci_rt.effector.status import LearnerStatus
 from bci_rt.errors import BadInput
-from bci_rt.learning.learner import Learner
 from bci_rt.loop.core import Core
 from bci_rt.loop.orders import Orders
 from bci_rt.loop.start import Start
@@ -40,21 +39,21 @@ def recorded_labels(settings: Settings) -> Wanted:
 
 
 def offline_core(
-    playlist: Playlist, settings: Settings, session: Provenance | None = None, checkpoint: Path | None = None
+    playlist: Playlist,
+    settings: Settings,
+    session: Provenance | None = None,
+    checkpoint: Path | None = None,
+    like: Path | None = None,
 ) -> Core:
-    """Return a core for a playlist's model, armed and unattended."""
+    """Return a core for a playlist's model, armed and unattended.
+
+    It learns by the methods of the session that it is `like`, so that it comes to the same models.
+    """
     model = playlist.model
     orders = Orders(stopped=None, adapting=True)
-    start = Start(settings.with_task(model.limbs, model.gated), orders, model, checkpoint)
+    first_methods = like is not None and read_manifest(like)["format_version"] < 4
+    start = Start(settings.with_task(model.limbs, model.gated), orders, model, checkpoint, first_methods)
     return Core(start, model, "replay", session, unattended=True)
-
-
-def keep_methods(core: Core, session: Path) -> None:
-    """Make a new core learn by the methods that a session had, so that it comes to the same models."""
-    if read_manifest(session)["format_version"] < 4:
-        learning = core.learning
-        learning.learner = Learner(learning.learner.model, learning.learner.settings, first_methods=True)
-        learning.learner.learn_rest()
 
 
 def play(core: Core, recorded: RecordedTick, adapting: bool) -> Tick:
