@@ -13,6 +13,11 @@ _FULL_SPEED_DEVIATIONS = 1.5  # an effort that is no further below 1 than this m
 _RAMP = 0.35  # of effort, over which the speed then falls to zero
 
 
+def log_odds(errors_per_hour: float) -> float:
+    """Return the h / v at which a cumulative sum passes by chance so often. See `Engagement`."""
+    return math.log(3600 / _INDEPENDENT_SECONDS / errors_per_hour)
+
+
 class Engagement:
     """At most one limb is engaged.
 
@@ -22,8 +27,8 @@ class Engagement:
 
     def __init__(self, limbs: list[str], step: float, false_starts_per_hour: float) -> None:
         self._limbs, self._step = limbs, step
-        self._start_odds = math.log(3600 / _INDEPENDENT_SECONDS * len(limbs) / false_starts_per_hour)
-        self._stop_odds = math.log(3600 / _INDEPENDENT_SECONDS / _FALSE_STOPS_PER_HOUR)
+        self._start_odds = log_odds(false_starts_per_hour / len(limbs))
+        self._stop_odds = log_odds(_FALSE_STOPS_PER_HOUR)
         self.restart()
 
     def restart(self) -> None:

@@ -15,6 +15,7 @@ from bci_rt.decoding.safety import Safety, Vectors
 from bci_rt.decoding.switches import Switches
 from bci_rt.features.guard_rules import CURRENT_RULES, GuardRules
 from bci_rt.features.ticks import Ticker
+from bci_rt.guards.bad_channels import widened
 from bci_rt.guards.band_scale import BandScale
 from bci_rt.guards.preprocessor import Preprocessor, Reading
 from bci_rt.model.model import Model
@@ -232,16 +233,7 @@ class Pipeline:
         self._other_decimation = model.layout.features.factor != self.layout.features.factor
         wanted = model.used | self.adapting | self.band_scale.measuring
         if model.profile and self.layout.features.reference == "average":
-            wanted = _widened(wanted, self._rules.fewest_computed)
+            wanted = widened(wanted, self._rules.fewest_computed)
         if not self.preprocessor.plan(model, wanted, self._excluded):
             self.discard("a change of channels" if self._started else "start")
         self.decoder.use(model, wanted, ~self._excluded | (model.profile is not None))
-
-
-def _widened(wanted: Array, fewest: int) -> Array:
-    """Add evenly spread channels to a mask (bands x channels), in the bands that it has, until it has `fewest`."""
-    used = wanted.any(axis=0)
-    unused = np.flatnonzero(~used)
-    missing = min(len(unused), max(0, fewest - int(used.sum())))
-    added = unused[np.linspace(0, len(unused), missing, endpoint=False, dtype=int)]
-    return wanted | np.outer(wanted.any(axis=1), np.isin(np.arange(wanted.shape[1]), added))

@@ -1,16 +1,15 @@
 """Switches: the limbs of no dimensions, such as a grasp or a click. Each attempt flips one once."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
 
 from bci_rt.arrays import Array
+from bci_rt.decoding.engagement import log_odds
 from bci_rt.model.detector import Detector
 from bci_rt.model.model import Model
 from bci_rt.model.rest import EFFORT_RANGE
 
-_INDEPENDENT_SECONDS = 1.0  # about so often does a sum get a new chance to err
 _ATTEMPTING, _RELAXED = 0.5, 0.35  # the efforts above and below which the two sums grow
 _LEAST_FLIP, _LEAST_RELAX, _MOST_RELAX = 0.12, 0.15, 0.4  # of the sums, in effort times seconds
 _RELAX_ODDS = 5.0
@@ -58,8 +57,7 @@ class Switches:
         self._step = model.layout.step
         self.values = dict.fromkeys(model.switches, False)
         self._released: set[str] = set()
-        odds = math.log(3600 / _INDEPENDENT_SECONDS / false_flips_per_hour)
-        self._triggers = {name: _Trigger(self._step, odds) for name in self.values}
+        self._triggers = {name: _Trigger(self._step, log_odds(false_flips_per_hour)) for name in self.values}
         self._held_ticks = 0
         self._live = np.ones(len(model.layout.channels), bool)
 

@@ -112,6 +112,15 @@ class BadChannelDetector:
         return np.where(live, frame, guess)
 
 
+def widened(wanted: Array, fewest: int) -> Array:
+    """Add evenly spread channels to a mask (bands x channels), in the bands that it has, until it has `fewest`."""
+    used = wanted.any(axis=0)
+    unused = np.flatnonzero(~used)
+    missing = min(len(unused), max(0, fewest - int(used.sum())))
+    added = unused[np.linspace(0, len(unused), missing, endpoint=False, dtype=int)]
+    return wanted | np.outer(wanted.any(axis=1), np.isin(np.arange(wanted.shape[1]), added))
+
+
 def _trusting(known: _Known, edges: Array, residuals: Array, outliers: Array, trusted: bytes) -> Pinned[_State]:
     """Work out the matrix that turns dot products with the patterns into their likeliest weights, on these channels."""
     seen = known.patterns * np.tile(np.frombuffer(trusted, bool)[known.channels], len(known.mean))
