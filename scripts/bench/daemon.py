@@ -129,7 +129,8 @@ def _load(name: str, config: list[Path], channels: int, minutes: float = 4) -> R
     """Calibrate with the defaults beside a simulated rig. The load counts from the first labelled epoch."""
     with tempfile.TemporaryDirectory() as folder:
         confine_lsl(folder)
-        with Daemon(folder, *config, "--arm", simulation__channels=channels, simulation__realism=1) as daemon:
+        signal = {"simulation__realism": 1, "simulation__artefacts_per_minute": 0}  # an artefact is rightly held
+        with Daemon(folder, *config, "--arm", simulation__channels=channels, **signal) as daemon:
             command = [*CLI, "simulate", *config, f"--minutes={minutes}", *daemon.settings]
             with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as rig:
                 pids = daemon.until(lambda status: status["learner"]["epochs_waiting"], 200)["pids"]
